@@ -1,0 +1,75 @@
+"""Line-search optimizers on Riemannian manifolds, for PyTorch."""
+
+from . import nn as nn
+from .diagnostics import check_gradient, check_manifold
+from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
+from .linesearch import (
+    Armijo,
+    Backtracking,
+    BinaryWolfe,
+    Constant,
+    Decreasing,
+    Exact,
+    HagerZhang,
+    LineSearch,
+    Nonmonotone,
+    StochasticArmijo,
+    StrongWolfe,
+    Wolfe,
+)
+from .linesearch.conditions import Curvature, SufficientDecrease
+from .linesearch.line import Line
+from .minimize import minimize
+from .optimizers.methods import RiemannianCG, RiemannianGD, RiemannianLBFGS, RiemannianQuasiNewton
+from .report import OptimizationWarning, Report, Status
+from .stopping import (
+    GradientNormBelow,
+    LossBelow,
+    LossChangeBelow,
+    MaxEvaluations,
+    MaxIterations,
+    MaxTime,
+    StepSizeBelow,
+    StoppingRule,
+)
+
+__all__ = [
+    "Armijo",
+    "BFGS",
+    "Backtracking",
+    "BinaryWolfe",
+    "Broyden",
+    "Constant",
+    "Curvature",
+    "DFP",
+    "Decreasing",
+    "Exact",
+    "GradientNormBelow",
+    "HagerZhang",
+    "Line",
+    "LineSearch",
+    "LossBelow",
+    "LossChangeBelow",
+    "MaxEvaluations",
+    "MaxIterations",
+    "MaxTime",
+    "Nonmonotone",
+    "OptimizationWarning",
+    "Report",
+    "RiemannianCG",
+    "RiemannianGD",
+    "RiemannianLBFGS",
+    "RiemannianQuasiNewton",
+    "SR1",
+    "Status",
+    "StepSizeBelow",
+    "StochasticArmijo",
+    "StoppingRule",
+    "StrongWolfe",
+    "SufficientDecrease",
+    "UpdateRule",
+    "Wolfe",
+    "check_gradient",
+    "check_manifold",
+    "minimize",
+]

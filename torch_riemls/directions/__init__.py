@@ -1,0 +1,1 @@
+"""Where to search next. Directions see vectors only."""

@@ -1,0 +1,89 @@
+"""What the loop asks of a direction, and the direction that has no memory."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..geometry.space import Point
+from ..iterate import Iterate, Move, Preconditioner
+
+
+class Direction:
+    """Steepest descent, −Pg. Subclasses add what they learn from earlier moves."""
+
+    learns = False
+    """Whether `learn` needs every move, so that each new point must be evaluated."""
+    first_step = "secant"
+    """The rule for the first trial while the direction has no natural length."""
+    locking = False
+    nondescent = "reset"
+
+    @property
+    def has_memory(self) -> bool:
+        return False
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the step 1 is the natural one along the next proposal."""
+        return False
+
+    def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
+        return -preconditioned(precondition, here.point, here.gradient)
+
+    def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
+        """Follow the move. Returns False if its curvature pair was refused."""
+        return True
+
+    def reset(self) -> None:
+        """Drop the memory."""
+
+    def jump(self) -> None:
+        """The point has changed without a move."""
+        self.reset()
+
+    def on_new_objective(self) -> None:
+        """The loss at the accepted point has changed, as it does with a new batch."""
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+
+def preconditioned(precondition: Preconditioner | None, point: Point, v: Tensor) -> Tensor:
+    return v if precondition is None else precondition(point, v)
+
+
+@dataclass(frozen=True)
+class QuasiNewtonOptions:
+    """What the limited-memory and the full-matrix methods share. `RiemannianLBFGS` explains."""
+
+    theta: Any
+    initial_scale: float | str | None
+    reproject: bool
+    locking: bool
+    nondescent: str
+
+    @property
+    def factor(self) -> float:
+        return self.initial_scale if isinstance(self.initial_scale, float) else 1.0
+
+    def is_cautious_of(self, move: Move) -> bool:
+        """Li and Fukushima's rule: update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖)."""
+        ss, sy, _ = move.products
+        return self.theta is not None and not sy >= ss * self.theta(move.start.grad_norm)
+
+    def scale(self, move: Move, precondition: Preconditioner | None) -> float:
+        """γ in the initial operator γP: ⟨s,y⟩/⟨y,Py⟩, times the user's factor."""
+        if self.initial_scale is None:
+            return 1.0
+        sy, ypy = move.products[1], move.ypy(precondition)
+        return self.factor * (sy / ypy if sy > 0 and 0 < ypy < math.inf else 1.0)
+
+
+def curves_upward(move: Move) -> bool:
+    """Whether ⟨s,y⟩ is positive beyond the rounding of ‖s‖‖y‖."""
+    ss, sy, yy = move.products
+    return ss > 0 and yy > 0 and move.end.space.eps * math.sqrt(ss) * math.sqrt(yy) < sy < math.inf

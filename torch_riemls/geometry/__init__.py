@@ -1,0 +1,1 @@
+"""The product of all parameters' manifolds. Only this package knows geoopt's quirks."""

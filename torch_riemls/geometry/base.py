@@ -1,0 +1,102 @@
+"""What the optimizers need of one manifold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Arrival(NamedTuple):
+    """Where a curve is after some step."""
+
+    x: Tensor
+    frame: Tensor
+    velocity: Tensor
+    """In coordinates. It may have a normal part, which no gradient sees."""
+
+
+class Curve(NamedTuple):
+    """t ↦ retract(x, t·u)."""
+
+    at: Callable[[float, float], Arrival | None]
+    """Takes t and a bound on ‖t·u‖. Returns `None` where rounding has left the manifold."""
+    rate: Tensor | None = None
+    """The reciprocal of the longest sound step, if there is one."""
+
+
+class Geometry(ABC):
+    """A batch of points on one manifold, with tangent vectors held in *coordinates*.
+
+    Coordinates have the shape of the point. A point's *frame* is the tensor that fixes them:
+    the point itself, unless a subclass says otherwise. The defaults describe a tuned geometry:
+    the metric is the dot product of coordinates, and a vector is transported by keeping them
+    (transport by parallelization), so the optimizer's history is never touched.
+
+    Vectors may have one leading axis more than the point, except in `gradient` and `curve`.
+    """
+
+    ndim: int
+    """How many trailing axes make one point."""
+    tuned = True
+    has_own_frame = False
+
+    def frame(self, x: Tensor) -> Tensor:
+        return x
+
+    @abstractmethod
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        """The Riemannian gradient. Leaves its argument as it is."""
+
+    @abstractmethod
+    def curve(self, frame: Tensor, v: Tensor) -> Curve: ...
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        """The nearest coordinates of a tangent vector."""
+        return v
+
+    def steer(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        """The nearest direction in which the point can move."""
+        return self.project(frame, v)
+
+    def encode(self, frame: Tensor, u: Tensor) -> Tensor:
+        """The coordinates of geoopt's tangent vector."""
+        return u
+
+    def decode(self, frame: Tensor, v: Tensor) -> Tensor:
+        """geoopt's tangent vector with these coordinates."""
+        return v
+
+    def lower(self, frame: Tensor, v: Tensor) -> Tensor:
+        """The covector of v: its dot product with any tangent vector is their inner product."""
+        return v
+
+    def transport(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
+        """Carry v to the frame `end`, which the tangent vector `step` has led to."""
+        return v
+
+    def transport_basis(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
+        """As `transport`, but exactly tangent. A tuned geometry also keeps inner products."""
+        return self.transport(start, end, step, v)
+
+
+def row_dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def row_norm(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def symmetric(a: Tensor) -> Tensor:
+    return (a + a.mT) / 2
+
+
+def identity_like(a: Tensor) -> Tensor:
+    return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+
+
+def hyperbolic_reach(dtype: torch.dtype) -> float:
+    """How far one step may go where distances act as exponents: e^reach is about 1/√eps."""
+    return 8.0 if torch.finfo(dtype).bits == 32 else 18.0

@@ -1,0 +1,66 @@
+"""Copies between the parameters and one flat vector of real numbers."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .blocks import Block, as_real, real_size
+
+# Up to this many tensors, making views costs less than one more copy of the whole vector.
+_FEW = 3
+
+
+class Layout:
+    """The flat vector holds the blocks in turn, in the widest of the parameters' dtypes."""
+
+    def __init__(self, params: Sequence[Tensor], blocks: Sequence[Block]) -> None:
+        self._params = params
+        self._order = [(index, block.folded) for block in blocks for index in block.members]
+        self._sizes = [real_size(params[index]) for index, _ in self._order]
+        self._shapes = [as_real(param).shape for param in params]
+        self._any_complex = any(param.is_complex() for param in params)
+        self.size = sum(self._sizes)
+        self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
+        self.device = params[0].device
+        self._stage = self._empty() if len(params) > _FEW else None
+        self._stage_views = [] if self._stage is None else self._views(self._stage)
+
+    def _empty(self) -> Tensor:
+        return torch.empty(self.size, dtype=self.dtype, device=self.device)
+
+    def _views(self, flat: Tensor) -> list[Tensor]:
+        """For each parameter, the part of the vector that holds it, in its shape."""
+        pieces = flat.split_with_sizes(self._sizes) if len(self._sizes) > 1 else (flat,)
+        views = [flat] * len(pieces)
+        for (index, folded), piece in zip(self._order, pieces, strict=True):
+            if folded:
+                views[index] = folded.unfold(piece.view(folded.matrix_shape))
+            else:
+                views[index] = piece.view(self._shapes[index])
+        return views
+
+    def _real(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return list(map(as_real, tensors) if self._any_complex else tensors)
+
+    def gather(self, tensors: Sequence[Tensor]) -> Tensor:
+        """A new vector, from one tensor for each parameter."""
+        if self._stage is not None:
+            torch._foreach_copy_(self._stage_views, self._real(tensors))
+            return self._stage.clone()
+        flat = self._empty()
+        torch._foreach_copy_(self._views(flat), self._real(tensors))
+        return flat
+
+    def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
+        """Write into the tensors' own storage, whatever their strides."""
+        if self._stage is not None:
+            self._stage.copy_(flat)
+        torch._foreach_copy_(self._real(tensors), self._stage_views or self._views(flat))
+
+    def tensors(self, flat: Tensor) -> list[Tensor]:
+        """New tensors like the parameters."""
+        tensors = [torch.empty_like(param) for param in self._params]
+        self.scatter(flat, tensors)
+        return tensors

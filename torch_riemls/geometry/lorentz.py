@@ -1,0 +1,60 @@
+"""The hyperboloid model of hyperbolic space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import Arrival, Curve, Geometry, hyperbolic_reach, row_dot, row_norm
+
+
+class Lorentz(Geometry):
+    """The sheet −x₀² + ‖x₁:‖² = −r², x₀ > 0. The retraction is the exponential map.
+
+    The coordinates of u are its parallel transport to the apex (r, 0, …, 0), where the first of
+    them is zero. No length is taken from the Minkowski form, which cancels far from the apex.
+    """
+
+    ndim = 1
+
+    def __init__(self, squared_radius: float) -> None:
+        self._radius = math.sqrt(squared_radius)
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        return _spatial(v)
+
+    def encode(self, frame: Tensor, u: Tensor) -> Tensor:
+        return _spatial(u - frame * (u[..., :1] / (self._radius + frame[..., :1])))
+
+    def decode(self, frame: Tensor, v: Tensor) -> Tensor:
+        lever = self._lever(frame)
+        return torch.addcmul(v, row_dot(frame, v), lever)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        """The transpose of `decode`."""
+        return _spatial(torch.addcmul(euclidean, row_dot(self._lever(frame), euclidean), frame))
+
+    def _lever(self, x: Tensor) -> Tensor:
+        """(x + apex) / (r·(r + x₀))."""
+        lever = x / (self._radius * (self._radius + x[..., :1]))
+        lever[..., 0] = 1 / self._radius
+        return lever
+
+    def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        u = self.decode(frame, v)
+        speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5) / self._radius
+
+        def at(t: float, length: float) -> Arrival | None:
+            cosh, sinh = torch.cosh(speed * t), torch.sinh(speed * t)
+            y = torch.addcmul(cosh * frame, sinh / speed, u)
+            y[..., 0] = self._radius
+            y[..., :1] = row_norm(y)
+            if not y[..., 0].square().sum().isfinite():
+                return None
+            return Arrival(y, y, self.encode(y, torch.addcmul(cosh * u, sinh * speed, frame)))
+
+        return Curve(at, speed.amax() / (hyperbolic_reach(v.dtype) / 2))
+
+
+def _spatial(v: Tensor) -> Tensor:
+    return torch.nn.functional.pad(v[..., 1:], (1, 0))

@@ -1,0 +1,38 @@
+"""The unit sphere, or its intersection with a subspace."""
+
+import torch
+from torch import Tensor
+
+from .base import Arrival, Curve, Geometry, row_dot, row_norm
+
+
+class Sphere(Geometry):
+    """Coordinates are ambient, and the retraction is (x + u)/‖x + u‖."""
+
+    ndim = 1
+
+    def __init__(self, projector: Tensor | None) -> None:
+        self._projector = projector
+
+    def _in_subspace(self, v: Tensor) -> Tensor:
+        return v if self._projector is None else (v.unsqueeze(-2) @ self._projector).squeeze(-2)
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        v = self._in_subspace(v)
+        return torch.addcmul(v, frame, row_dot(frame, v), value=-1)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        return self.project(frame, euclidean)
+
+    def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        def at(t: float, length: float) -> Arrival:
+            y = self._in_subspace(torch.add(frame, v, alpha=t))
+            shrink = row_norm(y).reciprocal_()
+            y *= shrink
+            return Arrival(y, y, v * shrink)
+
+        return Curve(at)
+
+    def transport_basis(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
+        """Parallel transport along the great circle."""
+        return v - row_dot(end, v) / (1 + row_dot(start, end)) * (start + end)

@@ -1,0 +1,107 @@
+"""An evaluated point, and the move from one to the next: the vectors that directions see."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .geometry.space import Point, Space
+
+Preconditioner = Callable[[Point, Tensor], Tensor]
+
+
+def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ()) -> list[float]:
+    """The dot products of the pairs, then the scalars, in one transfer to the host."""
+    values = torch.stack([torch.dot(u, v) for u, v in pairs] + list(scalars)).tolist()
+    if pairs[0][0].dtype == torch.float32:
+        # Squares leave float32's range long before the vectors do.
+        lost = [i for i in range(len(pairs)) if not 1e-30 < abs(values[i]) < 1e30]
+        if lost:
+            again = [torch.dot(pairs[i][0].double(), pairs[i][1].double()) for i in lost]
+            for i, value in zip(lost, torch.stack(again).tolist(), strict=True):
+                values[i] = value
+    return values
+
+
+def root(square: float) -> float:
+    """A norm from its square, which rounding can make negative in an indefinite ambient metric."""
+    return math.sqrt(abs(square))
+
+
+@dataclass
+class Iterate:
+    """A point with its loss and gradient. Vectors are flat, in the geometry's coordinates."""
+
+    space: Space
+    point: Point
+    loss: float
+    euclidean: Tensor
+    gradient: Tensor
+    covector: Tensor
+    """Its dot product with a direction is the slope along it."""
+    grad_norm: float
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
+
+    def lower(self, v: Tensor) -> Tensor:
+        return self.space.lower(self.point, v)
+
+
+class Move:
+    """A step along a direction, with its vectors carried to where it ends.
+
+    The curvature pair is s = step·T(direction) and y = gradient₊/β − T(gradient). The locking
+    factor β = ‖direction‖/‖velocity‖ is 1 unless `velocity` is given.
+    """
+
+    def __init__(
+        self,
+        start: Iterate,
+        end: Iterate,
+        direction: Tensor,
+        length: float,
+        step: float,
+        velocity: Tensor | None = None,
+    ) -> None:
+        self.start, self.end, self.step = start, end, step
+        self.original_direction = direction
+        space = end.space
+        self.direction, self.old_gradient = direction, start.gradient
+        if not space.tuned:
+            self.direction, self.old_gradient = self.carry(torch.stack([direction, start.gradient]))
+        self.locking = 1.0
+        if velocity is not None and not space.flat:
+            velocity = space.project(end.point, velocity)
+            self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
+        self._length = length
+
+    def carry(self, vectors: Tensor) -> Tensor:
+        """Transport a stack of vectors in one call."""
+        space, step = self.end.space, self.step * self.original_direction
+        return space.transport(self.start.point, self.end.point, step, vectors)
+
+    @cached_property
+    def y(self) -> Tensor:
+        gradient = self.end.gradient
+        return (gradient if self.locking == 1 else gradient / self.locking) - self.old_gradient
+
+    @cached_property
+    def products(self) -> tuple[float, float, float]:
+        """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩."""
+        d, y, lowered = self.direction, self.y, self.end.lower(self.y)
+        if self.end.space.tuned:
+            dd, (dy, yy) = self._length * self._length, read([(d, y), (y, y)])
+        else:
+            dd, dy, yy = read([(d, self.end.lower(d)), (d, lowered), (y, lowered)])
+        return self.step * self.step * dd, self.step * dy, yy
+
+    def ypy(self, precondition: Preconditioner | None) -> float:
+        """⟨y, Py⟩."""
+        if precondition is None:
+            return self.products[2]
+        return read([(self.end.lower(self.y), precondition(self.end.point, self.y))])[0]

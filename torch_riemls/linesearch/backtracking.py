@@ -1,0 +1,195 @@
+"""Searches that shorten their first trial until it is acceptable."""
+
+import math
+
+from .. import _arguments
+from . import first_step
+from .base import GuardedSearch
+from .conditions import SufficientDecrease, Test, decreases
+from .interpolation import cubic, quadratic, within
+from .line import Line
+
+_WIDEST_RANGE = 1e-18  # the default budget lets the first trial shrink by this factor
+
+
+class _Shrinking(GuardedSearch):
+    def __init__(
+        self,
+        contraction: float | None,
+        initial_step: "first_step.Choice | None",
+        min_step: float,
+        max_step: float,
+        max_evaluations: int | None,
+    ) -> None:
+        if contraction is not None:
+            contraction = _arguments.number("contraction", contraction, high=1)
+        self.contraction = contraction
+        if max_evaluations is None:
+            max_evaluations = math.ceil(math.log(_WIDEST_RANGE, contraction or 0.5))
+        super().__init__(initial_step, min_step, max_step, max_evaluations)
+
+    def _shrink(self, line: Line, step: float, acceptable: Test) -> float:
+        while step > 0 and not (line.value(step) < math.inf and acceptable(line, step)):
+            step = step * self.contraction if self.contraction else _interpolate(line, step)
+        return step
+
+
+def _interpolate(line: Line, step: float) -> float:
+    start, end = line._sample(0), line._sample(step)
+    minimizer = cubic(start, end)
+    if not 0 < minimizer < step:
+        minimizer = quadratic(start, end)
+    return within(minimizer, 0.1 * step, 0.5 * step)
+
+
+class Backtracking(_Shrinking):
+    """The longest of the steps initial_step·contraction^k that meets `condition`.
+
+    Shortening a step cannot mend a failed `Curvature` condition, so with one this search may
+    give up where `Wolfe` would succeed. See `GuardedSearch` for the remaining arguments.
+
+    Args:
+        condition: A callable `(line, step) -> bool`; by default `SufficientDecrease()`.
+    """
+
+    def __init__(
+        self,
+        condition: Test | None = None,
+        initial_step: "first_step.Choice | None" = None,
+        contraction: float = 0.5,
+        *,
+        min_step: float = 0.0,
+        max_step: float = math.inf,
+        max_evaluations: int | None = None,
+    ) -> None:
+        condition = SufficientDecrease() if condition is None else condition
+        self.condition = _arguments.function("condition", condition, "(line, step) -> bool")
+        super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
+
+    def _find(self, line: Line, step: float) -> float:
+        return self._shrink(line, step, self.condition)
+
+
+class Armijo(_Shrinking):
+    """Backtrack until φ(t) ≤ φ(0) + c1·t·φ′(0) (Armijo, 1966).
+
+    Along a gradient it starts at the last line's estimated minimizer, at most four times the
+    last step. See `GuardedSearch` for the remaining arguments.
+
+    Args:
+        contraction: A fixed factor for each retreat. `None` interpolates a cubic instead, and
+            keeps between a tenth and a half of the rejected step.
+    """
+
+    def __init__(
+        self,
+        c1: float = 1e-4,
+        contraction: float | None = None,
+        *,
+        initial_step: "first_step.Choice | None" = None,
+        min_step: float = 0.0,
+        max_step: float = math.inf,
+        max_evaluations: int | None = None,
+    ) -> None:
+        self.c1 = _arguments.number("c1", c1, high=1)
+        super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
+
+    def _find(self, line: Line, step: float) -> float:
+        return self._shrink(line, step, lambda line, step: decreases(line, step, self.c1))
+
+
+class StochasticArmijo(Armijo):
+    """Armijo's condition on each mini-batch, from a first trial that slowly grows.
+
+    After Vaswani et al., "Painless stochastic gradient" (NeurIPS 2019): the first trial is the
+    last accepted step times `growth`. The step therefore follows the batches of highest
+    curvature, and a large `c1` keeps it short of any one batch's minimizer.
+    """
+
+    def __init__(
+        self,
+        c1: float = 0.5,
+        contraction: float | None = 0.8,
+        growth: float = 1.02,
+        *,
+        initial_step: "first_step.Choice | None" = None,
+        min_step: float = 0.0,
+        max_step: float = math.inf,
+        max_evaluations: int | None = None,
+    ) -> None:
+        self.growth = _arguments.number("growth", growth, low=1, ends="[)")
+        super().__init__(
+            c1,
+            contraction,
+            initial_step=initial_step,
+            min_step=min_step,
+            max_step=max_step,
+            max_evaluations=max_evaluations,
+        )
+
+    def _first_trial(self, line: Line) -> float:
+        if line.quasi_newton or "previous_step" not in line.memory:
+            return super()._first_trial(line)
+        return self.growth * line._first_step("previous")
+
+
+class Nonmonotone(_Shrinking):
+    """Barzilai-Borwein steps, accepted if φ(t) ≤ max(last `window` losses) + c1·t·φ′(0).
+
+    With s the last step and y the change of the gradient, both carried to the current point, the
+    first trial is ⟨s,s⟩/⟨s,y⟩ (`"direct"`), ⟨s,y⟩/⟨y,y⟩ (`"inverse"`), or each in turn
+    (`"alternating"`). Along a quasi-Newton direction it stays 1. With `RiemannianGD` this is the
+    method of Iannazzo and Porcelli (IMA J. Numer. Anal. 38, 2018). See `GuardedSearch` for the
+    remaining arguments.
+
+    Args:
+        bounds: The least and the greatest Barzilai-Borwein step. If ⟨s,y⟩ ≤ 0 the greatest is
+            taken, or, if that is infinite, the optimizer's proposal.
+        initial_step: Serves until there is a secant.
+    """
+
+    def __init__(
+        self,
+        strategy: str = "direct",
+        window: int = 10,
+        c1: float = 1e-4,
+        contraction: float | None = 0.5,
+        bounds: tuple[float, float] = (0.0, math.inf),
+        *,
+        initial_step: "first_step.Choice | None" = None,
+        min_step: float = 0.0,
+        max_step: float = math.inf,
+        max_evaluations: int | None = None,
+    ) -> None:
+        strategies = ("direct", "inverse", "alternating")
+        self.strategy = _arguments.choice("strategy", strategy, strategies)
+        self.window = _arguments.count("window", window)
+        self.c1 = _arguments.number("c1", c1, high=1)
+        least = _arguments.number("bounds[0]", bounds[0], ends="[)")
+        self.bounds = least, _arguments.number("bounds[1]", bounds[1], least, ends="(]")
+        super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
+
+    def _first_trial(self, line: Line) -> float:
+        if line.quasi_newton:
+            return line._first_step("unit")
+        step = line.memory.pop("barzilai_borwein", math.inf)
+        return line._first_step(step) if step < math.inf else super()._first_trial(line)
+
+    def _find(self, line: Line, step: float) -> float:
+        losses = line.memory.get("losses", [])
+        if losses[-1:] != [line.value(0)]:  # another batch's losses say nothing about this one
+            losses = [line.value(0)]
+        slack = max(losses) - line.value(0)
+        step = self._shrink(
+            line, step, lambda line, t: line.change(t) <= slack + self.c1 * t * line.slope(0)
+        )
+        line.memory["losses"] = [*losses, line.value(step)][-self.window :]
+        if step and line._secant and not line.quasi_newton:
+            line.memory["barzilai_borwein"] = self._next_step(line.iteration, *line._secant(step))
+        return step
+
+    def _next_step(self, iteration: int, ss: float, sy: float, yy: float) -> float:
+        if not (sy > 0 and yy > 0):
+            return self.bounds[1]
+        direct = iteration % 2 == 0 if self.strategy == "alternating" else self.strategy == "direct"
+        return within(ss / sy if direct else sy / yy, *self.bounds)

@@ -1,0 +1,80 @@
+"""What a search is, and what the built-in ones have in common."""
+
+import math
+from abc import ABC, abstractmethod
+
+from .. import _arguments
+from . import first_step
+from .line import Line, SearchEnded
+
+
+class LineSearch(_arguments.Settings, ABC):
+    """Chooses a step along a `Line`. It holds settings only; state belongs in `line.memory`.
+
+    Attributes:
+        max_evaluations: The budget of one search, which the optimizer's `Line` enforces.
+        needs_loss: False for a rule that never evaluates the line. It then runs with no closure.
+    """
+
+    max_evaluations: int = 100
+    needs_loss: bool = True
+
+    @abstractmethod
+    def search(self, line: Line) -> float | None:
+        """Return a positive step, or `None` if there is no acceptable one."""
+
+
+class GuardedSearch(LineSearch):
+    """A search that refuses an uphill line, and gives up at its limits.
+
+    Args:
+        initial_step: The first trial, before `lr` scales it: a number, `"unit"`, `"previous"`,
+            `"interpolated"` (from the last decrease), `"secant"` (the last line's estimated
+            minimizer) or a function of the line. `None` takes the optimizer's proposal.
+        min_step: The search gives up below this step. It also does where rounding hides the
+            effect of a step, so the default suits any scale.
+        max_step: No trial is longer.
+        max_evaluations: The budget of one search.
+    """
+
+    def __init__(
+        self,
+        initial_step: "first_step.Choice | None",
+        min_step: float,
+        max_step: float,
+        max_evaluations: int,
+    ) -> None:
+        self.initial_step = first_step.checked(initial_step)
+        self.min_step = _arguments.number("min_step", min_step, ends="[)")
+        self.max_step = _arguments.number("max_step", max_step, self.min_step, ends="(]")
+        self.max_evaluations = _arguments.count("max_evaluations", max_evaluations)
+
+    def search(self, line: Line) -> float | None:
+        if not (-math.inf < line.slope(0) < 0 and math.isfinite(line.value(0))):
+            return None
+        try:
+            with line._limited(self.min_step, self.max_step, self.max_evaluations):
+                first = min(max(self._first_trial(line), self.min_step), line.max_step)
+                step = self._find(line, first)
+        except SearchEnded:
+            return None
+        if not step:
+            return None
+        first_step.remember(line, step)
+        return step
+
+    def _first_trial(self, line: Line) -> float:
+        if self.initial_step is None:
+            return line.initial_step
+        return line._first_step(self.initial_step)
+
+    @abstractmethod
+    def _find(self, line: Line, step: float) -> float | None:
+        """Search from the first trial. The line ends the search at the limits."""
+
+
+def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
+    c1, c2 = _arguments.number("c1", c1, high=1), _arguments.number("c2", c2, high=1)
+    if c2 < c1:
+        raise ValueError(f"c2 must be at least c1, or no step may exist; got c1={c1}, c2={c2}")
+    return c1, c2

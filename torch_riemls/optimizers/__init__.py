@@ -1,0 +1,1 @@
+"""The `torch.optim` classes, and the one loop behind them."""

@@ -1,0 +1,91 @@
+"""Notices, at any scale of the loss, that the dtype's precision is used up."""
+
+import math
+from dataclasses import dataclass
+
+from ..iterate import Iterate
+from ..objective.closure import Objective
+from .ray import Ray
+
+# A minimum of zero at zero never runs out of digits, only of exponent. It counts as reached when
+# the loss has fallen by this factor and the steps have become this short.
+_VANISHED_LOSS = 1e-32
+_VANISHED_STEP = 1e-6
+# By how much the slope must rise, beyond its own size, to show that a minimizer is near.
+_TURN = 10
+
+
+@dataclass
+class Progress:
+    """The records of one run on one objective. They are saved with the optimizer.
+
+    Attributes:
+        idle: Evaluations since the last new low of the loss or of the gradient's norm, counting
+            only iterations whose change of the loss was within its noise.
+        restarted: Whether the memory was dropped since the last such low.
+        settled: Whether precision was found to be used up at the current point.
+    """
+
+    loss: float = math.nan
+    grad_norm: float = math.nan
+    first_loss: float = 0.0
+    best_loss: float = math.inf
+    best_grad_norm: float = math.inf
+    iterations: int = 0
+    idle: int = 0
+    restarted: bool = False
+    settled: bool = False
+
+    @classmethod
+    def starting_at(cls, here: Iterate) -> "Progress":
+        return cls(here.loss, here.grad_norm, here.loss, here.loss, here.grad_norm)
+
+    def continues_at(self, here: Iterate, resolution: float) -> bool:
+        """Whether a fresh evaluation at the same point shows the same objective."""
+        same_loss = abs(here.loss - self.loss) <= resolution * abs(self.loss)
+        return same_loss and here.grad_norm <= 2 * self.grad_norm
+
+    def record(self, here: Iterate, length: float, noise: float, evaluations: int) -> None:
+        visible = abs(here.loss - self.loss) > noise
+        if visible or here.loss < self.best_loss or here.grad_norm < self.best_grad_norm:
+            self.best_loss, self.best_grad_norm = min(self.best_loss, here.loss), here.grad_norm
+            self.idle = 0
+            self.restarted = self.restarted and not visible
+        else:
+            self.idle += evaluations
+        largest = max(abs(here.loss), abs(self.loss))
+        self.settled = largest < _VANISHED_LOSS * abs(self.first_loss) and length < _VANISHED_STEP
+        self.loss, self.grad_norm = here.loss, here.grad_norm
+        self.iterations += 1
+
+    @property
+    def stalled(self) -> bool:
+        """A run that has taken long is ill-conditioned, and its lows come far apart."""
+        return self.idle >= 6 + self.iterations // 10
+
+
+def is_stationary(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> bool:
+    """Whether a run that can go no further is at a minimizer, as far as the dtype can tell.
+
+    The slope along the gradient must turn steeply upward within a short distance, which it does
+    not at a kink, at a wall, or if the gradient is wrong. And the decrease to be had before that
+    turn must be out of reach: within the loss's noise, or missed by a trial that was short enough.
+
+    Args:
+        shortest_failure: The length of the shortest trial that has failed along the gradient.
+    """
+    space = here.space
+    ray = Ray(objective, here, -here.gradient)
+    extent = space.extent(here.point)
+    if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
+        return True  # level: the whole neighbourhood rounds to one loss
+    for share in (1.0, 1e-3):
+        if objective.remaining < 1 or not ray.is_finite:
+            break
+        step = min(share * space.eps**0.25 * extent / ray.length, ray.max_step)
+        slope = ray.evaluate(step)[1]
+        if slope >= _TURN * -ray.slope > 0:
+            minimizer = step * ray.slope / (ray.slope - slope)
+            unseen = minimizer * -ray.slope <= _TURN * ray.noise
+            return unseen or shortest_failure <= 2 * minimizer * ray.length
+    return False

@@ -1,0 +1,64 @@
+"""Reads `param_groups`, afresh for each step since schedulers and users edit them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .. import _arguments
+
+
+def _optional(check: Callable[..., Any], **limits: Any) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value, **limits)
+
+
+# torch accepts a negative tolerance, which is never met.
+_SHARED_OPTIONS: dict[str, Callable[[str, Any], Any]] = {
+    "max_iter": lambda name, value: _arguments.count(name, value, least=0),
+    "max_eval": _optional(_arguments.count),
+    "tolerance_grad": _optional(_arguments.number, low=-math.inf, ends="[]"),
+    "tolerance_change": _optional(_arguments.number, low=-math.inf, ends="[]"),
+    "history_size": _optional(_arguments.count),
+    "maximize": lambda name, value: bool(value),
+}
+
+
+class Groups:
+    """All parameters in one list, each with its group's `lr`, and the options that they share."""
+
+    def __init__(self, groups: list[dict[str, Any]]) -> None:
+        self._groups = groups
+        self.params: list[Tensor] = []
+        self.rates: list[float] = []
+        for group in groups:
+            lr = group["lr"]
+            lr = lr.item() if isinstance(lr, Tensor) and lr.numel() == 1 else lr
+            self.params += group["params"]
+            self.rates += [_arguments.number("lr", lr, ends="[)")] * len(group["params"])
+
+        self.options: dict[str, Any] = {}
+        for name, check in _SHARED_OPTIONS.items():
+            value = groups[0].get(name)
+            self.options[name] = check(name, value)
+            for group in groups[1:]:
+                if group.get(name) != value:
+                    raise ValueError(
+                        f"Parameter groups may differ only in lr, but {name} is {value!r} in one "
+                        f"and {group.get(name)!r} in another. Give it to the optimizer instead."
+                    )
+
+    def movable(self) -> list[int]:
+        pairs = enumerate(zip(self.params, self.rates, strict=True))
+        return [i for i, (param, lr) in pairs if param.requires_grad and lr and param.numel()]
+
+    def select(self, indices: Sequence[int]) -> tuple[list[Tensor], list[str]]:
+        """These parameters, and their names for messages."""
+        names = [
+            f"Parameter {group['param_names'][i]!r}"
+            if "param_names" in group
+            else f"Parameter {i} of group {g} (shape {tuple(param.shape)})"
+            for g, group in enumerate(self._groups)
+            for i, param in enumerate(group["params"])
+        ]
+        return [self.params[i] for i in indices], [names[i] for i in indices]

@@ -1,0 +1,279 @@
+"""The four optimizers. Each pairs the one loop with a direction."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from ..directions.base import Direction, QuasiNewtonOptions
+from ..directions.conjugate import BETAS, Conjugate
+from ..directions.dense import Dense
+from ..directions.limited_memory import LimitedMemory
+from ..directions.updates import BFGS, UpdateRule
+from ..geometry.blocks import real_size
+from ..geometry.space import Point, Space
+from ..linesearch import Armijo, StrongWolfe
+from .base import LineSearchOptimizer, Options
+from .groups import Groups
+from .preconditioning import tangent_from_user
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Theta = Callable[[float], float]
+
+
+def _defaults(
+    lr: float | Tensor,
+    max_iter: int,
+    max_eval: int | None,
+    tolerance_grad: float | None,
+    tolerance_change: float | None,
+) -> dict[str, Any]:
+    return {
+        "lr": lr,
+        "max_iter": max_iter,
+        "max_eval": max_eval,
+        "tolerance_grad": tolerance_grad,
+        "tolerance_change": tolerance_change,
+    }
+
+
+def _default_theta(grad_norm: float) -> float:
+    return 1e-4 * grad_norm
+
+
+def _quasi_newton_options(
+    cautious: bool | Theta,
+    initial_scale: float | str | None,
+    nondescent: str,
+    reproject: bool,
+    locking: bool,
+) -> QuasiNewtonOptions:
+    if isinstance(cautious, bool):
+        theta = _default_theta if cautious else None
+    else:
+        theta = _arguments.function("cautious", cautious, "of the gradient's norm, or a bool")
+    if initial_scale not in (None, "auto"):
+        initial_scale = _arguments.number("initial_scale", initial_scale)
+    answers = ("reset", "gradient", "warn", "ignore")
+    nondescent = _arguments.choice("nondescent", nondescent, answers)
+    return QuasiNewtonOptions(theta, initial_scale, bool(reproject), bool(locking), nondescent)
+
+
+class RiemannianGD(LineSearchOptimizer):
+    """Steepest descent: x₊ = retract(x, −t·P·grad f), by default with `Armijo`.
+
+    One `step` is one iteration, so with `StochasticArmijo` it trains on mini-batches. See
+    `LineSearchOptimizer` for the options.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        **options: "Unpack[Options]",
+    ) -> None:
+        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        super().__init__(params, defaults, Armijo(), **options)
+
+    def _method(self) -> str:
+        return "RiemannianGD"
+
+
+class RiemannianCG(LineSearchOptimizer):
+    """Nonlinear conjugate gradients: d₊ = −P·grad f + β·T(d), by default with `StrongWolfe`.
+
+    It restarts whenever a direction does not descend or the batch changes. See
+    `LineSearchOptimizer` for the remaining options.
+
+    Args:
+        beta: `"fletcher_reeves"`, `"polak_ribiere"` (never negative), `"hestenes_stiefel"`,
+            `"dai_yuan"` or `"hager_zhang"`.
+        restart_every: Also restart after this many iterations.
+        restart_overlap: Also restart if |⟨g₊, T(g)⟩| is at least this share of ‖g₊‖². Powell
+            (1977) suggests 0.2; Fletcher-Reeves and Dai-Yuan gain most from it.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        beta: str = "hager_zhang",
+        restart_every: int | None = None,
+        restart_overlap: float | None = None,
+        **options: "Unpack[Options]",
+    ) -> None:
+        self._beta = _arguments.choice("beta", beta, BETAS)
+        if restart_every is not None:
+            restart_every = _arguments.count("restart_every", restart_every)
+        if restart_overlap is not None:
+            restart_overlap = _arguments.number("restart_overlap", restart_overlap)
+        self._restarts = restart_every, restart_overlap
+        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        super().__init__(params, defaults, StrongWolfe(c2=0.1), **options)
+
+    def _direction(self, space: Space, history_size: int | None) -> Direction:
+        return Conjugate(self._beta, *self._restarts)
+
+    def _method(self) -> str:
+        return "RiemannianCG"
+
+
+class RiemannianLBFGS(LineSearchOptimizer):
+    """Limited-memory BFGS (Liu and Nocedal, 1989), by default with `StrongWolfe`.
+
+    It accepts every call that `torch.optim.LBFGS` does, but searches even without
+    `line_search_fn`. See `LineSearchOptimizer` for the remaining options.
+
+    Args:
+        history_size: The number of curvature pairs. `None` chooses from the problem's size.
+        line_search_fn: torch's name for `line_search`.
+        cautious: Update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖). Give θ, or `True` for θ(t) = 1e-4·t.
+        initial_scale: A number c makes the initial operator c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩, and
+            `None` makes it P. `"auto"` leaves the choice to the method.
+        nondescent: What to do with a direction that does not descend: `"reset"` the memory,
+            take the `"gradient"` this once, `"warn"` and keep it, or `"ignore"` it.
+        reproject: Project the memory onto the tangent space after each move.
+        locking: Divide the new gradient in y by β = ‖direction‖/‖the retraction's velocity‖
+            (Huang, Gallivan and Absil, 2015).
+
+    >>> x = torch.nn.Parameter(torch.zeros(2))
+    >>> optimizer = RiemannianLBFGS([x])
+    >>> def closure():
+    ...     optimizer.zero_grad()
+    ...     loss = (x - 3).square().sum()
+    ...     loss.backward()
+    ...     return loss
+    >>> _ = optimizer.step(closure)
+    >>> optimizer.report.converged, x.detach().round(decimals=4)
+    (True, tensor([3., 3.]))
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = None,
+        line_search_fn: str | None = None,
+        *,
+        cautious: bool | Theta = False,
+        initial_scale: float | str | None = "auto",
+        nondescent: str = "reset",
+        reproject: bool = False,
+        locking: bool = False,
+        **options: "Unpack[Options]",
+    ) -> None:
+        if line_search_fn is not None:
+            if options.get("line_search") is not None:
+                raise ValueError("Give line_search or line_search_fn, not both.")
+            options["line_search"] = line_search_fn
+        self._quasi_newton = _quasi_newton_options(
+            cautious, initial_scale, nondescent, reproject, locking
+        )
+        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        defaults |= {"history_size": history_size, "line_search_fn": line_search_fn}
+        super().__init__(params, defaults, StrongWolfe(), **options)
+
+    def _direction(self, space: Space, history_size: int | None) -> Direction:
+        return LimitedMemory(space, history_size, self._quasi_newton)
+
+    def _method(self) -> str:
+        return "RiemannianLBFGS"
+
+
+class RiemannianQuasiNewton(LineSearchOptimizer):
+    """A quasi-Newton method with a full matrix, by default with `StrongWolfe`.
+
+    See `RiemannianLBFGS` and `LineSearchOptimizer` for the remaining options.
+
+    Args:
+        update: `BFGS()` (the default), `DFP()`, `SR1()`, `Broyden(phi)` or your own `UpdateRule`.
+        initial_operator: The first matrix, in the rule's form (H if it is inverse, else B) and in
+            the basis below. Its side is the manifold's dimension. In flat space the default basis
+            is that of the parameters' entries, in order.
+        basis: `points -> stacks`: for each parameter a tensor (dimension, *shape), whose slices
+            together are an orthonormal basis of the tangent space. It is asked at the start,
+            and the basis then follows the point.
+        max_size: The most entries that the parameters may have in all.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        update: UpdateRule | None = None,
+        initial_operator: Tensor | None = None,
+        basis: Callable[[list[Tensor]], Sequence[Tensor]] | None = None,
+        max_size: int = 5000,
+        cautious: bool | Theta = False,
+        initial_scale: float | str | None = "auto",
+        nondescent: str = "reset",
+        reproject: bool = False,
+        locking: bool = False,
+        **options: "Unpack[Options]",
+    ) -> None:
+        self._rule = BFGS() if update is None else update
+        if not isinstance(self._rule, UpdateRule):
+            raise ValueError(f"update must be an UpdateRule, such as BFGS(), not {update!r}")
+        if initial_operator is not None:
+            if options.get("preconditioner") is not None:
+                raise ValueError("Give initial_operator or preconditioner, not both.")
+            initial_operator = torch.as_tensor(initial_operator).detach().clone()
+        self._initial_operator = initial_operator
+        if basis is not None:
+            _arguments.function("basis", basis, "points -> stacks of tangent vectors")
+        self._basis = basis
+        self._max_size = _arguments.count("max_size", max_size)
+        self._quasi_newton = _quasi_newton_options(
+            cautious, initial_scale, nondescent, reproject, locking
+        )
+        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        super().__init__(
+            params, defaults, StrongWolfe(c2=self._rule._curvature_constant), **options
+        )
+
+    def _check(self, params: list[Tensor], names: list[str]) -> None:
+        super()._check(params, names)
+        size = sum(map(real_size, params))
+        if size > self._max_size:
+            raise ValueError(
+                f"A full matrix for {size:,} entries takes up to {8e-9 * size**2:.3g} GB, and "
+                f"max_size is {self._max_size:,}. Use RiemannianLBFGS, or raise max_size."
+            )
+
+    def _direction(self, space: Space, history_size: int | None) -> Direction:
+        def user_basis(point: Point) -> Tensor:
+            assert self._basis is not None
+            params = Groups(self.param_groups).params
+            stacks = self._basis([param.detach().clone() for param in params])
+            vectors = [list(vector) for vector in zip(*stacks, strict=True)]
+            return torch.stack(
+                [tangent_from_user("basis", space, params, point, v) for v in vectors]
+            )
+
+        basis = user_basis if self._basis else None
+        return Dense(space, self._rule, self._initial_operator, basis, self._quasi_newton)
+
+    def _method(self) -> str:
+        return f"RiemannianQuasiNewton ({'inverse' if self._rule.inverse else 'direct'} form)"
