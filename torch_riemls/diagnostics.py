@@ -24,7 +24,8 @@ _STEPS = [2.0**-k for k in range(1, 36)]
 
 def _noise(like: Tensor, seed: int) -> Tensor:
     """The same values on every call, with no effect on the user's random numbers."""
-    generator = torch.Generator().manual_seed(seed)
+    # Not the seed itself: the user's point may have been drawn with it, and has no tangent part.
+    generator = torch.Generator().manual_seed(seed + 2_718_281)
     noise = torch.randn(like.shape, dtype=like.dtype, generator=generator, device="cpu")
     return noise.to(like.device)
 

@@ -12,12 +12,18 @@ from ..iterate import Iterate, Move, Preconditioner
 from .base import Direction, QuasiNewtonOptions, curves_upward
 from .updates import UpdateRule
 
+_SHORT_STEPS = 8
+
 
 class Dense(Direction):
     """−Hg or −B⁻¹g, in an orthonormal basis that follows the point.
 
     Since the basis is transported, the matrix need not be (Huang, Gallivan and Absil, SIAM J.
     Optim. 25, 2015). The initial matrix is scaled by γ just before its first update.
+
+    BFGS is quick to shrink an H that is too large, but slow to enlarge one that is too small. With
+    `initial_scale="auto"`, H is therefore first multiplied by sᵀBs/sᵀy (self-scaling) once that
+    has exceeded 1 for several steps in a row, as it does near a singular minimum.
 
     Args:
         user_basis: Returns the user's basis at a point, as a stack of flat vectors.
@@ -36,6 +42,8 @@ class Dense(Direction):
         self._space, self._rule, self._options = space, rule, options
         self._initial_operator, self._user_basis = initial_operator, user_basis
         self.locking, self.nondescent = options.locking, options.nondescent
+        automatic = options.initial_scale == "auto" and initial_operator is None
+        self._rescales = automatic and rule.needs_positive_curvature
         self._basis: Basis | None = None
         self._rotation: Tensor | None = None  # from our components to the user's
         self._proposal: Tensor | None = None
@@ -52,6 +60,7 @@ class Dense(Direction):
     def reset(self) -> None:
         self._matrix: Tensor | None = None
         self._learnt = False
+        self._short_steps = 0
         self._proposal = None
 
     def jump(self) -> None:
@@ -128,13 +137,21 @@ class Dense(Direction):
         matrix = self._matrix
         if matrix is None:
             matrix = self._initial_matrix(end.point, precondition)
+        gamma, bs = 1.0, None
         if not self._learnt:
             gamma = self._first_scale(matrix, s, y)
+        elif (
+            self._proposal is not None and (s - move.step * self._proposal).norm() < 1e-3 * s.norm()
+        ):
+            bs = -move.step * g  # as s = −step·Hg, unless the loop replaced the proposal
+            shortfall = (s @ bs).item() / products[1] if self._rescales else 0.0
+            self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
+            if self._short_steps >= _SHORT_STEPS:
+                gamma = shortfall
+                bs = bs / gamma
+        if gamma != 1:
             matrix = matrix * (gamma if self._rule.inverse else 1 / gamma)
-        # s = −step·Hg gives Bs, unless the loop put another direction in place of the proposal.
-        proposal = self._proposal if self._learnt else None
-        followed = proposal is not None and (s - move.step * proposal).norm() < 1e-4 * s.norm()
-        updated = self._rule._update(matrix, s, y, -move.step * g if followed else None)
+        updated = self._rule._update(matrix, s, y, bs)
         self._matrix, self._learnt = matrix if updated is None else updated, True
         return updated is not None
 
@@ -151,6 +168,7 @@ class Dense(Direction):
         return {
             "matrix": self._matrix,
             "learnt": self._learnt,
+            "short_steps": self._short_steps,
             "basis": self._basis and self._basis.stacks,
             "rotation": self._rotation,
         }
@@ -158,4 +176,4 @@ class Dense(Direction):
     def restore(self, state: dict[str, Any]) -> None:
         self._matrix, self._learnt = state["matrix"], state["learnt"]
         self._basis = state["basis"] and Basis(self._space, state["basis"])
-        self._rotation = state["rotation"]
+        self._rotation, self._short_steps = state["rotation"], state["short_steps"]

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..geometry.pools import Pools
 from ..geometry.space import Space
 from ..iterate import Iterate, Move, Preconditioner
+from . import balance
 from .base import Direction, QuasiNewtonOptions, curves_upward, preconditioned
 
 # From this size on, a history's cost is its memory traffic, which float32 halves.
@@ -43,6 +45,8 @@ class LimitedMemory(Direction):
         self._pairs = torch.empty(2, size, layout.size, dtype=dtype, device=layout.device)
         self._whole_inverse = self._pairs.new_zeros(size, size, dtype=torch.float64)
         self._whole_diagonal = self._pairs.new_zeros(size, dtype=torch.float64)
+        pools = Pools(space) if options.initial_scale == "auto" and space.tuned else None
+        self._pools = pools if pools and pools.count > 1 else None
         self.reset()
 
     @property
@@ -55,7 +59,8 @@ class LimitedMemory(Direction):
 
     def reset(self) -> None:
         self._whole_inverse.zero_()
-        self._next = 0
+        self._next = self._seen = 0
+        self._scales: Tensor | None = None
         self._gamma = self._options.factor
         self._projected: tuple[Iterate, Tensor, Tensor] | None = None
         self._resize(0)
@@ -83,6 +88,8 @@ class LimitedMemory(Direction):
         r = torch.addmv(unit, self._y.T, a.to(unit.dtype), alpha=-1)
         if precondition is not None:
             r = precondition(here.point, r.to(here.gradient.dtype)).to(unit.dtype)
+        elif self._scales is not None:
+            r.mul_(self._scales)
         # r is H₀(g − Ya) without the factors γ and ‖g‖, which are applied last.
         along_y = torch.mv(self._y, here.lower(r)).double()
         b = torch.mv(self._inverse.T, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
@@ -104,9 +111,9 @@ class LimitedMemory(Direction):
         if slot == self._count:
             self._resize(slot + 1)
         torch.mul(move.direction, move.step / s_norm, out=self._s[slot])
-        torch.mul(move.y, 1 / y_norm, out=self._y[slot])
+        y = torch.mul(move.y, 1 / y_norm, out=self._y[slot])
         if before is None:
-            column = torch.mv(self._s, move.end.lower(self._y[slot])).double()
+            column = torch.mv(self._s, move.end.lower(y)).double()
         else:
             column = self._project(move.end)[1] * (move.end.grad_norm / move.locking / y_norm)
             column[: len(before)].sub_(before, alpha=move.start.grad_norm / y_norm)
@@ -118,7 +125,18 @@ class LimitedMemory(Direction):
         self._inverse[:, slot].copy_(new_column)
         self._diagonal[slot].fill_(sy / yy)
         self._gamma = self._options.scale(move, precondition)
+        self._seen += 1
+        if self._pools and precondition is None:
+            self._rebalance(self._pools, slot, y)
         return True
+
+    def _rebalance(self, pools: Pools, slot: int, y: Tensor) -> None:
+        if balance.is_due(self._seen):
+            ages = range(min(self._count, balance.PAIRS))
+            recent = (self._pairs[:, (slot - age) % self._count] for age in ages)
+            self._scales = balance.scales(pools, recent)
+        if self._scales is not None:  # so that γ = ⟨s,y⟩/⟨y,y⟩ stays the right factor
+            self._scales /= torch.dot(y, self._scales * y)
 
     def _carry(self, move: Move) -> None:
         """Move the history to the new point. Its products change, so R is made afresh."""
@@ -133,23 +151,27 @@ class LimitedMemory(Direction):
         products = (pairs[0] @ end.lower(pairs[1]).T).double()
         # A transport that is not isometric can turn a pair's curvature negative.
         kept = (products.diagonal() > end.space.eps).nonzero().squeeze(1)
-        triangle, gamma = products[kept][:, kept].triu(), self._gamma
-        self.reset()
+        triangle = products[kept][:, kept].triu()
+        self._whole_inverse.zero_()
+        self._projected = None
         self._resize(len(kept))
         self._next = len(kept) % self._capacity
-        self._gamma = gamma if len(kept) else self._gamma
+        self._gamma = self._gamma if len(kept) else self._options.factor
         self._pairs[:, : len(kept)] = pairs[:, kept]
         identity = torch.eye(len(kept), dtype=torch.float64, device=pairs.device)
         self._inverse.copy_(torch.linalg.solve_triangular(triangle, identity, upper=True))
         self._diagonal.copy_(ratios[kept] * triangle.diagonal())
 
+    def _buffers(self) -> dict[str, Tensor]:
+        return {"s": self._s, "y": self._y, "inverse": self._inverse, "diagonal": self._diagonal}
+
     def state(self) -> dict[str, Any]:
-        tensors = {"s": self._s, "y": self._y, "inverse": self._inverse, "diagonal": self._diagonal}
-        return {**tensors, "next": self._next, "gamma": self._gamma}
+        rest = {"next": self._next, "seen": self._seen, "gamma": self._gamma}
+        return {**self._buffers(), **rest, "scales": self._scales}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._resize(len(state["s"]))
-        for name, own in self.state().items():
-            if isinstance(own, Tensor):
-                own.copy_(state[name])
-        self._next, self._gamma = state["next"], state["gamma"]
+        for name, buffer in self._buffers().items():
+            buffer.copy_(state[name])
+        self._next, self._seen, self._gamma = state["next"], state["seen"], state["gamma"]
+        self._scales = state["scales"] if self._pools else None

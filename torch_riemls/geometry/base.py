@@ -42,6 +42,11 @@ class Geometry(ABC):
     tuned = True
     has_own_frame = False
 
+    @property
+    def pooled_axes(self) -> tuple[int, ...]:
+        """Coordinates that differ only along these axes tend to see alike curvatures."""
+        return tuple(range(-self.ndim, 0))
+
     def frame(self, x: Tensor) -> Tensor:
         return x
 

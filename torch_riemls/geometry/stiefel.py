@@ -19,6 +19,7 @@ class Stiefel(Geometry):
     """
 
     ndim = 2
+    pooled_axes = (-2,)
 
     def __init__(self, canonical: bool) -> None:
         self._weight = math.sqrt(0.5) if canonical else 1.0

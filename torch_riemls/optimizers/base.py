@@ -201,7 +201,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         settings = Settings(
             lr=max(rates),
             max_iter=options["max_iter"],
-            tolerance_grad=max(options["tolerance_grad"] or 0.0, 0.0),
+            tolerance_grad=options["tolerance_grad"] or 0.0,
             tolerance_change=options["tolerance_change"] or 0.0,
             search=self.line_search,
             stop=self._stop,

@@ -7,9 +7,10 @@ from ..iterate import Iterate
 from ..objective.closure import Objective
 from .ray import Ray
 
-# A minimum of zero at zero never runs out of digits, only of exponent. It counts as reached when
-# the loss has fallen by this factor and the steps have become this short.
+# A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
+# loss or the gradient has fallen by these factors, and the steps have become this short.
 _VANISHED_LOSS = 1e-32
+_VANISHED_GRADIENT = 1e-24
 _VANISHED_STEP = 1e-6
 # By how much the slope must rise, beyond its own size, to show that a minimizer is near.
 _TURN = 10
@@ -29,6 +30,7 @@ class Progress:
     loss: float = math.nan
     grad_norm: float = math.nan
     first_loss: float = 0.0
+    first_grad_norm: float = 0.0
     best_loss: float = math.inf
     best_grad_norm: float = math.inf
     iterations: int = 0
@@ -38,7 +40,7 @@ class Progress:
 
     @classmethod
     def starting_at(cls, here: Iterate) -> "Progress":
-        return cls(here.loss, here.grad_norm, here.loss, here.loss, here.grad_norm)
+        return cls(*(here.loss, here.grad_norm) * 3)
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""
@@ -53,8 +55,10 @@ class Progress:
             self.restarted = self.restarted and not visible
         else:
             self.idle += evaluations
-        largest = max(abs(here.loss), abs(self.loss))
-        self.settled = largest < _VANISHED_LOSS * abs(self.first_loss) and length < _VANISHED_STEP
+        self.settled = length < _VANISHED_STEP and (
+            max(abs(here.loss), abs(self.loss)) < _VANISHED_LOSS * abs(self.first_loss)
+            or here.grad_norm < _VANISHED_GRADIENT * self.first_grad_norm
+        )
         self.loss, self.grad_norm = here.loss, here.grad_norm
         self.iterations += 1
 

@@ -108,9 +108,10 @@ class _Descent:
             return True
         if self._stop_rule_is_met():
             return True
+        if here.grad_norm < here.space.tiny:
+            return self._end(Status.CONVERGED, "the gradient is zero")
         if here.grad_norm <= settings.tolerance_grad:
-            within = "within tolerance_grad" if here.grad_norm else "zero"
-            return self._end(Status.CONVERGED, f"the gradient is {within}")
+            return self._end(Status.CONVERGED, "the gradient is within tolerance_grad")
         if min(self._last_length, abs(report.loss_change)) < settings.tolerance_change:
             return self._end(Status.CONVERGED, "the change is within tolerance_change")
         if self._memory.progress.settled:
