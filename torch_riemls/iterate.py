@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -79,26 +78,35 @@ class Move:
             velocity = space.project(end.point, velocity)
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
         self._length = length
+        self._y: Tensor | None = None
+        self._products: tuple[float, float, float] | None = None
 
     def carry(self, vectors: Tensor) -> Tensor:
         """Transport a stack of vectors in one call."""
         space, step = self.end.space, self.step * self.original_direction
         return space.transport(self.start.point, self.end.point, step, vectors)
 
-    @cached_property
+    @property
     def y(self) -> Tensor:
-        gradient = self.end.gradient
-        return (gradient if self.locking == 1 else gradient / self.locking) - self.old_gradient
+        if self._y is None:
+            gradient = self.end.gradient
+            self._y = torch.sub(gradient, self.old_gradient, alpha=self.locking)
+            if self.locking != 1:
+                self._y /= self.locking
+        return self._y
 
-    @cached_property
+    @property
     def products(self) -> tuple[float, float, float]:
         """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩."""
-        d, y, lowered = self.direction, self.y, self.end.lower(self.y)
-        if self.end.space.tuned:
-            dd, (dy, yy) = self._length * self._length, read([(d, y), (y, y)])
-        else:
-            dd, dy, yy = read([(d, self.end.lower(d)), (d, lowered), (y, lowered)])
-        return self.step * self.step * dd, self.step * dy, yy
+        if self._products is None:
+            d, y = self.direction, self.y
+            if self.end.space.tuned:
+                dd, (dy, yy) = self._length * self._length, read([(d, y), (y, y)])
+            else:
+                lowered = self.end.lower(y)
+                dd, dy, yy = read([(d, self.end.lower(d)), (d, lowered), (y, lowered)])
+            self._products = self.step * self.step * dd, self.step * dy, yy
+        return self._products
 
     def ypy(self, precondition: Preconditioner | None) -> float:
         """⟨y, Py⟩."""

@@ -1,6 +1,7 @@
 """What the loop asks of a direction, and the direction that has no memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ class Direction:
     """Whether `learn` needs every move, so that each new point must be evaluated."""
     first_step = "secant"
     """The rule for the first trial while the direction has no natural length."""
+    calls_user_code = False
     locking = False
     nondescent = "reset"
 
@@ -70,10 +72,18 @@ class QuasiNewtonOptions:
     def factor(self) -> float:
         return self.initial_scale if isinstance(self.initial_scale, float) else 1.0
 
-    def is_cautious_of(self, move: Move) -> bool:
-        """Li and Fukushima's rule: update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖)."""
-        ss, sy, _ = move.products
-        return self.theta is not None and not sy >= ss * self.theta(move.start.grad_norm)
+    def accepts(self, move: Move, products: Sequence[float], positive_only: bool = True) -> bool:
+        """Whether a pair with these ⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩ may update the memory.
+
+        ⟨s,y⟩ must be positive beyond the rounding of ‖s‖‖y‖. The cautious rule of Li and Fukushima
+        also asks for ⟨s,y⟩/‖s‖² ≥ θ(‖g‖).
+        """
+        ss, sy, yy = products
+        if not (0 < ss < math.inf and 0 < yy < math.inf):
+            return False
+        if positive_only and not sy > move.end.space.eps * math.sqrt(ss) * math.sqrt(yy):
+            return False
+        return self.theta is None or bool(sy >= ss * self.theta(move.start.grad_norm))
 
     def scale(self, move: Move, precondition: Preconditioner | None) -> float:
         """γ in the initial operator γP: ⟨s,y⟩/⟨y,Py⟩, times the user's factor."""
@@ -81,9 +91,3 @@ class QuasiNewtonOptions:
             return 1.0
         sy, ypy = move.products[1], move.ypy(precondition)
         return self.factor * (sy / ypy if sy > 0 and 0 < ypy < math.inf else 1.0)
-
-
-def curves_upward(move: Move) -> bool:
-    """Whether ⟨s,y⟩ is positive beyond the rounding of ‖s‖‖y‖."""
-    ss, sy, yy = move.products
-    return ss > 0 and yy > 0 and move.end.space.eps * math.sqrt(ss) * math.sqrt(yy) < sy < math.inf

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..geometry.basis import Basis
 from ..geometry.space import Point, Space
 from ..iterate import Iterate, Move, Preconditioner
-from .base import Direction, QuasiNewtonOptions, curves_upward
+from .base import Direction, QuasiNewtonOptions
 from .updates import UpdateRule
 
 _SHORT_STEPS = 8
@@ -30,6 +30,7 @@ class Dense(Direction):
     """
 
     learns = True
+    calls_user_code = True
 
     def __init__(
         self,
@@ -129,9 +130,7 @@ class Dense(Direction):
         self._basis.follow(start.point, end.point, step, self._options.reproject)
         y = self._components(end.point, end.gradient) / move.locking - g
         products = torch.stack([s @ s, s @ y, y @ y]).tolist()
-        move.products = tuple(products)  # as this basis sees the pair
-        refused = self._rule.needs_positive_curvature and not curves_upward(move)
-        if refused or self._options.is_cautious_of(move):
+        if not self._options.accepts(move, products, self._rule.needs_positive_curvature):
             return False
 
         matrix = self._matrix

@@ -10,7 +10,7 @@ from ..geometry.pools import Pools
 from ..geometry.space import Space
 from ..iterate import Iterate, Move, Preconditioner
 from . import balance
-from .base import Direction, QuasiNewtonOptions, curves_upward, preconditioned
+from .base import Direction, QuasiNewtonOptions, preconditioned
 
 # From this size on, a history's cost is its memory traffic, which float32 halves.
 _LARGE = 2**14
@@ -43,6 +43,7 @@ class LimitedMemory(Direction):
         self._in_place = space.tuned and not (options.reproject and not space.flat)
         dtype = torch.float32 if layout.size >= _LARGE and self._in_place else layout.dtype
         self._pairs = torch.empty(2, size, layout.size, dtype=dtype, device=layout.device)
+        self._unit = self._pairs.new_empty(layout.size)
         self._whole_inverse = self._pairs.new_zeros(size, size, dtype=torch.float64)
         self._whole_diagonal = self._pairs.new_zeros(size, dtype=torch.float64)
         pools = Pools(space) if options.initial_scale == "auto" and space.tuned else None
@@ -67,15 +68,15 @@ class LimitedMemory(Direction):
 
     def _resize(self, count: int) -> None:
         self._count = count
-        self._s, self._y = self._pairs[:, :count]
+        self._s, self._y = self._pairs[0, :count], self._pairs[1, :count]
         self._inverse = self._whole_inverse[:count, :count]
         self._diagonal = self._whole_diagonal[:count]
 
     def _project(self, here: Iterate) -> tuple[Tensor, Tensor]:
         """The unit gradient, and its products with S."""
         if self._projected is None or self._projected[0] is not here:
-            scale, dtype = 1 / (here.grad_norm or 1), self._pairs.dtype
-            unit = (here.gradient * scale).to(dtype)
+            scale = 1 / (here.grad_norm or 1)
+            unit = _scaled(here.gradient, scale, self._unit)
             covector = unit if here.space.tuned else here.covector * scale
             self._projected = here, unit, torch.mv(self._s, covector).double()
         return self._projected[1:]
@@ -85,7 +86,7 @@ class LimitedMemory(Direction):
             return preconditioned(precondition, here.point, here.gradient) * -self._gamma
         unit, along_s = self._project(here)
         a = torch.mv(self._inverse, along_s)
-        r = torch.addmv(unit, self._y.T, a.to(unit.dtype), alpha=-1)
+        r = torch.addmv(unit, self._y.T, _like(a, unit), alpha=-1)
         if precondition is not None:
             r = precondition(here.point, r.to(here.gradient.dtype)).to(unit.dtype)
         elif self._scales is not None:
@@ -93,13 +94,15 @@ class LimitedMemory(Direction):
         # r is H₀(g − Ya) without the factors γ and ‖g‖, which are applied last.
         along_y = torch.mv(self._y, here.lower(r)).double()
         b = torch.mv(self._inverse.T, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
-        r.addmv_(self._s.T, b.to(unit.dtype), alpha=-1)
-        return r.to(here.gradient.dtype).mul_(-self._gamma * here.grad_norm)
+        factor = -self._gamma * here.grad_norm
+        if not _is_tame(factor):
+            return r.addmv_(self._s.T, _like(b, r), alpha=-1).to(here.gradient.dtype).mul_(factor)
+        return _like(r.addmv_(self._s.T, _like(b, r), beta=factor, alpha=-factor), here.gradient)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         if not self._in_place and self._count:
             self._carry(move)
-        if not curves_upward(move) or self._options.is_cautious_of(move):
+        if not self._options.accepts(move, move.products):
             return False
         ss, sy, yy = move.products
         s_norm, y_norm = math.sqrt(ss), math.sqrt(yy)
@@ -110,8 +113,8 @@ class LimitedMemory(Direction):
         self._next = (slot + 1) % self._capacity
         if slot == self._count:
             self._resize(slot + 1)
-        torch.mul(move.direction, move.step / s_norm, out=self._s[slot])
-        y = torch.mul(move.y, 1 / y_norm, out=self._y[slot])
+        _scaled(move.direction, move.step / s_norm, self._s[slot])
+        y = _scaled(move.y, 1 / y_norm, self._y[slot])
         if before is None:
             column = torch.mv(self._s, move.end.lower(y)).double()
         else:
@@ -175,3 +178,18 @@ class LimitedMemory(Direction):
             buffer.copy_(state[name])
         self._next, self._seen, self._gamma = state["next"], state["seen"], state["gamma"]
         self._scales = state["scales"] if self._pools else None
+
+
+def _like(v: Tensor, other: Tensor) -> Tensor:
+    return v if v.dtype is other.dtype else v.to(other.dtype)
+
+
+def _is_tame(factor: float) -> bool:
+    """Whether a unit vector times this, or divided by it, is well within float32's range."""
+    return 1e-20 < abs(factor) < 1e20
+
+
+def _scaled(v: Tensor, factor: float, out: Tensor) -> Tensor:
+    if v.dtype is not out.dtype and _is_tame(factor):
+        return out.copy_(v).mul_(factor)  # spares a temporary in the wider dtype
+    return torch.mul(v, factor, out=out)

@@ -64,7 +64,7 @@ class Block:
             pairs = flat.unflatten(-1, (*self.shape, 2))
             return torch.complex(pairs[..., 0], pairs[..., 1]).to(self.dtype)
         if len(self.shape) > 1:
-            flat = flat.view(flat.shape[:-1] + self.shape)
+            flat = flat.view(*self.shape) if flat.ndim == 1 else flat.view(len(flat), *self.shape)
         return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
     def flatten(self, tensor: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Layout:
         self._params = params
         self._order = [(index, block.folded) for block in blocks for index in block.members]
         self._sizes = [real_size(params[index]) for index, _ in self._order]
-        self._shapes = [as_real(param).shape for param in params]
+        self._shapes = [tuple(as_real(param).shape) for param in params]
         self._any_complex = any(param.is_complex() for param in params)
         self.size = sum(self._sizes)
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
@@ -38,7 +38,8 @@ class Layout:
             if folded:
                 views[index] = folded.unfold(piece.view(folded.matrix_shape))
             else:
-                views[index] = piece.view(self._shapes[index])
+                shape = self._shapes[index]
+                views[index] = piece if len(shape) == 1 else piece.view(shape)
         return views
 
     def _real(self, tensors: Sequence[Tensor]) -> list[Tensor]:

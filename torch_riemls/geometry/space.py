@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -53,6 +54,13 @@ class Space:
         self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
 
+    def untracked(self) -> AbstractContextManager[Any]:
+        """For this package's own arithmetic: a third of a small operation's cost is tracking.
+
+        Results can be read anywhere, but not changed in place outside. The adapter needs autograd.
+        """
+        return torch.inference_mode() if self.tuned else nullcontext()
+
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
             return [self.blocks[0].unflatten(flat)]
@@ -67,6 +75,10 @@ class Space:
     def _map(self, method: str, point: Point, *vectors: Tensor) -> Tensor:
         if self.flat:
             return vectors[0]
+        if len(self.blocks) == 1:
+            block = self.blocks[0]
+            apply = getattr(block.geometry, method)
+            return block.flatten(apply(point.frames[0], *map(block.unflatten, vectors)))
         parts = zip(self.blocks, point.frames, *map(self.split, vectors), strict=True)
         return self.join([getattr(block.geometry, method)(*part) for block, *part in parts])
 
@@ -103,7 +115,7 @@ class Space:
 
         def at(t: float, length: float) -> tuple[Point, Tensor] | None:
             arrivals = [curve.at(t, length) for curve in curves]
-            if any(arrival is None for arrival in arrivals):
+            if not all(arrivals):
                 return None
             xs, frames, velocities = zip(*arrivals, strict=True)
             return Point(self.join(xs), list(frames)), self.join(velocities)

@@ -142,11 +142,12 @@ class Objective:
         return self._replay.call(self._closure)
 
     def _as_loss(self, result: Any) -> Tensor | float:
-        if isinstance(result, Real):
-            return float(result)
         if isinstance(result, Tensor) and result.numel() == 1 and result.is_floating_point():
             self._eps = torch.finfo(result.dtype).eps
-            return result.detach() if result.ndim == 0 else result.detach().reshape(())
+            result = result.detach() if result.requires_grad else result
+            return result.reshape(()) if result.ndim else result
+        if isinstance(result, Real):
+            return float(result)
         got = type(result).__name__
         if isinstance(result, Tensor):
             got = f"a {result.dtype} tensor of shape {tuple(result.shape)}"
@@ -163,13 +164,14 @@ class Objective:
             self._gradient_in_params = euclidean
         if self.sign < 0:
             euclidean.neg_()
-        gradient = space.gradient(point, euclidean)
-        covector = space.lower(point, gradient)
-        pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
-        if isinstance(loss, Tensor):
-            *products, value = read(pairs, [loss.to(gradient.device)])
-        else:
-            products, value = read(pairs), loss
+        with space.untracked():
+            gradient = space.gradient(point, euclidean)
+            covector = space.lower(point, gradient)
+            pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
+            if isinstance(loss, Tensor):
+                *products, value = read(pairs, [loss.to(device=gradient.device)])
+            else:
+                products, value = read(pairs), loss
         norm = root(products[0])
         iterate = Iterate(space, point, self.sign * value, euclidean, gradient, covector, norm)
         return iterate, products[-1]

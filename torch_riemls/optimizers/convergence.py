@@ -24,6 +24,7 @@ class Progress:
         idle: Evaluations since the last new low of the loss or of the gradient's norm, counting
             only iterations whose change of the loss was within its noise.
         restarted: Whether the memory was dropped since the last such low.
+        leverage: The last `Ray`'s, while the loss changes by so much more that it will do.
         settled: Whether precision was found to be used up at the current point.
     """
 
@@ -37,6 +38,7 @@ class Progress:
     idle: int = 0
     restarted: bool = False
     settled: bool = False
+    leverage: float | None = None
 
     @classmethod
     def starting_at(cls, here: Iterate) -> "Progress":
@@ -47,15 +49,17 @@ class Progress:
         same_loss = abs(here.loss - self.loss) <= resolution * abs(self.loss)
         return same_loss and here.grad_norm <= 2 * self.grad_norm
 
-    def record(self, here: Iterate, length: float, noise: float, evaluations: int) -> None:
-        visible = abs(here.loss - self.loss) > noise
+    def record(self, here: Iterate, ray: Ray, step: float, evaluations: int) -> None:
+        change = abs(here.loss - self.loss)
+        visible = change > ray.noise
+        self.leverage = ray.leverage if change > 100 * ray.noise and self.iterations % 16 else None
         if visible or here.loss < self.best_loss or here.grad_norm < self.best_grad_norm:
             self.best_loss, self.best_grad_norm = min(self.best_loss, here.loss), here.grad_norm
             self.idle = 0
             self.restarted = self.restarted and not visible
         else:
             self.idle += evaluations
-        self.settled = length < _VANISHED_STEP and (
+        self.settled = step * ray.length < _VANISHED_STEP and (
             max(abs(here.loss), abs(self.loss)) < _VANISHED_LOSS * abs(self.first_loss)
             or here.grad_norm < _VANISHED_GRADIENT * self.first_grad_norm
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -88,6 +89,8 @@ class _Descent:
         self._objective, self._memory, self._settings = objective, memory, settings
         self._report = report
         self._last_length = math.inf
+        own_code_only = settings.precondition is None and not memory.direction.calls_user_code
+        self._untracked = here.space.untracked if own_code_only else nullcontext
 
     def run(self) -> None:
         memory, here = self._memory, self.here
@@ -195,8 +198,11 @@ class _Descent:
 
         def proposal() -> tuple[Ray, bool]:
             plain = not (direction.has_memory or direction.is_scaled or settings.precondition)
-            vector = direction.propose(self.here, settings.precondition)
-            return Ray(self._objective, self.here, vector), plain
+            with self._untracked():
+                vector = direction.propose(self.here, settings.precondition)
+                return Ray(
+                    self._objective, self.here, vector, self._memory.progress.leverage
+                ), plain
 
         ray, plain = proposal()
         if plain or (ray.is_finite and ray.slope < 0):
@@ -291,9 +297,10 @@ class _Descent:
         self._report.loss_change = self._objective.sign * (end.loss - move.start.loss)
         self._last_length = move.step * ray.length
         self._objective.place(end.space, self.x)
-        if not memory.direction.learn(move, self._settings.precondition):
-            self._report.skipped_updates += 1
-        memory.progress.record(end, self._last_length, ray.noise, evaluations)
+        with self._untracked():
+            learnt = memory.direction.learn(move, self._settings.precondition)
+        self._report.skipped_updates += not learnt
+        memory.progress.record(end, ray, move.step, evaluations)
         memory.point = end.point
 
     def _leap(self, ray: Ray, step: float) -> bool:

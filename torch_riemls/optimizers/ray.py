@@ -25,9 +25,13 @@ class Ray:
         slope: At t = 0.
         length: The direction's norm.
         noise: Changes of the loss below this may be rounding.
+        leverage: ‖g∘x‖. Rounding the point changes the loss by eps times this, even where the loss
+            is zero. It is measured unless the caller has a value that is good enough.
     """
 
-    def __init__(self, objective: Objective, start: Iterate, direction: Tensor) -> None:
+    def __init__(
+        self, objective: Objective, start: Iterate, direction: Tensor, leverage: float | None = None
+    ) -> None:
         space = start.space
         self.start = start
         self.direction = direction = space.steer(start.point, direction, start.gradient)
@@ -35,13 +39,15 @@ class Ray:
         self._path = space.path(start.point, direction)
         self._trials: dict[float, Trial] = {}
 
-        # Rounding the point changes the loss by about eps·‖g∘x‖, even where the loss is zero.
-        leverage = start.euclidean * start.point.x
         pairs = [(start.covector, direction), (direction, start.lower(direction))]
-        self.slope, squared, lever, *rates = read([*pairs, (leverage, leverage)], self._path.rates)
-        self.length = root(squared)
-        size = abs(start.loss) + (root(lever) if lever < math.inf else 0.0)
-        self.noise = objective.resolution(space) * size + space.tiny
+        if leverage is None:
+            pairs.append((product := start.euclidean * start.point.x, product))
+        values = read(pairs, self._path.rates)
+        self.slope, self.length, rates = values[0], root(values[1]), values[len(pairs) :]
+        if leverage is None:
+            leverage = root(values[2]) if values[2] < math.inf else 0.0
+        self.leverage = leverage
+        self.noise = objective.resolution(space) * (abs(start.loss) + leverage) + space.tiny
         # No step may overflow the dtype, as a number or as a distance.
         largest = 1 / space.tiny
         rate = max(*rates, self.length / math.sqrt(largest), 1 / largest)
@@ -53,7 +59,8 @@ class Ray:
 
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""
-        return self._path.at(step, abs(step) * self.length)
+        with self.start.space.untracked():
+            return self._path.at(step, abs(step) * self.length)
 
     def evaluate(self, step: float) -> tuple[float, float]:
         """φ and φ′."""

@@ -1,0 +1,131 @@
+"""The optimizer's own time and memory, apart from the closure's.
+
+python benchmarks/overhead.py [--threads 1]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_riemls import RiemannianLBFGS
+
+PAIRS, ITERATIONS, REPEATS = 20, 80, 7
+SETTINGS = {"history_size": PAIRS, "tolerance_grad": 0, "tolerance_change": 0, "max_eval": 10**6}
+OURS = partial(RiemannianLBFGS, **SETTINGS)
+TORCH = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", **SETTINGS)
+MANIFOLDS = {
+    "sphere": (geoopt.Sphere, (16,)),
+    "Stiefel": (geoopt.Stiefel, (8, 3)),
+    "SPD": (geoopt.SymmetricPositiveDefinite, (4, 4)),
+    "ball": (geoopt.PoincareBall, (8,)),
+}
+Make = Callable[[], list[Tensor]]
+
+
+class Quadratic:
+    """An ill-conditioned loss with its gradient in closed form, which times itself."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self.params, self.seconds = params, 0.0
+        self.sizes = [param.numel() for param in params]
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.rand(2, sum(self.sizes), dtype=torch.float64, generator=generator)
+        self.curvature = 1e5 ** noise[0]
+        self.target = self.flat() + 0.2 * (noise[1] - 0.5)
+
+    def flat(self) -> Tensor:
+        return torch.cat([param.detach().flatten() for param in self.params])
+
+    def __call__(self) -> Tensor:
+        began = time.perf_counter()
+        error = self.flat().sub_(self.target)
+        gradient = self.curvature * error
+        for param, part in zip(self.params, gradient.split(self.sizes), strict=True):
+            param.grad = part.view_as(param)
+        loss = error @ gradient / 2
+        self.seconds += time.perf_counter() - began
+        return loss
+
+
+def own_time(method: Callable, make: Make) -> float:
+    """Seconds for each iteration, once the history is full."""
+    params = make()
+    optimizer, closure = method(params, max_iter=PAIRS + 1), Quadratic(params)
+    optimizer.step(closure)
+    optimizer.param_groups[0]["max_iter"] = ITERATIONS
+    closure.seconds, began = 0.0, time.perf_counter()
+    optimizer.step(closure)
+    seconds = time.perf_counter() - began - closure.seconds
+    if isinstance(optimizer, RiemannianLBFGS):
+        return seconds / optimizer.report.iterations
+    return seconds / (optimizer.state[params[0]]["n_iter"] - PAIRS - 1)
+
+
+def best_of(*runs: tuple[Callable, Make]) -> list[float]:
+    """They take turns, so that a noisy moment falls on all of them."""
+    rounds = [[own_time(*run) for run in runs] for _ in range(REPEATS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def plain(count: int, size: int) -> list[Tensor]:
+    return [torch.nn.Parameter(torch.zeros(size, dtype=torch.float64)) for _ in range(count)]
+
+
+def curved(kind: str, batched: bool) -> list[Tensor]:
+    cls, shape = MANIFOLDS[kind]
+    torch.manual_seed(0)
+    points = 0.2 * torch.randn(200, *shape, dtype=torch.float64)
+    points = points @ points.mT + torch.eye(shape[0]) if kind == "SPD" else cls().projx(points)
+    parts = [points] if batched else points
+    return [geoopt.ManifoldParameter(part.clone(), manifold=cls()) for part in parts]
+
+
+def peak_copies(size: int) -> float:
+    """How far a run raises a fresh process's peak memory, in copies of the parameters."""
+    torch.set_num_threads(1)
+    own_time(OURS, partial(plain, 1, 1000))  # loads what is loaded lazily
+    params = plain(1, size)
+    closure = Quadratic(params)
+    closure(), closure()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    OURS(params, max_iter=2 * PAIRS).step(closure)
+    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return grown * (1 if sys.platform == "darwin" else 1024) / (8 * size)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1)
+    torch.set_num_threads(parser.parse_args().threads)
+
+    # A child starts with its parent's peak, so this comes before the parent grows.
+    print(f"Peak memory with {PAIRS} pairs, in copies of the parameters")
+    for size in (500_000, 5_000_000):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(f"  {size:>11,} {pool.submit(peak_copies, size).result():6.1f}")
+
+    print("Own time for each iteration: ours, torch.optim.LBFGS, lead")
+    for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):
+        make = partial(plain, count, size)
+        ours, theirs = best_of((OURS, make), (TORCH, make))
+        print(
+            f"  {count:3} × {size:<7,} {ours * 1e6:8.0f} µs {theirs * 1e6:8.0f} µs {theirs / ours:5.2f}x"
+        )
+
+    print("200 small parameters, the same as one batch, ratio")
+    for kind in MANIFOLDS:
+        many, one = best_of(*((OURS, partial(curved, kind, batched)) for batched in (False, True)))
+        print(f"  {kind:13} {many * 1e6:8.0f} µs {one * 1e6:8.0f} µs {many / one:5.2f}x")
+
+
+if __name__ == "__main__":
+    main()
