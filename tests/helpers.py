@@ -1,5 +1,10 @@
 """Problems and probes that many tests share."""
 
+import os
+import socket
+import subprocess
+import sys
+
 import geoopt
 import torch
 
@@ -133,3 +138,18 @@ def mixed_problem(dtype=F64):
         return fit + s.trace() - s.logdet() + (h - 0.2 * b.tanh()).square().sum() + b.pow(4).sum()
 
     return params, loss
+
+
+def torchrun(script, *arguments):
+    """Run a script in two processes that meet on 127.0.0.1. Returns what they print."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *arguments]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=240, env=os.environ | loopback
+    )
+    assert done.returncode == 0, done.stderr[-6000:]
+    return done.stdout

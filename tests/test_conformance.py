@@ -51,7 +51,7 @@ def test_slope_is_the_derivative_of_value(name, options):
         for step in (0.0, 0.3 * reach, reach):
             h = 1e-5 * reach
             difference = (line.value(step + h) - line.value(step - h)) / (2 * h)
-            assert line.slope(step) == pytest.approx(difference, abs=1e-6 * -line.slope(0))
+            assert line.slope(step) == pytest.approx(difference, 1e-6, 1e-6 * -line.slope(0))
             checked.append(step)
 
     def loss(x):

@@ -43,6 +43,10 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
             f"{type(manifold).__name__} needs {manifold.ndim} axes."
         )
 
+    square = (geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain)
+    if isinstance(unscaled(manifold), square) and weight.shape[-1] != weight.shape[-2]:
+        raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")
+
     values = weight.detach().clone()
     matrix, base = values, manifold
     is_tall_matrix = weight.ndim == 2 and weight.shape[0] >= weight.shape[1]

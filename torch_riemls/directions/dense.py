@@ -10,7 +10,7 @@ from ..geometry.basis import Basis
 from ..geometry.space import Point, Space
 from ..iterate import Iterate, Move, Preconditioner
 from .base import Direction, QuasiNewtonOptions
-from .updates import UpdateRule
+from .updates import SR1, UpdateRule
 
 _SHORT_STEPS = 8
 
@@ -150,7 +150,10 @@ class Dense(Direction):
                 bs = bs / gamma
         if gamma != 1:
             matrix = matrix * (gamma if self._rule.inverse else 1 / gamma)
-        updated = self._rule._update(matrix, s, y, bs)
+        # After γ = ⟨s,y⟩/⟨y,Hy⟩, SR1's update is 0/0 in one form and singular in the other.
+        fitted = not self._learnt and gamma != 1 and self._options.factor == 1
+        spent = fitted and isinstance(self._rule, SR1)
+        updated = matrix if spent else self._rule._update(matrix, s, y, bs)
         self._matrix, self._learnt = matrix if updated is None else updated, True
         return updated is not None
 

@@ -75,7 +75,9 @@ class Adapter(Geometry):
 
     def lengths(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian norm of each point's vector."""
-        return self._per_point((u.conj() * self.lower(x, u)).real).clamp_min(0).sqrt()
+        largest = u.abs().amax().clamp_min(torch.finfo(u.dtype).tiny)  # keeps the squares in range
+        u = u / largest
+        return largest * self._per_point((u.conj() * self.lower(x, u)).real).clamp_min(0).sqrt()
 
     def _per_point(self, entries: Tensor) -> Tensor:
         return entries.sum(tuple(range(-self.ndim, 0)), keepdim=True) if self.ndim else entries
@@ -105,18 +107,15 @@ class Adapter(Geometry):
         The transported direction is not this velocity. Automatic differentiation is ten times
         dearer, and gives NaN where an `eigh` or `svd` meets equal values, as at the identity.
         """
-        limits = torch.finfo(x.dtype)
-        largest = u.abs().amax().clamp_min(limits.tiny)
-        u = u / largest
         speed = self.lengths(x, u)
         unit = torch.where(speed > 0, u / speed, 0)
         # The retraction bends over a distance of 1, and rounds relative to the size of x.
         size = self._per_point(x.abs().square()) / self._per_point(unit.abs().square())
-        h = (limits.eps * size.nan_to_num(1.0, 1.0).clamp_min(1).sqrt()) ** (1 / 3)
+        h = (torch.finfo(x.dtype).eps * size.nan_to_num(1.0, 1.0).clamp_min(1).sqrt()) ** (1 / 3)
 
         def velocity(t: float) -> Tensor:
-            ahead, behind = (self.retract(x, t * largest * u + side * unit) for side in (h, -h))
-            return (ahead - behind) * (speed * largest / (2 * h))
+            ahead, behind = (self.retract(x, t * u + side * unit) for side in (h, -h))
+            return (ahead - behind) * (speed / (2 * h))
 
         return velocity
 

@@ -7,6 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# The share of the way to a boundary that one step may cover.
+TO_BOUNDARY = 0.9
+# Where a retraction is exponential, one step may scale a point by at most e to this power.
+EXPONENT_REACH = 4.0
+
 
 class Arrival(NamedTuple):
     """Where a curve is after some step."""
@@ -100,8 +105,3 @@ def symmetric(a: Tensor) -> Tensor:
 
 def identity_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
-
-
-def hyperbolic_reach(dtype: torch.dtype) -> float:
-    """How far one step may go where distances act as exponents: e^reach is about 1/√eps."""
-    return 8.0 if torch.finfo(dtype).bits == 32 else 18.0

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 
 from .adapter import Adapter
-from .base import hyperbolic_reach, identity_like, row_dot, row_norm, symmetric
+from .base import EXPONENT_REACH, TO_BOUNDARY, identity_like, row_dot, row_norm, symmetric
 from .spd import is_safely_definite
-
-# The share of the way to a boundary that one step may cover.
-_TO_BOUNDARY = 0.9
+from .stereographic import boundary_rate
 
 
 def _unless(valid: Tensor, error: Tensor) -> Tensor:
@@ -104,8 +102,8 @@ class _PositiveDefinite(Adapter):
         factor = torch.linalg.cholesky_ex(x).L
         half = torch.linalg.solve_triangular(factor, u, upper=False)
         values = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
-        rate = values.abs().amax() / hyperbolic_reach(x.dtype)
-        return rate if self._method == "expmap" else rate.maximum(-values.amin() / _TO_BOUNDARY)
+        rate = values.abs().amax() / EXPONENT_REACH
+        return rate if self._method == "expmap" else rate.maximum(-values.amin() / TO_BOUNDARY)
 
 
 class _Stereographic(Adapter):
@@ -121,16 +119,11 @@ class _Stereographic(Adapter):
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """Both retractions are clipped near the ball's boundary, and flat from there on."""
-        k, largest = self.manifold.k.to(x.dtype), u.abs().amax()
-        u = u / largest.clamp_min(torch.finfo(u.dtype).tiny)
-        if self._method == "expmap" or type(self.manifold).retr is not geoopt.Stereographic.retr:
-            reach = torch.where(k > 0, math.pi / 2, hyperbolic_reach(x.dtype) / 2)
-            return largest * (self.lengths(x, u) * k.abs().sqrt() / reach).amax()
-        # The reciprocal of the positive root of c‖x + tu‖² = 1.
-        c = (-k).clamp_min(0)
-        outward, room = c * row_dot(x, u), 1 - c * row_dot(x, x)
-        rate = (outward + (outward.square() + room * c * row_dot(u, u)).sqrt()) / room
-        return largest * rate.amax() / _TO_BOUNDARY
+        k = self.manifold.k.to(x.dtype)
+        if self._method == "retr" and type(self.manifold).retr is geoopt.Stereographic.retr:
+            return boundary_rate(x, u, (-k).clamp_min(0)).amax()
+        # A geodesic of more than one radius of curvature can end far out, where the loss is flat.
+        return (self.lengths(x, u) * k.abs().sqrt()).amax()
 
 
 class _Lorentz(Adapter):
@@ -160,7 +153,7 @@ class _Lorentz(Adapter):
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """cosh and sinh overflow."""
         angles = self.lengths(x, u) / self.manifold.k.sqrt()
-        return angles.amax() / (hyperbolic_reach(x.dtype) / 2)
+        return angles.amax() / EXPONENT_REACH
 
 
 class _Birkhoff(Adapter):
@@ -211,7 +204,7 @@ class _Siegel(Adapter):
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """x + u is clipped at the boundary, which is at least 1 away in the local metric."""
-        return self.lengths(x, u).amax() / _TO_BOUNDARY
+        return self.lengths(x, u).amax() / TO_BOUNDARY
 
 
 class _BoundedDomain(_Siegel):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, hyperbolic_reach, row_dot, row_norm
+from .base import EXPONENT_REACH, Arrival, Curve, Geometry, row_dot, row_norm
 
 
 class Lorentz(Geometry):
@@ -53,7 +53,7 @@ class Lorentz(Geometry):
                 return None
             return Arrival(y, y, self.encode(y, torch.addcmul(cosh * u, sinh * speed, frame)))
 
-        return Curve(at, speed.amax() / (hyperbolic_reach(v.dtype) / 2))
+        return Curve(at, speed.amax() / EXPONENT_REACH)
 
 
 def _spatial(v: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, hyperbolic_reach, identity_like, symmetric
+from .base import EXPONENT_REACH, Arrival, Curve, Geometry, identity_like, symmetric
 
 
 class PositiveDefinite(Geometry):
@@ -44,7 +44,7 @@ class PositiveDefinite(Geometry):
             y = symmetric(factor @ factor.mT)
             return Arrival(y, factor, v) if is_safely_definite(y) else None
 
-        return Curve(at, exponents.abs().amax() / hyperbolic_reach(v.dtype))
+        return Curve(at, exponents.abs().amax() / EXPONENT_REACH)
 
 
 def is_safely_definite(x: Tensor) -> bool:

@@ -5,14 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, hyperbolic_reach, row_dot, row_norm
+from .base import TO_BOUNDARY, Arrival, Curve, Geometry, row_dot, row_norm
+
+_MOST_SLOWING = 4.0  # beyond this ρ a point has all but stopped
 
 
 class Stereographic(Geometry):
     """With curvature k the metric is λ²·I, λ = 2/(1 + k‖x‖²), and u has the coordinates λu.
 
-    The retraction is the exponential map x ⊕ τw, where ⊕ is Möbius addition, w the coordinates
-    and τ = tan_k(‖w‖/2)/‖w‖ (Bachmann, Bécigneul and Ganea, 2020).
+    The retraction is x + u/√(1 + ρ²), where ρ is 1 if x + u is nine tenths of the way to the
+    ball's boundary, and 0 if there is none. So each point slows down by itself. Geodesics take
+    more evaluations: they bend outward, to where many losses are nearly flat.
 
     geoopt keeps the points of a ball within a *wall* just inside its boundary. A point that the
     loss presses against the wall slides along it, so that it does not hold up the others.
@@ -57,36 +60,38 @@ class Stereographic(Geometry):
         return touching if touching.any() else None
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        k, x, root = self._k, frame, math.sqrt(abs(self._k))
-        if k == 0:
-            return Curve(lambda t, length: Arrival(y := torch.add(x, v, alpha=t / 2), y, v))
-        speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5).mul_(root)
-        kxx, kxv, kvv = row_dot(x, x).mul_(k), row_dot(x, v).mul_(k), speed.square()
-        kvv = kvv if k > 0 else -kvv
-        tan = torch.tan if k > 0 else torch.tanh
+        u = self.decode(frame, v)
+        if self._k >= 0:
+
+            def straight(t: float, length: float) -> Arrival | None:
+                y = torch.add(frame, u, alpha=t)
+                return Arrival(y, y, self.encode(y, u)) if row_dot(y, y).isfinite().all() else None
+
+            return Curve(straight)
+        rate = boundary_rate(frame, u, -self._k)
 
         def at(t: float, length: float) -> Arrival | None:
-            tau = tan(speed * (t / 2)).div_(speed)
-            bend = tau * kvv
-            near, far = 1 - tau * kxv, tau * bend * kxx
-            denominator = 2 * near - 1 + far
-            y = torch.addcmul(x, (1 + kxx) * tau / denominator, torch.addcmul(v, bend, x, value=-1))
-            velocity = torch.addcmul((1 - far) * v, bend * near, x, value=-2).div_(denominator)
+            slowed = (rate * t).square_().add_(1).rsqrt_()
+            y, velocity = torch.addcmul(frame, slowed, u, value=t), u * slowed.pow(3)
             radius = row_norm(y)
             farthest = radius.amax().item()
             if not math.isfinite(farthest):
                 return None
             if farthest > self._wall:
-                # Radial projection scales the tangential velocity; the factor λ changes too.
                 shrink = (self._wall / radius).clamp_max(1)
-                beyond, outside = radius > self._wall, y
-                y = y * shrink
-                gain = shrink * self._inverse_factor(outside) / self._inverse_factor(y)
-                velocity = _along_wall(y, velocity, beyond) * gain
-            return Arrival(y, y, velocity)
+                y, velocity = y * shrink, _along_wall(y, velocity, radius > self._wall) * shrink
+            return Arrival(y, y, self.encode(y, velocity))
 
-        reach = math.pi / 2 if k > 0 else hyperbolic_reach(v.dtype) / 2
-        return Curve(at, speed.amax() / reach)
+        return Curve(at, rate.amax() / _MOST_SLOWING)
+
+
+def boundary_rate(x: Tensor, u: Tensor, c: Tensor | float) -> Tensor:
+    """For each point, 1/t at which x + tu has gone `TO_BOUNDARY` of the way to c‖y‖² = 1."""
+    largest = u.abs().amax().clamp_min(torch.finfo(u.dtype).tiny)  # keeps the squares in range
+    u = u / largest
+    outward, room = row_dot(x, u).mul_(c), 1 - row_dot(x, x).mul_(c)
+    root = torch.addcmul(outward.square(), room, row_dot(u, u).mul_(c)).sqrt_()
+    return root.add_(outward).div_(room).mul_(largest / TO_BOUNDARY)
 
 
 def _along_wall(x: Tensor, v: Tensor, which: Tensor) -> Tensor:

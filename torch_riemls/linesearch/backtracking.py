@@ -73,8 +73,8 @@ class Backtracking(_Shrinking):
 class Armijo(_Shrinking):
     """Backtrack until φ(t) ≤ φ(0) + c1·t·φ′(0) (Armijo, 1966).
 
-    Along a gradient it starts at the last line's estimated minimizer, at most four times the
-    last step. See `GuardedSearch` for the remaining arguments.
+    Along a gradient it starts just short of the last line's estimated minimizer, so that its
+    steps follow the problem's scale both down and up. See `GuardedSearch` for the remaining arguments.
 
     Args:
         contraction: A fixed factor for each retreat. `None` interpolates a cubic instead, and
@@ -99,25 +99,34 @@ class Armijo(_Shrinking):
 
 
 class StochasticArmijo(Armijo):
-    """Armijo's condition on each mini-batch, from a first trial that slowly grows.
+    """Armijo's condition on each mini-batch, from a first trial that grows ever more slowly.
 
-    After Vaswani et al., "Painless stochastic gradient" (NeurIPS 2019): the first trial is the
-    last accepted step times `growth`. The step therefore follows the batches of highest
-    curvature, and a large `c1` keeps it short of any one batch's minimizer.
+    After Vaswani et al., "Painless stochastic gradient" (NeurIPS 2019): on a new batch the first
+    trial is the last accepted step, a little enlarged. The step therefore follows the batches of
+    highest curvature. While the batch stays the same this is `Armijo`. See `GuardedSearch` for
+    the remaining arguments.
+
+    Args:
+        growth: The factor of that enlargement. By default 1 + 2/k in iteration k: as it fades, the
+            step settles lower, and the noise with it.
+        momentum: The share of its last direction that `RiemannianGD` adds on a new batch. With 0
+            and a constant `growth` this is the paper's method.
     """
 
     def __init__(
         self,
-        c1: float = 0.5,
+        c1: float = 0.3,
         contraction: float | None = 0.8,
-        growth: float = 1.02,
+        growth: float | None = None,
+        momentum: float = 0.95,
         *,
         initial_step: "first_step.Choice | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int | None = None,
     ) -> None:
-        self.growth = _arguments.number("growth", growth, low=1, ends="[)")
+        self.growth = None if growth is None else _arguments.number("growth", growth, 1, ends="[)")
+        self.momentum = _arguments.number("momentum", momentum, high=1, ends="[)")
         super().__init__(
             c1,
             contraction,
@@ -128,9 +137,15 @@ class StochasticArmijo(Armijo):
         )
 
     def _first_trial(self, line: Line) -> float:
-        if line.quasi_newton or "previous_step" not in line.memory:
+        same_batch = line.memory.get("loss") == line.value(0)
+        if line.quasi_newton or same_batch or "previous_step" not in line.memory:
             return super()._first_trial(line)
-        return self.growth * line._first_step("previous")
+        return (self.growth or 1 + 2 / (line.iteration + 1)) * line._first_step("previous")
+
+    def _find(self, line: Line, step: float) -> float:
+        step = super()._find(line, step)
+        line.memory["loss"] = line.value(step)
+        return step
 
 
 class Nonmonotone(_Shrinking):

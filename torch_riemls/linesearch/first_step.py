@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 Choice: TypeAlias = "float | str | Callable[[Line], float | None]"
 
-_MOST_GROWTH = 4.0
+_BLIND_GROWTH = 4.0  # after a line that did not curve upward
+_MOST_GROWTH = 100.0
+# Steps of exactly the minimizer's length lock steepest descent into its slowest zigzag.
+_RELAXATION = 0.9
 _KEYS = ("previous_step", "previous_decrease", "previous_minimizer")
 
 
@@ -29,9 +32,18 @@ def _previous(line: "Line") -> float | None:
 
 
 def _secant(line: "Line") -> float | None:
-    """Where the last line's slope would have vanished; the step may so grow again."""
+    """Just short of where the last line's slope would have vanished; so the step can grow."""
     previous = _previous(line)
-    return previous and min(line.memory["previous_minimizer"], _MOST_GROWTH * previous)
+    if previous is None:
+        return None
+    if not saw_curvature(line.memory):
+        return _BLIND_GROWTH * previous
+    return min(_RELAXATION * line.memory["previous_minimizer"], _MOST_GROWTH * previous)
+
+
+def saw_curvature(memory: dict[str, Any]) -> bool:
+    """False if the last line did not curve upward."""
+    return memory.get("previous_minimizer") != math.inf
 
 
 _RULES: dict[str, Callable[["Line"], float | None]] = {

@@ -10,7 +10,8 @@ from .interpolation import Sample
 
 # Queries that the cache answers are free, but a loop of them must end too.
 _MOST_QUERIES = 100_000
-# Slopes place a minimizer in a few trials. If these fail, the slopes are rounding noise as well.
+# Where values drown in rounding, a retreat should still flatten the slope. If this many do not,
+# the slopes are noise as well.
 _MOST_BLIND_RETREATS = 3
 
 
@@ -177,5 +178,5 @@ class Line:
         if rise > self._noise and step > 0 > slope:
             self._contradicted = True
         if abs(rise) < self._noise and step < max(self.trials, default=0.0):
-            self._blind_retreats += 1
+            self._blind_retreats += any(abs(old) <= abs(slope) for _, old in self.trials.values())
         self.trials[step] = value, slope

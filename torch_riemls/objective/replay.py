@@ -54,14 +54,14 @@ class Replay(ExitStack):
         if kind != "meta" and torch.is_autocast_enabled(kind):
             self._autocast = torch.get_autocast_dtype(kind)
             self.enter_context(torch.autocast(kind, enabled=False))
-            self.callback(torch.clear_autocast_cache)
+        self.callback(torch.clear_autocast_cache)
         return self
 
     def call(self, closure: Callable[[], Any]) -> Any:
+        torch.clear_autocast_cache()  # it may hold casts of the last trial's weights
         with torch.enable_grad():
             if self._autocast is None:
                 return closure()
-            torch.clear_autocast_cache()  # it holds casts of the last trial's weights
             with torch.autocast(self._device.type, self._autocast):
                 return closure()
 

@@ -34,20 +34,34 @@ class Progress:
     first_grad_norm: float = 0.0
     best_loss: float = math.inf
     best_grad_norm: float = math.inf
+    peak_loss: float = 0.0
     iterations: int = 0
     idle: int = 0
     restarted: bool = False
     settled: bool = False
     leverage: float | None = None
 
-    @classmethod
-    def starting_at(cls, here: Iterate) -> "Progress":
-        return cls(*(here.loss, here.grad_norm) * 3)
+    def starting_at(self, here: Iterate) -> "Progress":
+        """Fresh records, for a new objective."""
+        peak = max(self.peak_loss, abs(here.loss))
+        return Progress(
+            here.loss, here.grad_norm, here.loss, here.grad_norm, here.loss, here.grad_norm, peak
+        )
+
+    def has_fitted(self, here: Iterate) -> bool:
+        """Whether loss and gradient are mere rounding beside the losses that steps have begun with.
+
+        A search fails there because the loss's own formula cancels, as a cross-entropy's does.
+        """
+        eps, peak = here.space.eps, self.peak_loss
+        return abs(here.loss) < eps * peak and here.grad_norm < math.sqrt(eps) * peak
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""
         same_loss = abs(here.loss - self.loss) <= resolution * abs(self.loss)
-        return same_loss and here.grad_norm <= 2 * self.grad_norm
+        # Where sums are not deterministic, a gradient that is only rounding noise varies freely.
+        slack = 1.0 if self.settled else 0.01
+        return same_loss and abs(here.grad_norm - self.grad_norm) <= slack * self.grad_norm
 
     def record(self, here: Iterate, ray: Ray, step: float, evaluations: int) -> None:
         change = abs(here.loss - self.loss)

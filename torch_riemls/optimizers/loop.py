@@ -15,7 +15,7 @@ from ..linesearch.line import Line, SearchEnded
 from ..objective.closure import Objective
 from ..report import Report, Status
 from ..stopping import StoppingRule
-from .convergence import Progress, is_stationary
+from .convergence import is_stationary
 from .memory import Memory
 from .ray import Ray
 
@@ -89,13 +89,15 @@ class _Descent:
         self._objective, self._memory, self._settings = objective, memory, settings
         self._report = report
         self._last_length = math.inf
+        self._new_objective = False
         own_code_only = settings.precondition is None and not memory.direction.calls_user_code
         self._untracked = here.space.untracked if own_code_only else nullcontext
 
     def run(self) -> None:
         memory, here = self._memory, self.here
         if not memory.progress.continues_at(here, self._objective.resolution(here.space)):
-            memory.progress = Progress.starting_at(here)
+            self._new_objective = not math.isnan(memory.progress.loss)
+            memory.progress = memory.progress.starting_at(here)
             memory.direction.on_new_objective()
         while not self._ends():
             self._iterate()
@@ -182,12 +184,14 @@ class _Descent:
             self._end(Status.SEARCH_FAILED, "the search found no acceptable step")
 
     def _settles(self, shortest_failure: float = math.inf) -> bool:
-        if self._objective.has_closure and is_stationary(
-            self._objective, self.here, shortest_failure
-        ):
-            self._memory.progress.settled = True
-            return self._end(Status.CONVERGED, _PRECISION)
-        return False
+        objective = self._objective
+        stationary = self._memory.progress.has_fitted(self.here) or (
+            objective.has_closure and is_stationary(objective, self.here, shortest_failure)
+        )
+        if not stationary:
+            return False
+        self._memory.progress.settled = True
+        return self._end(Status.CONVERGED, _PRECISION)
 
     def _along_gradient(self) -> Ray:
         return Ray(self._objective, self.here, -self.here.gradient)
@@ -205,6 +209,12 @@ class _Descent:
                 ), plain
 
         ray, plain = proposal()
+        # A quadratic model promises the decrease −slope/2. If that is well over the whole loss,
+        # the memory stems from where another batch's loss was flat, and would throw us far out.
+        overconfident = self._new_objective and 0 < 3 * self.here.loss < -ray.slope
+        if overconfident and direction.has_memory and direction.is_scaled:
+            self._memory.restart()
+            ray, plain = proposal()
         if plain or (ray.is_finite and ray.slope < 0):
             return ray, plain
         self._report.nondescent_directions += 1
@@ -227,7 +237,7 @@ class _Descent:
         natural = scaled or (settings.unit_step and not plain)
         guess = direction.first_step
         # Where the loss curves downward nothing is learnt, and the steps must be free to grow.
-        if natural and guess == "secant" and memory.line.get("previous_minimizer") != math.inf:
+        if natural and guess == "secant" and first_step.saw_curvature(memory.line):
             guess = "unit"
 
         def secant(step: float) -> tuple[float, float, float]:

@@ -11,10 +11,11 @@ from ..directions.base import Direction, QuasiNewtonOptions
 from ..directions.conjugate import BETAS, Conjugate
 from ..directions.dense import Dense
 from ..directions.limited_memory import LimitedMemory
+from ..directions.momentum import Momentum
 from ..directions.updates import BFGS, UpdateRule
 from ..geometry.blocks import real_size
 from ..geometry.space import Point, Space
-from ..linesearch import Armijo, StrongWolfe
+from ..linesearch import Armijo, StochasticArmijo, StrongWolfe
 from .base import LineSearchOptimizer, Options
 from .groups import Groups
 from .preconditioning import tangent_from_user
@@ -83,6 +84,12 @@ class RiemannianGD(LineSearchOptimizer):
         defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         super().__init__(params, defaults, Armijo(), **options)
 
+    def _direction(self, space: Space, history_size: int | None) -> Direction:
+        search = self.line_search
+        if isinstance(search, StochasticArmijo) and search.momentum:
+            return Momentum(search.momentum)
+        return Direction()
+
     def _method(self) -> str:
         return "RiemannianGD"
 
@@ -110,7 +117,7 @@ class RiemannianCG(LineSearchOptimizer):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         *,
-        beta: str = "hager_zhang",
+        beta: str = "polak_ribiere",
         restart_every: int | None = None,
         restart_overlap: float | None = None,
         **options: "Unpack[Options]",
@@ -142,7 +149,8 @@ class RiemannianLBFGS(LineSearchOptimizer):
         line_search_fn: torch's name for `line_search`.
         cautious: Update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖). Give θ, or `True` for θ(t) = 1e-4·t.
         initial_scale: A number c makes the initial operator c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩, and
-            `None` makes it P. `"auto"` leaves the choice to the method.
+            `None` makes it P. `"auto"` is c = 1, and also gives each tensor, Stiefel column and
+            point of a batch a scale of its own.
         nondescent: What to do with a direction that does not descend: `"reset"` the memory,
             take the `"gradient"` this once, `"warn"` and keep it, or `"ignore"` it.
         reproject: Project the memory onto the tangent space after each move.

@@ -1,0 +1,34 @@
+# Each target sets up what it needs in a virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The release that the tests and the published figures use.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/with-examples
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/with-bench
+	$(BIN)/python benchmarks/race.py --plot output/race.png
+	$(BIN)/python benchmarks/overhead.py
+	$(BIN)/python benchmarks/counts.py
+	$(BIN)/python benchmarks/training.py
+
+clean:
+	rm -rf $(VENV) output build *.egg-info
+
+$(VENV)/with-%: setup.cfg
+	test -d $(VENV) || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,99 @@
+"""Random numbers, buffers, and a loss that changes between steps."""
+
+import copy
+
+import pytest
+import torch
+from helpers import F32, OPTIMIZERS, Closure, close, definite, normal, parameter
+from sklearn.datasets import load_breast_cancer
+from torch import nn
+
+import torch_riemls as rl
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS)
+def test_one_step_sees_one_draw_and_consumes_one(method):
+    x, draws = parameter(normal(4)), []
+
+    def loss(x):
+        draws.append(torch.rand(()).item())
+        return (x - draws[-1]).pow(4).sum()
+
+    optimizer, per_step = method([x], max_iter=3), []
+    torch.manual_seed(1)
+    for _ in range(3):
+        draws.clear()
+        optimizer.step(Closure(loss, x))
+        assert len(draws) > 3
+        per_step.extend(set(draws))
+    torch.manual_seed(1)
+    assert per_step == [torch.rand(()).item() for _ in range(3)]
+
+
+class Counter(nn.Module):
+    """Replaces its buffer, where BatchNorm writes into its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+        self.register_buffer("constant", torch.ones(1).expand(4))
+
+    def forward(self, x):
+        self.calls = self.calls + 1
+        return x * self.calls * self.constant
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("fails", [False, True])
+def test_buffers_are_updated_once(method, fails):
+    model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), Counter())
+    inputs, twin = normal(16, 3, dtype=F32), copy.deepcopy(model)
+    twin(inputs)
+
+    def loss(*_):
+        outputs = model(inputs)
+        if fails and closure.calls == 3:
+            raise KeyError
+        return (outputs - 1).pow(4).mean()
+
+    closure, optimizer = (
+        Closure(loss, *model.parameters()),
+        method(model.parameters(), max_iter=5, model=model),
+    )
+    if fails:
+        with pytest.raises(KeyError):
+            optimizer.step(closure)
+    else:
+        optimizer.step(closure)
+    assert closure.calls >= 3
+    for got, wanted in zip(model.buffers(), twin.buffers(), strict=True):
+        assert torch.equal(got, wanted)
+
+
+def test_no_pair_spans_two_batches_and_the_memory_is_kept():
+    a, x = definite(5), parameter(normal(5))
+    optimizer = rl.RiemannianLBFGS([x], max_iter=1, line_search="exact")
+    for _ in range(4):
+        optimizer.step(Closure(lambda x: x @ a @ x + 100, x))
+    optimizer.param_groups[0]["max_iter"] = 2
+    optimizer.step(Closure(lambda x: (x - 1) @ a @ (x - 1) + 100, x))
+    memory = optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]
+    assert len(memory["s"]) == 6
+    close(memory["y"], nn.functional.normalize(memory["s"] @ a, dim=1))
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS[:2])
+@pytest.mark.parametrize("max_iter", [1, 4, 20])
+def test_logistic_regression_on_small_batches_stays_bounded(method, max_iter):
+    inputs, labels = (torch.tensor(each).float() for each in load_breast_cancer(return_X_y=True))
+    inputs, model = (inputs - inputs.mean(0)) / inputs.std(0), nn.Linear(30, 1)
+
+    def loss(rows):
+        return nn.functional.binary_cross_entropy_with_logits(
+            model(inputs[rows])[:, 0], labels[rows]
+        )
+
+    optimizer = method(model.parameters(), max_iter=max_iter)
+    for rows in torch.randint(len(inputs), (70, 16)):
+        optimizer.step(Closure(lambda *_, rows=rows: loss(rows), *model.parameters()))
+        assert loss(slice(None)) < 20

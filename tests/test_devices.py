@@ -1,0 +1,102 @@
+"""What can be shown about accelerators without one: where tensors are made, and host reads."""
+
+import gc
+
+import geoopt
+import pytest
+import torch
+import zoo
+from helpers import F32, F64, OPTIMIZERS, Closure, normal, orthonormal, parameter, unit
+from torch.overrides import TorchFunctionMode
+
+import torch_riemls as rl
+from torch_riemls.geometry.blocks import as_real
+
+pytestmark = pytest.mark.cpu_only
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+@pytest.mark.parametrize("method", OPTIMIZERS)
+def test_no_tensor_is_made_on_the_default_device(method, name):
+    if name == "ProductManifold":  # geoopt's Cayley retraction makes its indices there
+        name = "StereographicProductManifold"
+    manifold, start, target = zoo.make(name)
+    x, bias = parameter(start, manifold), parameter(normal(3))
+
+    def loss(x, bias):
+        return as_real(x - target).square().sum() + bias.pow(4).sum()
+
+    first = loss(x, bias).item()
+    with torch.device("meta"):
+        optimizer = method([{"params": [x]}, {"params": [bias]}], max_iter=5)
+        optimizer.step(Closure(loss, x, bias))
+        optimizer.load_state_dict(optimizer.state_dict())
+        optimizer.param_groups[1]["lr"] = 0.5
+        optimizer.step(Closure(loss, x, bias))
+    assert loss(x, bias).item() == optimizer.report.loss < first / 3
+
+
+class HostReads(TorchFunctionMode):
+    READS = {"item", "tolist", "numpy", "cpu", "equal", "allclose", "nonzero"}
+    READS |= {"__bool__", "__float__", "__int__", "__index__"}
+    READS |= {f"linalg_{name}" for name in ("cholesky", "solve", "inv", "eigh", "eigvalsh", "svd")}
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ in self.READS
+        return func(*args, **(kwargs or {}))
+
+
+KINDS = {
+    "euclidean": lambda seed: parameter(normal(30, seed=seed)),
+    "sphere": lambda seed: parameter(unit(30, seed=seed), geoopt.Sphere()),
+    "stiefel": lambda seed: parameter(orthonormal(10, 3, seed=seed), geoopt.Stiefel()),
+}
+
+
+def count_reads(method, kind, tensors, dtype, steps=1, **options):
+    params = torch.nn.ParameterList(KINDS[kind](seed) for seed in range(tensors)).to(dtype)
+    weights = normal(30 * tensors, dtype=dtype).mul(2).exp()
+
+    def loss(*xs):
+        return weights @ (torch.cat([x.flatten() for x in xs]) - 0.1).square()
+
+    optimizer, closure = method(params, max_iter=30 // steps, **options), Closure(loss, *params)
+    with HostReads() as reads:
+        for _ in range(steps):
+            optimizer.step(closure)
+    return reads.count, closure.calls
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("history", "tensors"), [(3, 1), (100, 1), (100, 25)])
+@pytest.mark.parametrize(("dtype", "steps"), [(F64, 1), (F32, 1), (F64, 30)])
+def test_host_reads_are_few(kind, history, tensors, dtype, steps):
+    reads, calls = count_reads(
+        rl.RiemannianLBFGS, kind, tensors, dtype, steps, history_size=history
+    )
+    assert calls <= reads <= 2 * calls + 2 * 30
+
+
+def test_the_counter_sees_the_reads_of_torchs_lbfgs():
+    reads, calls = count_reads(
+        torch.optim.LBFGS, "euclidean", 1, F64, line_search_fn="strong_wolfe"
+    )
+    assert reads > 2 * calls + 2 * 30
+
+
+def test_trials_do_not_pile_up():
+    size, alive = 2**17 + 1, []
+
+    class Many(rl.LineSearch):
+        def search(self, line):
+            for k in range(1, 21):
+                line.value(k / 40)
+            tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)
+            alive.extend({t.data_ptr() for t in tensors if t.numel() == size})
+            return 0.5
+
+    x = parameter(normal(size))
+    optimizer = rl.RiemannianGD([x], line_search=Many())
+    optimizer.step(lambda: (loss := x @ x / 2).backward() or loss)
+    assert 3 <= len(alive) <= 10

@@ -1,0 +1,102 @@
+"""Runs the examples and the code in the docs, and checks what they print."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from helpers import parameter, rosenbrock, torchrun
+
+import torch_riemls as rl
+from torch_riemls import plot
+
+matplotlib.use("Agg")
+pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:::lightning")]
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def figures(word, printed):
+    return [float(number) for number in re.findall(rf"{word} ([\d.]+(?:e[-+]\d+)?)", printed)]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name):
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "limit"),
+    [("demo", 4, 1e-6), ("rosenbrock", 3, 1e-5), ("geometric_mean", 3, 1e-7)],
+)
+def test_examples_with_a_known_answer(run, name, count, limit):
+    errors = figures("error", run(name))
+    assert len(errors) == count and max(errors) < limit
+    assert Path(f"output/{name}.png").stat().st_size > 10_000
+
+
+def test_the_unitary_group(run):
+    printed = run("unitary")
+    assert "check_manifold: ok" in printed and figures("error", printed)[0] < 1e-10
+
+
+@pytest.mark.parametrize("name", ["classifier", "lightning_classifier"])
+def test_the_classifiers(run, name):
+    printed = run(name)
+    assert figures("accuracy", printed)[0] > 0.95 and figures("error", printed)[0] < 1e-5
+
+
+def test_the_tree(run):
+    assert figures("distortion", run("tree_embedding"))[0] < 0.1
+
+
+def test_the_torchrun_job():
+    printed = torchrun(ROOT / "examples" / "distributed.py")
+    assert "converged" in printed and figures("error", printed)[0] < 1e-12
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_the_docs_code_runs(page, tmp_path, monkeypatch):
+    """A page's blocks share one namespace. Their own assertions and any warning fail the test."""
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(code_of(page)), page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_docs_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in rl.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_the_plots_show_the_data():
+    x = parameter([-1.2, 1.0])
+    check = rl.check_gradient(lambda: rosenbrock(x), [x])
+    assert plot.taylor(check).lines[0].get_ydata()[0] == check.errors[0]
+
+    report = rl.minimize(lambda: rosenbrock(x), [x], stop=rl.LossBelow(1e-6))
+    (curve,) = plot.convergence(report, optimum=0).lines
+    assert list(curve.get_ydata()) == [entry.loss for entry in report.history]
+
+    line = rl.Line.from_function(lambda t: ((t - 3) ** 2, 2 * (t - 3)), 0.1)
+    ax = plot.line_search(line, rl.StrongWolfe(c2=0.1))
+    assert list(ax.lines[2].get_xdata()) == list(line.trials)
+    band = torch.tensor(ax.collections[0].get_paths()[0].vertices)[:, 0]
+    assert (band.min(), band.max()) == pytest.approx((2.7, 3.3), abs=0.02)
