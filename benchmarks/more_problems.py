@@ -82,8 +82,8 @@ def hyperbolic_means() -> Problem:
 
 
 def pca_float32() -> Problem:
-    reference = ordered_pca(patches("flower.jpg", 10, 3000), 6, "canonical")
-    cov = patches("flower.jpg", 10, 3000).T.cov().float()
+    data = patches("flower.jpg", 10, 3000)
+    reference, cov = ordered_pca(data, 6, "canonical"), data.T.cov().float()
     weights = torch.arange(6, 0, -1) / 6
     start = reference.blocks[0][1].float()
     return Problem(

@@ -117,9 +117,8 @@ def main() -> None:
     for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):
         make = partial(plain, count, size)
         ours, theirs = best_of((OURS, make), (TORCH, make))
-        print(
-            f"  {count:3} × {size:<7,} {ours * 1e6:8.0f} µs {theirs * 1e6:8.0f} µs {theirs / ours:5.2f}x"
-        )
+        times = f"{ours * 1e6:8.0f} µs {theirs * 1e6:8.0f} µs"
+        print(f"  {count:3} × {size:<7,} {times} {theirs / ours:5.2f}x")
 
     print("200 small parameters, the same as one batch, ratio")
     for kind in MANIFOLDS:

@@ -74,8 +74,16 @@ def line_search(line: Line, search: LineSearch, *, ax: Axes | None = None) -> Ax
     if conditions:
         dense = Line.from_function(line._phi, budget=len(steps))
         acceptable = [step > 0 and all(test(dense, step) for test in conditions) for step in steps]
-        band = {"transform": ax.get_xaxis_transform(), "color": "tab:green", "alpha": 0.15}
-        ax.fill_between(steps, 0, 1, where=acceptable, label="conditions hold", **band)
+        ax.fill_between(
+            steps,
+            0,
+            1,
+            acceptable,
+            transform=ax.get_xaxis_transform(),
+            color="tab:green",
+            alpha=0.15,
+            label="conditions hold",
+        )
 
     ax.plot(list(trials), [value for value, _ in trials.values()], "o", label="trials, in order")
     for number, (step, (value, _)) in enumerate(trials.items(), 1):

@@ -74,7 +74,8 @@ class Armijo(_Shrinking):
     """Backtrack until φ(t) ≤ φ(0) + c1·t·φ′(0) (Armijo, 1966).
 
     Along a gradient it starts just short of the last line's estimated minimizer, so that its
-    steps follow the problem's scale both down and up. See `GuardedSearch` for the remaining arguments.
+    steps follow the problem's scale both down and up. See `GuardedSearch` for the remaining
+    arguments.
 
     Args:
         contraction: A fixed factor for each retreat. `None` interpolates a cubic instead, and

@@ -1,0 +1,84 @@
+"""Time and evaluations to the same accuracy: `RiemannianLBFGS`, with its defaults, and its peers.
+
+python benchmarks/race.py [PROBLEM ...] [--threads 1] [--repeats 5] [--plot FILE]
+"""
+
+import argparse
+import math
+import os
+import statistics
+from pathlib import Path
+
+# Before NumPy loads: its threads would compete with torch's, which slows only the peers.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import torch  # noqa: E402
+from contestants import PEERS, ours  # noqa: E402
+from matplotlib import pyplot  # noqa: E402
+from track import PROBLEMS, Result, Track  # noqa: E402
+
+OURS = "torch_riemls"
+LIMIT = 6.0  # seconds for one run
+
+
+def race(track: Track, repeats: int) -> dict[str, Result]:
+    """The solvers take turns, and each keeps its best time. Those far behind run only twice."""
+    solvers = {OURS: ours} | PEERS
+    best = {name: track.run(solver, LIMIT) for name, solver in solvers.items()}
+    for repeat in range(1, repeats):
+        cutoff = math.inf if repeat == 1 else 2 * min(best[name].seconds for name in PEERS)
+        for name, solver in solvers.items():
+            if name == OURS or best[name].seconds < cutoff:
+                best[name] = min(best[name], track.run(solver, LIMIT))
+    return best
+
+
+def cell(result: Result) -> str:
+    if result.seconds == math.inf:
+        return "missed"
+    return f"{result.seconds * 1e3:.0f} ({result.evaluations})"
+
+
+def draw(leads: dict[str, float], path: Path) -> None:
+    names = sorted(leads, key=leads.get)
+    figure, ax = pyplot.subplots(figsize=(7, 0.25 * len(names) + 1), layout="constrained")
+    bars = ax.barh(names, [leads[name] for name in names])
+    ax.bar_label(bars, fmt="%.1f×", padding=3)
+    ax.axvline(1, color="black", linewidth=1)
+    ax.set_xlabel("speed of RiemannianLBFGS over the fastest peer's (1 is a tie)")
+    ax.margins(x=0.08, y=0.01)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    ours([("euclid", torch.ones(1))], lambda x: x.square().sum())  # loads what torch loads lazily
+
+    columns = ["problem", "lead", "outside closure", OURS, *PEERS]
+    print("Milliseconds (evaluations)\n")
+    print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    leads = {}
+    for name in arguments.problems:
+        track = Track(name)
+        results = race(track, arguments.repeats)
+        leads[name] = min(LIMIT, *(results[peer].seconds for peer in PEERS)) / results[OURS].seconds
+        split = min(track.run(ours, LIMIT, split=True) for _ in range(3))
+        row = [name, f"{leads[name]:.2f}", f"{1 - split.in_closure / split.seconds:.0%}"]
+        print("| " + " | ".join([*row, *map(cell, results.values())]) + " |", flush=True)
+    mean = statistics.geometric_mean(leads.values()) if all(leads.values()) else 0.0
+    print(
+        f"\nLead over the fastest peer: geometric mean {mean:.2f}, least {min(leads.values()):.2f}"
+    )
+    if arguments.plot:
+        draw(leads, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
