@@ -100,7 +100,7 @@ def torch_lbfgs(blocks: Blocks, loss: Loss, pairs: int) -> None:
     optimizer.step(partial(_evaluate, free_loss, free))
 
 
-def scipy_lbfgsb(blocks: Blocks, loss: Loss, pairs: int = 10) -> float:
+def scipy_lbfgsb(blocks: Blocks, loss: Loss, pairs: int = 10, ftol: float = 0) -> float:
     free, free_loss = _reparametrized(blocks, loss)
     sizes = [v.numel() for v in free]
 
@@ -111,7 +111,7 @@ def scipy_lbfgsb(blocks: Blocks, loss: Loss, pairs: int = 10) -> float:
         return value, torch.cat([v.grad.flatten() for v in free]).double().numpy()
 
     start = torch.cat([v.detach().flatten() for v in free]).double().numpy()
-    limits = {"maxiter": ENDLESS, "maxfun": ENDLESS, "ftol": 0, "gtol": 0, "maxcor": pairs}
+    limits = {"maxiter": ENDLESS, "maxfun": ENDLESS, "ftol": ftol, "gtol": 0, "maxcor": pairs}
     return scipy.optimize.minimize(
         objective, start, method="L-BFGS-B", jac=True, options=limits
     ).fun

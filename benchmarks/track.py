@@ -38,7 +38,7 @@ class Track:
         if self.optimum is None:  # SciPy's last word, in float64
             wide = [(kind, x.double()) for kind, x in problem.blocks]
             pairs = 100 if sum(x.numel() for x in starts) < 2000 else 10
-            self.optimum = scipy_lbfgsb(wide, problem.loss, pairs)
+            self.optimum = scipy_lbfgsb(wide, problem.loss, pairs, ftol=1e-15)
         self.margin = ACCURACY[starts[0].dtype] * (problem.loss(*starts).item() - self.optimum)
 
     def run(

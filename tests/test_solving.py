@@ -222,3 +222,46 @@ class TestWhenASearchFails:
         with pytest.warns(rl.OptimizationWarning):
             report = solve(rl.RiemannianGD, lambda x: 9 * (x[0] - x[1] ** 2).abs() + x[1] ** 2, x)
         assert not report.converged and report.loss > 0.1
+
+
+class TestConvergedIsNeverClaimedFarFromAMinimum:
+    @pytest.mark.parametrize("start", [10.0, 1e9])
+    def test_at_a_wall(self, start):
+        x = parameter([start, start], dtype=F32)
+        with pytest.warns(rl.OptimizationWarning):
+            report = solve(LBFGS, lambda x: torch.where(x[0] > 5, x @ x, torch.nan + x[0]), x)
+        assert not report.converged
+
+    @pytest.mark.parametrize("method", [LBFGS, DENSE])
+    def test_below_a_cliff(self, method):
+        t = torch.linspace(0, 10, 50, dtype=F64)
+
+        def loss(p):
+            return (p[0] * (p[1] * t).exp() + p[2] - 2 * (0.3 * t).exp() - 1).square().mean()
+
+        assert solve(method, loss, parameter([1.0, 3.0, 0.0])).loss < 1e-20
+
+    @pytest.mark.parametrize(("dtype", "scale"), [(F32, 1e5), (F32, 1e7), (F64, 1e12)])
+    @pytest.mark.parametrize("method", OPTIMIZERS)
+    def test_with_one_unscaled_feature(self, method, dtype, scale):
+        features = normal(200, 3, dtype=dtype)
+        labels = features.sum(1) + 0.1 * normal(200, seed=1, dtype=dtype)
+        inputs = features * torch.tensor([scale, 1, 0.1], dtype=dtype)
+        best = (features @ torch.linalg.pinv(features) @ labels - labels).square().mean()
+        x = parameter([0.3, -0.2, 0.4], dtype=dtype)
+        report = solve(method, lambda x: (inputs @ x - labels).square().mean(), x, max_iter=300)
+        assert report.loss < 1.05 * best or report.status == "max_iterations"
+
+    @pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
+    @pytest.mark.parametrize("method", OPTIMIZERS)
+    def test_in_a_trough_without_end(self, method):
+        assert not solve(method, lambda x: x[0] ** 2 - x[1], parameter([1.0, 2.0])).converged
+
+
+@pytest.mark.parametrize("method", OPTIMIZERS)
+def test_a_search_that_max_eval_cuts_short_is_taken_up_again(method):
+    x = parameter([-1.2e-3, 1e-3])
+    optimizer = method([x], max_iter=1, max_eval=2)
+    for _ in range(150):
+        optimizer.step(Closure(lambda x: rosenbrock(1e3 * x), x))
+    assert optimizer.report.loss < 4  # from 24.2

@@ -242,3 +242,29 @@ def test_what_the_user_gets_are_ordinary_tensors(method):
     solve(method, loss, *params, max_eval=3, line_search=rl.Exact())
     for param in params:
         assert not (param.is_inference() or param.grad.is_inference() or param.grad.requires_grad)
+
+
+def test_gradients_by_hand_and_a_numpy_loss(method):
+    x = normal(3)
+
+    def closure():
+        x.grad = 2 * (x - 1)
+        return to_one(x).cpu().numpy()
+
+    method([x], max_iter=50, tolerance_grad=torch.tensor(1e-12)).step(closure)
+    close(x, 1)
+
+
+def test_a_lazy_module(method):
+    layer, inputs = torch.nn.LazyLinear(1), normal(8, 2, dtype=F32)
+    optimizer = method(layer.parameters(), max_iter=100)
+    optimizer.step(lambda: (loss := to_one(layer(inputs))).backward() or loss)
+    close(layer.bias, 1, 1e-4)
+
+
+def test_two_optimizers_take_turns_without_a_warning(method):
+    a, b = parameter([3.0]), parameter([-2.0])
+    optimizers = method([a], max_iter=5), method([b], max_iter=5)
+    for optimizer in 10 * optimizers:
+        optimizer.step(lambda: (loss := to_one(a, b, (a + b) / 2)).backward() or loss)
+    close(torch.cat([a, b]), 1, 1e-6)

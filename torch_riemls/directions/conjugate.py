@@ -54,13 +54,16 @@ class Conjugate(Direction):
         return self._descent if self._momentum is None else self._descent + self._momentum
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
-        assert self._descent is not None
+        old_descent, self._descent = self._descent, None
+        if old_descent is None:  # the move was not along a proposal
+            self.reset()
+            return True
         end, d, y = move.end, move.direction, move.y
         z, lowered = preconditioned(precondition, end.point, end.gradient), end.lower(y)
         py = preconditioned(precondition, end.point, y)
         g, old_g = end.covector, move.start.covector
         gz, descent, *others = read(
-            [(g, z), (old_g, self._descent), (lowered, z), (lowered, d), (g, d), (lowered, py)]
+            [(g, z), (old_g, old_descent), (lowered, z), (lowered, d), (g, d), (lowered, py)]
         )
         products = Products(gz, -descent, *others)
         try:

@@ -128,10 +128,14 @@ class Space:
     def write(self, x: Tensor) -> None:
         self.layout.scatter(x, self.params)
 
+    def plain_part(self, x: Tensor) -> Tensor:
+        """The values with zeros in place of the points on curved manifolds."""
+        pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
+        return torch.cat([torch.zeros_like(x) if block.adapter else x for block, x in pieces])
+
     def extent(self, point: Point) -> float:
         """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
-        parts = zip(self.blocks, self.split(point.x), strict=True)
-        return max([1.0] + [x.norm().item() for block, x in parts if block.adapter is None])
+        return max(1.0, self.plain_part(point.x).double().norm().item())
 
     def locate(self, x: Tensor) -> Point:
         """Check values that came from outside, and put them on the manifold exactly.

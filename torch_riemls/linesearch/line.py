@@ -47,7 +47,7 @@ class Line:
         iteration: int,
         memory: dict[str, Any],
         budget: float,
-        guess: str = "secant",
+        guess: first_step.Choice = "secant",
         lr: float = 1.0,
         quasi_newton: bool = False,
         injectivity_radius: float = math.inf,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -146,6 +147,8 @@ class Objective:
             self._eps = torch.finfo(result.dtype).eps
             result = result.detach() if result.requires_grad else result
             return result.reshape(()) if result.ndim else result
+        if isinstance(result, np.ndarray) and result.size == 1:
+            result = result.item()
         if isinstance(result, Real):
             return float(result)
         got = type(result).__name__

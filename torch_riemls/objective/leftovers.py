@@ -1,12 +1,14 @@
 """Notices gradients that are computed outside the closure, where they have no effect."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 
 class LeftoverGradients:
+    _last_to_step: ClassVar[int | None] = None
     ADVICE = (
         "gradients accumulated outside the closure are not used, since each evaluation starts "
         "from zero. Call backward() on every micro-batch inside the closure."
@@ -18,12 +20,15 @@ class LeftoverGradients:
 
     def remember(self, params: Sequence[Tensor]) -> None:
         """Call at the end of a step."""
+        LeftoverGradients._last_to_step = id(self)
         gradients = [param.grad for param in params]
         self._left = [(grad, 0 if grad is None else grad._version) for grad in gradients]
 
     def keep_coming(self, params: Sequence[Tensor]) -> bool:
         """Call before a step. Once may be the user's look at the gradient; twice is a loop."""
         left, self._left = self._left, []
+        if left and self._last_to_step != id(self):
+            return False  # they may come from another optimizer's closure
         if len(left) != len(params):
             left = [(None, 0)] * len(params)
         fresh = [

@@ -27,7 +27,7 @@ from .memory import Memory
 _FAILURE_ADVICE = (
     "away from a stationary point; the weights are at the last accepted one. Run "
     "torch_riemls.check_gradient: the gradient may not match the loss, or the loss may be "
-    "non-smooth, noisy or unbounded here."
+    "non-smooth, unbounded or too noisy here, as it is in bfloat16."
 )
 _ADVICE = {
     Status.SEARCH_FAILED: _FAILURE_ADVICE,
@@ -149,8 +149,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 "passes none: use bfloat16, which needs no scaler."
             )
         groups = Groups(self.param_groups)
-        params, movable = groups.params, groups.movable()
-        device = params[movable[0]].device if movable else torch.device("cpu")
+        params = groups.params
+        device = next((p for p in params if p.requires_grad), params[0]).device
         if closure is not None and self._leftovers.keep_coming(params):
             self._warn("leftovers", self._leftovers.ADVICE)
 
@@ -161,7 +161,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             cap = min(cap, groups.options["max_eval"] or math.inf)
             objective = Objective(closure, params, groups.options["maximize"], cap, replay, ranks)
             try:
-                self._run(objective, groups, movable)
+                self._run(objective, groups)
             except BaseException as error:
                 report.status, report.message = Status.INTERRUPTED, type(error).__name__
                 raise
@@ -175,15 +175,17 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self._warn(advice, f"{report.message}, {advice}")
         return objective.first_result
 
-    def _run(self, objective: Objective, groups: Groups, movable: list[int]) -> None:
+    def _run(self, objective: Objective, groups: Groups) -> None:
         try:
             used = objective.begin()
         except Exception:
-            if movable:  # an invalid start is the likelier cause, and has the better message
+            if (
+                movable := groups.movable()
+            ):  # an invalid start is the likelier cause, and has the better message
                 space = self._space(groups, movable)
                 space.locate(space.read())
             raise
-        in_use = [i for i in movable if used and used[i]]
+        in_use = groups.movable(used) if used else []
         if not in_use:
             report = self.report
             report.status, report.loss = Status.SKIPPED, objective.first_loss

@@ -8,10 +8,9 @@ from ..objective.closure import Objective
 from .ray import Ray
 
 # A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
-# loss or the gradient has fallen by these factors, and the steps have become this short.
-_VANISHED_LOSS = 1e-32
-_VANISHED_GRADIENT = 1e-24
-_VANISHED_STEP = 1e-6
+# steps have become this short, and since the last long one the loss or the gradient has vanished.
+_VANISHED_STEP, _LONG_STEP = 1e-6, 1e-4
+_VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
 # By how much the slope must rise, beyond its own size, to show that a minimizer is near.
 _TURN = 10
 
@@ -21,17 +20,20 @@ class Progress:
     """The records of one run on one objective. They are saved with the optimizer.
 
     Attributes:
+        landing_loss: The loss after the last long step; likewise `landing_grad_norm`.
+        peak_loss: The largest that any step has begun with, on any objective.
         idle: Evaluations since the last new low of the loss or of the gradient's norm, counting
             only iterations whose change of the loss was within its noise.
         restarted: Whether the memory was dropped since the last such low.
         leverage: The last `Ray`'s, while the loss changes by so much more that it will do.
+        next_trial: Where to take up a search that `max_eval` has cut short.
         settled: Whether precision was found to be used up at the current point.
     """
 
     loss: float = math.nan
     grad_norm: float = math.nan
-    first_loss: float = 0.0
-    first_grad_norm: float = 0.0
+    landing_loss: float = 0.0
+    landing_grad_norm: float = 0.0
     best_loss: float = math.inf
     best_grad_norm: float = math.inf
     peak_loss: float = 0.0
@@ -40,6 +42,7 @@ class Progress:
     restarted: bool = False
     settled: bool = False
     leverage: float | None = None
+    next_trial: float | None = None
 
     def starting_at(self, here: Iterate) -> "Progress":
         """Fresh records, for a new objective."""
@@ -49,12 +52,12 @@ class Progress:
         )
 
     def has_fitted(self, here: Iterate) -> bool:
-        """Whether loss and gradient are mere rounding beside the losses that steps have begun with.
+        """Whether loss and gradient are mere rounding, beside both 1 and the earlier losses.
 
         A search fails there because the loss's own formula cancels, as a cross-entropy's does.
         """
-        eps, peak = here.space.eps, self.peak_loss
-        return abs(here.loss) < eps * peak and here.grad_norm < math.sqrt(eps) * peak
+        eps, scale = here.space.eps, min(self.peak_loss, 1.0)
+        return abs(here.loss) < eps * scale and here.grad_norm < eps ** (2 / 3) * scale
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""
@@ -73,9 +76,12 @@ class Progress:
             self.restarted = self.restarted and not visible
         else:
             self.idle += evaluations
+        if step * ray.length > _LONG_STEP:
+            self.landing_loss, self.landing_grad_norm = here.loss, here.grad_norm
+        self.next_trial = None
         self.settled = step * ray.length < _VANISHED_STEP and (
-            max(abs(here.loss), abs(self.loss)) < _VANISHED_LOSS * abs(self.first_loss)
-            or here.grad_norm < _VANISHED_GRADIENT * self.first_grad_norm
+            max(abs(here.loss), abs(self.loss)) < _VANISHED_LOSS * abs(self.landing_loss)
+            or here.grad_norm < _VANISHED_GRADIENT * self.landing_grad_norm
         )
         self.loss, self.grad_norm = here.loss, here.grad_norm
         self.iterations += 1
@@ -111,3 +117,30 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
             unseen = minimizer * -ray.slope <= _TURN * ray.noise
             return unseen or shortest_failure <= 2 * minimizer * ray.length
     return False
+
+
+def way_out(objective: Objective, here: Iterate) -> tuple[Ray, float] | None:
+    """A step that visibly lowers the loss where the gradient's own direction is too stiff.
+
+    One badly scaled parameter can dominate the gradient and hide that the others are far from
+    done. Along −x²∘g each plain parameter changes in proportion to its size instead.
+    """
+    space = here.space
+    sizes = space.plain_part(here.point.x)
+    sizes = sizes / sizes.abs().amax()
+    ray = Ray(objective, here, -sizes.square() * (here.gradient / here.grad_norm))
+    if not (ray.is_finite and ray.slope < 0):
+        return None
+    promised = space.eps**0.25 * ray.leverage  # by a relative change of eps^¼
+    step = min(promised / -ray.slope, ray.max_step)
+    for _ in range(2):
+        if objective.remaining < 1 or not promised > _TURN * ray.noise:
+            break
+        value, slope = ray.evaluate(step)
+        if promised / 2 < here.loss - value < 2 * promised:
+            return ray, step
+        if not slope > 0:
+            break
+        step *= ray.slope / (ray.slope - slope)
+        promised = step * -ray.slope / 2
+    return None

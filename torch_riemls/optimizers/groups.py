@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .. import _arguments
 
@@ -24,6 +25,10 @@ _SHARED_OPTIONS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
 class Groups:
     """All parameters in one list, each with its group's `lr`, and the options that they share."""
 
@@ -32,15 +37,14 @@ class Groups:
         self.params: list[Tensor] = []
         self.rates: list[float] = []
         for group in groups:
-            lr = group["lr"]
-            lr = lr.item() if isinstance(lr, Tensor) and lr.numel() == 1 else lr
+            lr = _plain(group["lr"])
             self.params += group["params"]
             self.rates += [_arguments.number("lr", lr, ends="[)")] * len(group["params"])
 
         self.options: dict[str, Any] = {}
         for name, check in _SHARED_OPTIONS.items():
             value = groups[0].get(name)
-            self.options[name] = check(name, value)
+            self.options[name] = check(name, _plain(value))
             for group in groups[1:]:
                 if group.get(name) != value:
                     raise ValueError(
@@ -48,17 +52,20 @@ class Groups:
                         f"and {group.get(name)!r} in another. Give it to the optimizer instead."
                     )
 
-    def movable(self) -> list[int]:
-        pairs = enumerate(zip(self.params, self.rates, strict=True))
-        return [i for i, (param, lr) in pairs if param.requires_grad and lr and param.numel()]
+    def movable(self, has_gradient: Sequence[bool] | None = None) -> list[int]:
+        """Those with a gradient, which may be set by hand; by default, those that ask for one."""
+        if has_gradient is None:
+            has_gradient = [param.requires_grad and not is_lazy(param) for param in self.params]
+        wanted = enumerate(zip(has_gradient, self.rates, strict=True))
+        return [i for i, (given, lr) in wanted if given and lr and self.params[i].numel()]
 
     def select(self, indices: Sequence[int]) -> tuple[list[Tensor], list[str]]:
         """These parameters, and their names for messages."""
         names = [
             f"Parameter {group['param_names'][i]!r}"
             if "param_names" in group
-            else f"Parameter {i} of group {g} (shape {tuple(param.shape)})"
+            else f"Parameter {i} of group {g}"
             for g, group in enumerate(self._groups)
-            for i, param in enumerate(group["params"])
+            for i in range(len(group["params"]))
         ]
         return [self.params[i] for i in indices], [names[i] for i in indices]

@@ -15,7 +15,7 @@ from ..linesearch.line import Line, SearchEnded
 from ..objective.closure import Objective
 from ..report import Report, Status
 from ..stopping import StoppingRule
-from .convergence import is_stationary
+from .convergence import is_stationary, way_out
 from .memory import Memory
 from .ray import Ray
 
@@ -156,7 +156,7 @@ class _Descent:
             if self._settles() or self._is_starved():
                 return
             if memory.progress.restarted:
-                self._end(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
+                self._give_up(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
                 return
             memory.restart()
             memory.progress.restarted, memory.progress.idle = True, 0
@@ -179,17 +179,28 @@ class _Descent:
         if self._settles(min(tried, default=math.inf) * ray.length) or self._is_starved():
             return
         if line._too_short:
-            self._end(Status.STEP_TOO_SMALL, "the search reached its smallest step")
+            self._give_up(Status.STEP_TOO_SMALL, "the search reached its smallest step")
         else:
-            self._end(Status.SEARCH_FAILED, "the search found no acceptable step")
+            self._give_up(Status.SEARCH_FAILED, "the search found no acceptable step")
+
+    def _give_up(self, status: Status, message: str) -> None:
+        if self._memory.progress.has_fitted(self.here):
+            self._converge()
+        else:
+            self._end(status, message)
 
     def _settles(self, shortest_failure: float = math.inf) -> bool:
+        """Ends the run at a stationary point, or makes this iteration's move by a way out."""
         objective = self._objective
-        stationary = self._memory.progress.has_fitted(self.here) or (
-            objective.has_closure and is_stationary(objective, self.here, shortest_failure)
-        )
-        if not stationary:
+        if not (objective.has_closure and is_stationary(objective, self.here, shortest_failure)):
             return False
+        found = way_out(objective, self.here)
+        if found and (move := self._move(*found)):
+            self._accept(move, found[0], 0)
+            return True
+        return self._is_starved() or self._converge()
+
+    def _converge(self) -> bool:
         self._memory.progress.settled = True
         return self._end(Status.CONVERGED, _PRECISION)
 
@@ -257,7 +268,7 @@ class _Descent:
             iteration=memory.iteration,
             memory=memory.line,
             budget=min(settings.search.max_evaluations, self._objective.remaining),
-            guess=guess,
+            guess=memory.progress.next_trial or guess,
             lr=settings.lr,
             quasi_newton=scaled,
             injectivity_radius=self.here.space.injectivity_radius,
@@ -281,6 +292,8 @@ class _Descent:
         step = _usable(line, step) or _best_trial(line)
         move = self._move(ray, step) if step else None
         if move is None:
+            if self._objective.remaining < 1 and line.trials:
+                self._memory.progress.next_trial = min(line.trials) / 4 / line.lr
             return False
         first_step.remember(line, step)
         self._accept(move, ray, self._objective.evaluations - evaluations)
@@ -321,7 +334,7 @@ class _Descent:
         self._count(arrival[0].x, step)
         self._memory.jump_to(arrival[0])
         if not self._stop_rule_is_met():
-            self._end(Status.MAX_ITERATIONS, "the step is taken")
+            self._end(Status.MAX_ITERATIONS, f"iteration {self._report.iterations} was the last")
         return True
 
 

@@ -63,6 +63,7 @@ class Memory:
     def restart(self) -> None:
         self.direction.reset()
         first_step.forget(self.line)
+        self.progress.next_trial = None
 
     def state(self) -> dict[str, Any]:
         assert self.point is not None
