@@ -55,7 +55,13 @@ class Move:
     """A step along a direction, with its vectors carried to where it ends.
 
     The curvature pair is s = step·T(direction) and y = gradient₊/β − T(gradient). The locking
-    factor β = ‖direction‖/‖velocity‖ is 1 unless `velocity` is given.
+    factor β = ‖direction‖/‖velocity‖ is 1 unless `velocity` is given. After a step longer than 1
+    on a tuned sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
+    move, and so understate the curvature.
+
+    Attributes:
+        direction: T(direction).
+        stride: s/step.
     """
 
     def __init__(
@@ -77,7 +83,10 @@ class Move:
         if velocity is not None and not space.flat:
             velocity = space.project(end.point, velocity)
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
-        self._length = length
+        self.stride = self.direction
+        self._length = length if space.tuned else None  # the stride's, if it is known
+        if space.tuned and space.has_compact_part and step * length > 1:
+            self.stride, self._length = space.chord(start.point, end.point, step, direction), None
         self._y: Tensor | None = None
         self._products: tuple[float, float, float] | None = None
 
@@ -99,8 +108,8 @@ class Move:
     def products(self) -> tuple[float, float, float]:
         """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩."""
         if self._products is None:
-            d, y = self.direction, self.y
-            if self.end.space.tuned:
+            d, y = self.stride, self.y
+            if self._length is not None:
                 dd, (dy, yy) = self._length * self._length, read([(d, y), (y, y)])
             else:
                 lowered = self.end.lower(y)

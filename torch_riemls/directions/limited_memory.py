@@ -113,7 +113,7 @@ class LimitedMemory(Direction):
         self._next = (slot + 1) % self._capacity
         if slot == self._count:
             self._resize(slot + 1)
-        _scaled(move.direction, move.step / s_norm, self._s[slot])
+        _scaled(move.stride, move.step / s_norm, self._s[slot])
         y = _scaled(move.y, 1 / y_norm, self._y[slot])
         if before is None:
             column = torch.mv(self._s, move.end.lower(y)).double()

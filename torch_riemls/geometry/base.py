@@ -46,6 +46,8 @@ class Geometry(ABC):
     """How many trailing axes make one point."""
     tuned = True
     has_own_frame = False
+    is_compact = False
+    """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
 
     @property
     def pooled_axes(self) -> tuple[int, ...]:

@@ -46,6 +46,7 @@ class Space:
         self.layout = Layout(self.params, self.blocks)
         self.tuned = all(block.geometry.tuned for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
+        self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
         radius = least_radius(
@@ -104,6 +105,11 @@ class Space:
         parts = zip(start.frames, end.frames, self.split(step), self.split(v), strict=True)
         moved = [g.transport(*part) for g, part in zip(self.geometries, parts, strict=True)]
         return self.join(moved)
+
+    def chord(self, start: Point, end: Point, t: float, v: Tensor) -> Tensor:
+        """v, with (end − start)/t in its place on compact manifolds."""
+        parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
+        return self.join([(y - x) / t if g.is_compact else part for g, x, y, part in parts])
 
     @property
     def geometries(self) -> list[Geometry]:

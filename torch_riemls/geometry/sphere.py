@@ -10,6 +10,7 @@ class Sphere(Geometry):
     """Coordinates are ambient, and the retraction is (x + u)/‖x + u‖."""
 
     ndim = 1
+    is_compact = True
 
     def __init__(self, projector: Tensor | None) -> None:
         self._projector = projector

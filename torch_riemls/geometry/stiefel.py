@@ -19,6 +19,7 @@ class Stiefel(Geometry):
     """
 
     ndim = 2
+    is_compact = True
     pooled_axes = (-2,)
 
     def __init__(self, canonical: bool) -> None:

@@ -154,9 +154,9 @@ class Nonmonotone(_Shrinking):
 
     With s the last step and y the change of the gradient, both carried to the current point, the
     first trial is ⟨s,s⟩/⟨s,y⟩ (`"direct"`), ⟨s,y⟩/⟨y,y⟩ (`"inverse"`), or each in turn
-    (`"alternating"`). Along a quasi-Newton direction it stays 1. With `RiemannianGD` this is the
-    method of Iannazzo and Porcelli (IMA J. Numer. Anal. 38, 2018). See `GuardedSearch` for the
-    remaining arguments.
+    (`"alternating"`). Along a quasi-Newton direction it stays 1, and only that trial may raise the
+    loss. With `RiemannianGD` this is the method of Iannazzo and Porcelli (IMA J. Numer. Anal. 38,
+    2018). See `GuardedSearch` for the remaining arguments.
 
     Args:
         bounds: The least and the greatest Barzilai-Borwein step. If ⟨s,y⟩ ≤ 0 the greatest is
@@ -195,10 +195,14 @@ class Nonmonotone(_Shrinking):
         losses = line.memory.get("losses", [])
         if losses[-1:] != [line.value(0)]:  # another batch's losses say nothing about this one
             losses = [line.value(0)]
-        slack = max(losses) - line.value(0)
-        step = self._shrink(
-            line, step, lambda line, t: line.change(t) <= slack + self.c1 * t * line.slope(0)
-        )
+        slack, first = max(losses) - line.value(0), step
+
+        def acceptable(line: Line, t: float) -> bool:
+            # A quasi-Newton step that must be cut is unsound; a rise would feed it worse pairs.
+            allowed = slack if t == first or not line.quasi_newton else 0.0
+            return line.change(t) <= allowed + self.c1 * t * line.slope(0)
+
+        step = self._shrink(line, first, acceptable)
         line.memory["losses"] = [*losses, line.value(step)][-self.window :]
         if step and line._secant and not line.quasi_newton:
             line.memory["barzilai_borwein"] = self._next_step(line.iteration, *line._secant(step))
