@@ -43,6 +43,7 @@ class LimitedMemory(Direction):
         self._in_place = space.tuned and not (options.reproject and not space.flat)
         dtype = torch.float32 if layout.size >= _LARGE and self._in_place else layout.dtype
         self._pairs = torch.empty(2, size, layout.size, dtype=dtype, device=layout.device)
+        self._whole_s, self._whole_y = self._pairs[0], self._pairs[1]
         self._unit = self._pairs.new_empty(layout.size)
         self._whole_inverse = self._pairs.new_zeros(size, size, dtype=torch.float64)
         self._whole_diagonal = self._pairs.new_zeros(size, dtype=torch.float64)
@@ -68,7 +69,7 @@ class LimitedMemory(Direction):
 
     def _resize(self, count: int) -> None:
         self._count = count
-        self._s, self._y = self._pairs[0, :count], self._pairs[1, :count]
+        self._s, self._y = self._whole_s[:count], self._whole_y[:count]
         self._inverse = self._whole_inverse[:count, :count]
         self._diagonal = self._whole_diagonal[:count]
 

@@ -94,6 +94,8 @@ class Geometry(ABC):
 
 
 def row_dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.ndim == b.ndim == 1:
+        return torch.dot(a, b)  # one call, and it broadcasts alike
     return (a * b).sum(-1, keepdim=True)
 
 

@@ -24,6 +24,7 @@ class Layout:
         self.size = sum(self._sizes)
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
         self.device = params[0].device
+        self._is_single = len(params) == 1 and not (self._any_complex or blocks[0].folded)
         self._stage = self._empty() if len(params) > _FEW else None
         self._stage_views = [] if self._stage is None else self._views(self._stage)
 
@@ -32,7 +33,7 @@ class Layout:
 
     def _views(self, flat: Tensor) -> list[Tensor]:
         """For each parameter, the part of the vector that holds it, in its shape."""
-        pieces = flat.split_with_sizes(self._sizes) if len(self._sizes) > 1 else (flat,)
+        pieces = flat.split_with_sizes(self._sizes)
         views = [flat] * len(pieces)
         for (index, folded), piece in zip(self._order, pieces, strict=True):
             if folded:
@@ -47,6 +48,8 @@ class Layout:
 
     def gather(self, tensors: Sequence[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
+        if self._is_single:
+            return tensors[0].clone(memory_format=torch.contiguous_format).flatten()
         if self._stage is not None:
             torch._foreach_copy_(self._stage_views, self._real(tensors))
             return self._stage.clone()
@@ -56,6 +59,9 @@ class Layout:
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
+        if self._is_single:
+            tensors[0].copy_(flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0]))
+            return
         if self._stage is not None:
             self._stage.copy_(flat)
         torch._foreach_copy_(self._real(tensors), self._stage_views or self._views(flat))

@@ -30,7 +30,13 @@ class Path(NamedTuple):
 
 
 class Space:
-    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them."""
+    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them.
+
+    Attributes:
+        untracked: A context, not to be nested, for this package's own arithmetic: a third of a
+            small operation's cost is autograd's tracking. Results can be read anywhere, but not
+            changed in place outside. The adapter needs autograd, so there it does nothing.
+    """
 
     def __init__(
         self,
@@ -45,6 +51,9 @@ class Space:
         self.blocks = make_blocks(params, retraction, transport)
         self.layout = Layout(self.params, self.blocks)
         self.tuned = all(block.geometry.tuned for block in self.blocks)
+        self.untracked: AbstractContextManager[Any] = (
+            torch.inference_mode() if self.tuned else nullcontext()
+        )
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
@@ -54,13 +63,6 @@ class Space:
         )
         self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
-
-    def untracked(self) -> AbstractContextManager[Any]:
-        """For this package's own arithmetic: a third of a small operation's cost is tracking.
-
-        Results can be read anywhere, but not changed in place outside. The adapter needs autograd.
-        """
-        return torch.inference_mode() if self.tuned else nullcontext()
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:

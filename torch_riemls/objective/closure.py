@@ -167,7 +167,7 @@ class Objective:
             self._gradient_in_params = euclidean
         if self.sign < 0:
             euclidean.neg_()
-        with space.untracked():
+        with space.untracked:
             gradient = space.gradient(point, euclidean)
             covector = space.lower(point, gradient)
             pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])

@@ -45,6 +45,7 @@ class Replay(ExitStack):
         super().__init__()
         self._device, self._model = device, model
         self._before = _Snapshot(device, model)
+        self._with_autograd = torch.enable_grad()
         self._after: _Snapshot | None = None
         self._autocast: torch.dtype | None = None
 
@@ -59,7 +60,7 @@ class Replay(ExitStack):
 
     def call(self, closure: Callable[[], Any]) -> Any:
         torch.clear_autocast_cache()  # it may hold casts of the last trial's weights
-        with torch.enable_grad():
+        with self._with_autograd:
             if self._autocast is None:
                 return closure()
             with torch.autocast(self._device.type, self._autocast):

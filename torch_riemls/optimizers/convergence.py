@@ -25,6 +25,7 @@ class Progress:
         idle: Evaluations since the last new low of the loss or of the gradient's norm, counting
             only iterations whose change of the loss was within its noise.
         restarted: Whether the memory was dropped since the last such low.
+        deep_cuts: Searches in a row that kept only a sliver of a quasi-Newton step.
         leverage: The last `Ray`'s, while the loss changes by so much more that it will do.
         next_trial: Where to take up a search that `max_eval` has cut short.
         settled: Whether precision was found to be used up at the current point.
@@ -39,6 +40,7 @@ class Progress:
     peak_loss: float = 0.0
     iterations: int = 0
     idle: int = 0
+    deep_cuts: int = 0
     restarted: bool = False
     settled: bool = False
     leverage: float | None = None

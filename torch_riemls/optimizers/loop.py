@@ -21,6 +21,7 @@ from .ray import Ray
 
 NOT_FINITE = "the {} is not finite (NaN or infinite) at the start"
 _FALLBACK_C1 = 1e-4
+_DEEP_CUT = 1e-4
 _PRECISION = "the precision of the dtype is used up"
 # When ranks or rules disagree on the status, the later one here stands.
 _PRECEDENCE = [
@@ -91,7 +92,7 @@ class _Descent:
         self._last_length = math.inf
         self._new_objective = False
         own_code_only = settings.precondition is None and not memory.direction.calls_user_code
-        self._untracked = here.space.untracked if own_code_only else nullcontext
+        self._untracked = here.space.untracked if own_code_only else nullcontext()
 
     def run(self) -> None:
         memory, here = self._memory, self.here
@@ -213,7 +214,7 @@ class _Descent:
 
         def proposal() -> tuple[Ray, bool]:
             plain = not (direction.has_memory or direction.is_scaled or settings.precondition)
-            with self._untracked():
+            with self._untracked:
                 vector = direction.propose(self.here, settings.precondition)
                 return Ray(
                     self._objective, self.here, vector, self._memory.progress.leverage
@@ -297,6 +298,12 @@ class _Descent:
             return False
         first_step.remember(line, step)
         self._accept(move, ray, self._objective.evaluations - evaluations)
+        # Pairs from a wild move can make every direction far too long until they leave the memory.
+        progress = self._memory.progress
+        was_cut = line.quasi_newton and step < _DEEP_CUT * next(iter(line.trials))
+        progress.deep_cuts = progress.deep_cuts + 1 if was_cut else 0
+        if progress.deep_cuts >= 2:
+            self._memory.restart()
         return True
 
     def _move(self, ray: Ray, step: float) -> Move | None:
@@ -320,7 +327,7 @@ class _Descent:
         self._report.loss_change = self._objective.sign * (end.loss - move.start.loss)
         self._last_length = move.step * ray.length
         self._objective.place(end.space, self.x)
-        with self._untracked():
+        with self._untracked:
             learnt = memory.direction.learn(move, self._settings.precondition)
         self._report.skipped_updates += not learnt
         memory.progress.record(end, ray, move.step, evaluations)

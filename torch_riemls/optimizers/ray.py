@@ -59,7 +59,7 @@ class Ray:
 
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""
-        with self.start.space.untracked():
+        with self.start.space.untracked:
             return self._path.at(step, abs(step) * self.length)
 
     def evaluate(self, step: float) -> tuple[float, float]:
