@@ -458,3 +458,25 @@ class TestDirectionsThatClimb:
         report = solve(method, convex, x, preconditioner=by_matrix(-identity()))
         assert report.nondescent_directions > 0
         close(x, 0)
+
+
+def test_a_long_step_on_the_sphere_is_stored_as_its_chord():
+    x = parameter([1.0, 0.0], geoopt.Sphere())
+    optimizer = LBFGS([x], max_iter=1, line_search=rl.Constant(4 / 3))
+    optimizer.step(Closure(lambda x: -x[1], x))
+    close(x, [0.6, 0.8])
+    (s,) = optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"]
+    close(s * 5**0.5, [-1, 2])
+
+
+def test_a_memory_whose_steps_are_cut_to_slivers_is_dropped():
+    seen = []
+
+    class Slivers(rl.LineSearch):
+        def search(self, line):
+            seen.append(line.quasi_newton)
+            line.value(line.initial_step)
+            return 1e-5 * line.initial_step
+
+    solve(LBFGS, convex, parameter(start()), max_iter=5, line_search=Slivers())
+    assert seen == [False, True, True, False, True]

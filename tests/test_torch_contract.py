@@ -171,8 +171,12 @@ def test_bfloat16_autocast(method, around_step, device):
     close(model.weight @ model.weight.T, torch.eye(3), 1e-5)
 
 
-def test_a_compiled_model(method):
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_compiled_model(method, constrained):
+    if constrained and torch.__version__ < "2.5":
+        pytest.skip("torch 2.4 cannot compile a module that holds a ManifoldParameter")
     model, inputs, targets = regression()
+    model = model if constrained else torch.nn.Linear(6, 3)
     compiled = torch.compile(model, backend="aot_eager")
     report = solve(
         method, lambda *_: (compiled(inputs) - targets).square().mean(), *model.parameters()

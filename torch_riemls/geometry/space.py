@@ -130,6 +130,7 @@ class Space:
 
         return Path(at, [curve.rate for curve in curves if curve.rate is not None])
 
+    @torch.no_grad()
     def read(self) -> Tensor:
         return self.layout.gather(self.params)
 
