@@ -18,15 +18,15 @@ from matplotlib import pyplot  # noqa: E402
 from track import PROBLEMS, Result, Track  # noqa: E402
 
 OURS = "torch_riemls"
-LIMIT = 6.0  # seconds for one run
+LIMIT = 4.0  # seconds for one run
 
 
 def race(track: Track, repeats: int) -> dict[str, Result]:
-    """The solvers take turns, and each keeps its best time. Those far behind run only twice."""
+    """The solvers take turns, and each keeps its best time. Those far behind run only once."""
     solvers = {OURS: ours} | PEERS
     best = {name: track.run(solver, LIMIT) for name, solver in solvers.items()}
-    for repeat in range(1, repeats):
-        cutoff = math.inf if repeat == 1 else 2 * min(best[name].seconds for name in PEERS)
+    for _ in range(1, repeats):
+        cutoff = 2.5 * min(best[name].seconds for name in PEERS)
         for name, solver in solvers.items():
             if name == OURS or best[name].seconds < cutoff:
                 best[name] = min(best[name], track.run(solver, LIMIT))

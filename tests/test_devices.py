@@ -50,7 +50,7 @@ class HostReads(TorchFunctionMode):
 KINDS = {
     "euclidean": lambda seed: parameter(normal(30, seed=seed)),
     "sphere": lambda seed: parameter(unit(30, seed=seed), geoopt.Sphere()),
-    "stiefel": lambda seed: parameter(orthonormal(10, 3, seed=seed), geoopt.Stiefel()),
+    "stiefel": lambda seed: parameter(orthonormal(15, 2, seed=seed), geoopt.Stiefel()),
 }
 
 

@@ -35,20 +35,24 @@ class LimitedMemory(Direction):
 
     learns = True
 
-    def __init__(self, space: Space, history_size: int | None, options: QuasiNewtonOptions) -> None:
+    def __init__(
+        self, space: Space, history_size: int | None, compress: bool, options: QuasiNewtonOptions
+    ) -> None:
         layout = space.layout
         self._options = options
         self.locking, self.nondescent = options.locking, options.nondescent
         self._capacity = size = history_size or default_history_size(layout.size)
         self._in_place = space.tuned and not (options.reproject and not space.flat)
-        dtype = torch.float32 if layout.size >= _LARGE and self._in_place else layout.dtype
+        dtype = (
+            torch.float32 if compress and layout.size >= _LARGE and self._in_place else layout.dtype
+        )
         self._pairs = torch.empty(2, size, layout.size, dtype=dtype, device=layout.device)
         self._whole_s, self._whole_y = self._pairs[0], self._pairs[1]
         self._unit = self._pairs.new_empty(layout.size)
         self._whole_inverse = self._pairs.new_zeros(size, size, dtype=torch.float64)
         self._whole_diagonal = self._pairs.new_zeros(size, dtype=torch.float64)
         pools = Pools(space) if options.initial_scale == "auto" and space.tuned else None
-        self._pools = pools if pools and pools.count > 1 else None
+        self._pools = pools if pools and pools.are_useful else None
         self.reset()
 
     @property
@@ -62,7 +66,7 @@ class LimitedMemory(Direction):
     def reset(self) -> None:
         self._whole_inverse.zero_()
         self._next = self._seen = 0
-        self._scales: Tensor | None = None
+        self._balance = self._pools and balance.Balance(self._pools)
         self._gamma = self._options.factor
         self._projected: tuple[Iterate, Tensor, Tensor] | None = None
         self._resize(0)
@@ -90,8 +94,8 @@ class LimitedMemory(Direction):
         r = torch.addmv(unit, self._y.T, _like(a, unit), alpha=-1)
         if precondition is not None:
             r = precondition(here.point, r.to(here.gradient.dtype)).to(unit.dtype)
-        elif self._scales is not None:
-            r.mul_(self._scales)
+        elif self._balance:
+            r = self._balance.apply(r)
         # r is H₀(g − Ya) without the factors γ and ‖g‖, which are applied last.
         along_y = torch.mv(self._y, here.lower(r)).double()
         b = torch.mv(self._inverse.T, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
@@ -130,17 +134,12 @@ class LimitedMemory(Direction):
         self._diagonal[slot].fill_(sy / yy)
         self._gamma = self._options.scale(move, precondition)
         self._seen += 1
-        if self._pools and precondition is None:
-            self._rebalance(self._pools, slot, y)
+        if self._balance and precondition is None:
+            if balance.is_due(self._seen):
+                ages = range(min(self._count, balance.PAIRS))
+                self._balance.refresh([self._pairs[:, (slot - age) % self._count] for age in ages])
+            self._balance.normalize(y)
         return True
-
-    def _rebalance(self, pools: Pools, slot: int, y: Tensor) -> None:
-        if balance.is_due(self._seen):
-            ages = range(min(self._count, balance.PAIRS))
-            recent = (self._pairs[:, (slot - age) % self._count] for age in ages)
-            self._scales = balance.scales(pools, recent)
-        if self._scales is not None:  # so that γ = ⟨s,y⟩/⟨y,y⟩ stays the right factor
-            self._scales /= torch.dot(y, self._scales * y)
 
     def _carry(self, move: Move) -> None:
         """Move the history to the new point. Its products change, so R is made afresh."""
@@ -171,14 +170,15 @@ class LimitedMemory(Direction):
 
     def state(self) -> dict[str, Any]:
         rest = {"next": self._next, "seen": self._seen, "gamma": self._gamma}
-        return {**self._buffers(), **rest, "scales": self._scales}
+        return {**self._buffers(), **rest, "balance": self._balance and self._balance.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._resize(len(state["s"]))
         for name, buffer in self._buffers().items():
             buffer.copy_(state[name])
         self._next, self._seen, self._gamma = state["next"], state["seen"], state["gamma"]
-        self._scales = state["scales"] if self._pools else None
+        if self._balance and state["balance"] and state["s"].dtype == self._s.dtype:
+            self._balance.restore(state["balance"])
 
 
 def _like(v: Tensor, other: Tensor) -> Tensor:

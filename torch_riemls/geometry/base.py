@@ -49,11 +49,6 @@ class Geometry(ABC):
     is_compact = False
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
 
-    @property
-    def pooled_axes(self) -> tuple[int, ...]:
-        """Coordinates that differ only along these axes tend to see alike curvatures."""
-        return tuple(range(-self.ndim, 0))
-
     def frame(self, x: Tensor) -> Tensor:
         return x
 

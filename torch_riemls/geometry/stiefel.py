@@ -20,7 +20,6 @@ class Stiefel(Geometry):
 
     ndim = 2
     is_compact = True
-    pooled_axes = (-2,)
 
     def __init__(self, canonical: bool) -> None:
         self._weight = math.sqrt(0.5) if canonical else 1.0

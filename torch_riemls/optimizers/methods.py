@@ -147,6 +147,8 @@ class RiemannianLBFGS(LineSearchOptimizer):
     Args:
         history_size: The number of curvature pairs. `None` chooses from the problem's size.
         line_search_fn: torch's name for `line_search`.
+        compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
+            number is beyond about 1e8.
         cautious: Update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖). Give θ, or `True` for θ(t) = 1e-4·t.
         initial_scale: A number c makes the initial operator c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩, and
             `None` makes it P. `"auto"` is c = 1, and also gives each tensor, Stiefel column and
@@ -180,6 +182,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         history_size: int | None = None,
         line_search_fn: str | None = None,
         *,
+        compress_history: bool = True,
         cautious: bool | Theta = False,
         initial_scale: float | str | None = "auto",
         nondescent: str = "reset",
@@ -187,6 +190,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         locking: bool = False,
         **options: "Unpack[Options]",
     ) -> None:
+        self._compress = bool(compress_history)
         if line_search_fn is not None:
             if options.get("line_search") is not None:
                 raise ValueError("Give line_search or line_search_fn, not both.")
@@ -199,7 +203,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         super().__init__(params, defaults, StrongWolfe(), **options)
 
     def _direction(self, space: Space, history_size: int | None) -> Direction:
-        return LimitedMemory(space, history_size, self._quasi_newton)
+        return LimitedMemory(space, history_size, self._compress, self._quasi_newton)
 
     def _method(self) -> str:
         return "RiemannianLBFGS"
