@@ -148,6 +148,16 @@ def test_mixed_dtypes(method):
     close(params[1], 1, 1e-5)
 
 
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch has no grad_dtype")
+@pytest.mark.parametrize("shapes", [[3], [3, 3], [3, 2]])
+def test_gradients_of_another_dtype(method, shapes):
+    params = [parameter(normal(size), dtype=F32) for size in shapes]
+    params[0].grad_dtype = F64
+    assert solve(method, lambda *xs: sum((x - 0.1).cosh().sum() for x in xs), *params).converged
+    close(params[0], 0.1, 1e-5)
+    assert params[0].grad.dtype == F64
+
+
 def regression():
     inputs = normal(64, 6, dtype=F32)
     model = rl.nn.constrain(torch.nn.Linear(6, 3), "weight", geoopt.Stiefel())

@@ -24,7 +24,8 @@ class Layout:
         self.size = sum(self._sizes)
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
         self.device = params[0].device
-        self._is_single = len(params) == 1 and not (self._any_complex or blocks[0].folded)
+        is_one_run = len(blocks) == 1 and not (self._any_complex or blocks[0].folded)
+        self._is_stack = is_one_run and len(set(self._shapes)) == 1
         self._stage = self._empty() if len(params) > _FEW else None
         self._stage_views = [] if self._stage is None else self._views(self._stage)
 
@@ -46,10 +47,11 @@ class Layout:
     def _real(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return list(map(as_real, tensors) if self._any_complex else tensors)
 
-    def gather(self, tensors: Sequence[Tensor]) -> Tensor:
+    def gather(self, tensors: list[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
-        if self._is_single:
-            return tensors[0].clone(memory_format=torch.contiguous_format).flatten()
+        if self._is_stack:  # several times faster than a copy for each tensor
+            flat = torch.stack(tensors).flatten()
+            return flat if flat.dtype is self.dtype else flat.to(self.dtype)
         if self._stage is not None:
             torch._foreach_copy_(self._stage_views, self._real(tensors))
             return self._stage.clone()
@@ -59,7 +61,7 @@ class Layout:
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
-        if self._is_single:
+        if self._is_stack and len(tensors) == 1:
             tensors[0].copy_(flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0]))
             return
         if self._stage is not None:

@@ -132,7 +132,7 @@ class Objective:
         if self.has_closure and iterate.euclidean is not self._gradient_in_params:
             gradients = iterate.space.layout.tensors(self.sign * iterate.euclidean)
             for param, gradient in zip(iterate.space.params, gradients, strict=True):
-                param.grad = gradient
+                param.grad = gradient.to(getattr(param, "grad_dtype", None) or param.dtype)
 
     def _call(self) -> Any:
         assert self._closure is not None
@@ -162,7 +162,7 @@ class Objective:
     def _read(
         self, space: Space, point: Point, loss: Tensor | float, velocity: Tensor | None
     ) -> tuple[Iterate, float]:
-        euclidean = space.layout.gather([_dense_gradient(param) for param in space.params])
+        euclidean = space.layout.gather(_dense_gradients(space.params))
         if not self.ranks.average(euclidean):
             self._gradient_in_params = euclidean
         if self.sign < 0:
@@ -180,8 +180,10 @@ class Objective:
         return iterate, products[-1]
 
 
-def _dense_gradient(param: Tensor) -> Tensor:
-    gradient = param.grad
-    if gradient is None:
-        return torch.zeros_like(param)
-    return gradient if gradient.layout is torch.strided else gradient.to_dense()
+def _dense_gradients(params: Sequence[Tensor]) -> list[Tensor]:
+    return [
+        torch.zeros_like(param)
+        if (gradient := param.grad) is None
+        else (gradient if gradient.layout is torch.strided else gradient.to_dense())
+        for param in params
+    ]
