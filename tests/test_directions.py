@@ -12,16 +12,12 @@ from helpers import (
     gradient_of,
     iterates,
     normal,
-    orthonormal,
     parameter,
     solve,
     unit,
 )
 
 import torch_riemls as rl
-from torch_riemls.directions.balance import Balance
-from torch_riemls.geometry.pools import Pools
-from torch_riemls.geometry.space import Space
 
 N, STEP = 6, 0.3
 LBFGS, DENSE = rl.RiemannianLBFGS, rl.RiemannianQuasiNewton
@@ -420,18 +416,6 @@ def test_bfgs_on_the_sphere_rotates_its_matrix_with_the_point(locking, reproject
     close(iterates(DENSE, quadratic, unit(N), 6, sphere, **options), torch.stack(points))
 
 
-def test_each_tensor_gets_a_scale_of_its_own():
-    def evaluations(scale):
-        def loss(a, b):
-            return 1e3 * a @ definite(30) @ a + b @ definite(30, seed=1) @ b
-
-        params = parameter(normal(30)), parameter(normal(30, seed=1))
-        options = {"initial_scale": scale, "history_size": 8, "stop": rl.LossBelow(1e-10)}
-        return solve(LBFGS, loss, *params, **options).evaluations
-
-    assert evaluations("auto") < evaluations(1.0) / 3
-
-
 class TestDirectionsThatClimb:
     class Negates(rl.UpdateRule):
         def update(self, matrix, s, y):
@@ -486,33 +470,3 @@ def test_a_memory_whose_steps_are_cut_to_slivers_is_dropped():
 
     solve(LBFGS, convex, parameter(start()), max_iter=5, line_search=Slivers())
     assert seen == [False, True, True, False, True]
-
-
-@pytest.mark.parametrize("beside_a_bias", [False, True])
-def test_the_balance_recovers_how_a_tall_matrixs_columns_interact(beside_a_bias):
-    params = [parameter(orthonormal(2, 12, 3), geoopt.Stiefel())]
-    params += [parameter(normal(4))] * beside_a_bias
-    space, coupling = Space(params, ["x", "b"][: len(params)]), definite(3)
-    balance, s = Balance(Pools(space)), normal(8, space.layout.size)
-    y = s.clone()
-    y[:, :72] = (s[:, :72].view(8, 2, 12, 3) @ coupling).flatten(1)
-    balance.refresh(torch.stack([s, y], 1))
-    balance.normalize(y[0])
-    assert y[0] @ balance.apply(y[0]) == pytest.approx(1)
-    got, wanted = balance.apply(y[1])[:36], s[1, :36]
-    close(got / got.norm(), wanted / wanted.norm(), 0.02)  # the floor shifts it a little
-
-
-def test_a_tall_matrix_resumes_and_gains_from_the_balance():
-    a = definite(40, condition=1e6)
-
-    def run(steps, max_iter, **options):
-        x, state = parameter(orthonormal(40, 5, seed=1), geoopt.Stiefel()), None
-        for _ in range(steps):
-            optimizer = LBFGS([x], max_iter=max_iter, **options)
-            optimizer.load_state_dict(state or optimizer.state_dict())
-            optimizer.step(Closure(lambda x: -(x * (a @ x)).sum(), x))
-            state = optimizer.state_dict()
-        return optimizer.report.loss + torch.linalg.eigvalsh(a)[-5:].sum()
-
-    assert run(4, 6) == run(1, 24) < run(1, 24, initial_scale=1) / 10

@@ -5,14 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from ..geometry.base import identity_like
 from ..geometry.pools import Pools
+from ..geometry.space import Point
 
 PAIRS = 8
 """How many pairs the operator is taken from, and how many it is kept for."""
 _FLOOR = 1e-3  # of the mean square: a part that barely moves keeps the common scale
-_DOUBT = 0.3  # logarithms of scales shrink by this much, since few pairs give a noisy estimate
+# Logarithms of scales shrink by this much, since few pairs give a noisy estimate.
+_POOL_DOUBT, _ENTRY_DOUBT = 0.3, 0.6
+_TALL = 4  # rows for each column, from which the pairs show how the columns interact
 
 
 def is_due(pairs_seen: int) -> bool:
@@ -23,47 +27,49 @@ class Balance:
     """The operator D that makes ‖D^−½·s − D^½·y‖ least over the recent pairs, among those with
 
     - one scale for each pool of coordinates, which comes out as ‖s‖/‖y‖ within the pool;
-    - for each tall Stiefel matrix, a p×p matrix M that mixes its columns: M·yᵀy·M = sᵀs.
+    - at a Stiefel matrix x, the form xΩ + K ↦ x(W∘Ω) + KM, where xᵀK = 0. Each rotation of two
+      columns has a scale in W, and M mixes the columns of the part that leaves their span.
 
-    A scale for each single entry is too noisy to pay on most problems. A bias beside a weight, or
-    the eigenvectors within a subspace, often differ in curvature by orders of magnitude.
+    A scale for each single entry is too noisy to pay on most problems. But a bias beside a weight,
+    or the rotations within a subspace, often differ in curvature by orders of magnitude.
     """
 
     def __init__(self, pools: Pools) -> None:
         self._pools = pools
         self._scales: Tensor | None = None
-        self._mixers: list[Tensor] = []
+        self._columns: list[list[Tensor]] = []  # W and M, for each Stiefel block
         self._norm: Tensor | None = None
 
-    def refresh(self, pairs: Sequence[Tensor]) -> None:
+    def refresh(self, point: Point, pairs: Sequence[Tensor]) -> None:
         """Each pair is its unit s and y, stacked."""
         pools = self._pools
         if pools.count > 1:
             self._scales = _scales(pools, pairs)
-        by_block = zip(*map(pools.tall_matrices, pairs), strict=True)
-        self._mixers = [_mixer(matrices) for matrices in by_block]
+        by_block = zip(pools.stiefel_points(point), *map(pools.stiefel_parts, pairs), strict=True)
+        self._columns = [_fit_columns(x.to(parts[0].dtype), parts) for x, *parts in by_block]
 
-    def normalize(self, y: Tensor) -> None:
+    def normalize(self, point: Point, y: Tensor) -> None:
         """Make ⟨y,Dy⟩ = 1 for the newest unit y, so that γ = ⟨s,y⟩/⟨y,y⟩ stays the right factor."""
-        if self._scales is not None or self._mixers:
-            self._norm = torch.dot(y, self._unnormalized(y))
+        if self._scales is not None or self._columns:
+            self._norm = torch.dot(y, self._unnormalized(point, y))
 
-    def apply(self, v: Tensor) -> Tensor:
-        return v if self._norm is None else self._unnormalized(v).div_(self._norm)
+    def apply(self, point: Point, v: Tensor) -> Tensor:
+        return v if self._norm is None else self._unnormalized(point, v).div_(self._norm)
 
-    def _unnormalized(self, v: Tensor) -> Tensor:
-        if self._scales is None:  # then one tall matrix is all there is
-            return (self._pools.tall_matrices(v)[0] @ self._mixers[0]).flatten()
+    def _unnormalized(self, point: Point, v: Tensor) -> Tensor:
+        points = self._pools.stiefel_points(point)
+        if self._scales is None:  # then one Stiefel matrix is all there is
+            return _apply_columns(points[0], v.view_as(points[0]), *self._columns[0]).flatten()
         v = v * self._scales
-        for matrix, mixer in zip(self._pools.tall_matrices(v), self._mixers, strict=True):
-            matrix.copy_(matrix @ mixer)
+        for x, part, fit in zip(points, self._pools.stiefel_parts(v), self._columns, strict=True):
+            part.copy_(_apply_columns(x, part, *fit))
         return v
 
     def state(self) -> dict[str, Any]:
-        return {"scales": self._scales, "mixers": self._mixers, "norm": self._norm}
+        return {"scales": self._scales, "columns": self._columns, "norm": self._norm}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._scales, self._mixers, self._norm = state["scales"], state["mixers"], state["norm"]
+        self._scales, self._columns, self._norm = state["scales"], state["columns"], state["norm"]
 
 
 def _scales(pools: Pools, pairs: Sequence[Tensor]) -> Tensor:
@@ -73,17 +79,51 @@ def _scales(pools: Pools, pairs: Sequence[Tensor]) -> Tensor:
     means = torch.stack([pools.means(row) for row in squares]).double()
     s, y = (means + _FLOOR * (means @ pools.shares)[:, None]).log()
     logs = (s - y) / 2
-    logs = torch.nn.functional.softshrink(logs - logs @ pools.shares, _DOUBT)
+    logs = softshrink(logs - logs @ pools.shares, _POOL_DOUBT)
     return pools.spread(logs.exp().to(squares.dtype))
 
 
-def _mixer(pairs: Sequence[Tensor]) -> Tensor:
-    """With yᵀy = LLᵀ, M = L⁻ᵀ·(Lᵀ·sᵀs·L)^½·L⁻¹. The pool's scale carries the two traces."""
-    grams = torch.stack([pair.mT @ pair for pair in pairs]).sum(0).double()
-    sizes = grams.diagonal(0, -2, -1).mean(-1).clamp_min(torch.finfo(torch.float64).tiny)
-    identity = identity_like(grams)
-    ss, yy = grams / sizes[..., None, None] + _FLOOR * identity
+def _apply_columns(x: Tensor, v: Tensor, spins: Tensor, mixer: Tensor) -> Tensor:
+    """x(W∘xᵀv) + (v − xxᵀv)M. A diagonal M is held as one row."""
+    x = x if x.dtype is v.dtype else x.to(v.dtype)
+    mix = torch.mul if mixer.shape[-2] == 1 else torch.matmul
+    inside = x.mT @ v
+    return mix(v, mixer).sub_(x @ mix(inside, mixer).addcmul_(inside, spins, value=-1))
+
+
+def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
+    """W and M. The pool's scale carries the ratio of the mean squares of s and y."""
+    n, p = x.shape[-2:]
+    within, beyond = x.new_zeros(2, 2, *x.shape[:-2], p, p)
+    for pair in pairs:
+        inside = x.mT @ pair
+        spin, outside = inside - inside.mT, pair - x @ inside
+        within.addcmul_(spin, spin, value=1 / 4)
+        beyond += outside.mT @ outside
+    total = within.sum((-2, -1)) + beyond.diagonal(0, -2, -1).sum(-1)
+    mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
+    beyond /= mean * max(n - p, 1)
+
+    if n >= _TALL * p:
+        mixer = _matrix_root_ratio(*beyond.double() + _FLOOR * identity_like(beyond)).to(x.dtype)
+        scales = mixer.diagonal(0, -2, -1).unsqueeze(-2)
+    else:
+        mixer = scales = _root_ratio(*beyond.diagonal(0, -2, -1).unsqueeze(-2))
+    # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
+    expected = 2 / (1 / scales + 1 / scales.mT)
+    surprise = (_root_ratio(*within.div_(mean)) / expected).log_()
+    spins = softshrink(surprise, _ENTRY_DOUBT).exp_().mul_(expected)
+    spins.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
+    return [spins, mixer]
+
+
+def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
+    return ((ss + _FLOOR) / (yy + _FLOOR)).sqrt_()
+
+
+def _matrix_root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
+    """The M with M·yy·M = ss. With yy = LLᵀ, it is L⁻ᵀ·(Lᵀ·ss·L)^½·L⁻¹."""
     factor = torch.linalg.cholesky_ex(yy).L
     values, axes = torch.linalg.eigh(factor.mT @ ss @ factor)
     half = torch.linalg.solve_triangular(factor.mT, axes * values.unsqueeze(-2) ** 0.25, upper=True)
-    return (half @ half.mT).to(pairs[0].dtype)
+    return half @ half.mT

@@ -95,7 +95,7 @@ class LimitedMemory(Direction):
         if precondition is not None:
             r = precondition(here.point, r.to(here.gradient.dtype)).to(unit.dtype)
         elif self._balance:
-            r = self._balance.apply(r)
+            r = self._balance.apply(here.point, r)
         # r is H₀(g − Ya) without the factors γ and ‖g‖, which are applied last.
         along_y = torch.mv(self._y, here.lower(r)).double()
         b = torch.mv(self._inverse.T, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
@@ -137,8 +137,9 @@ class LimitedMemory(Direction):
         if self._balance and precondition is None:
             if balance.is_due(self._seen):
                 ages = range(min(self._count, balance.PAIRS))
-                self._balance.refresh([self._pairs[:, (slot - age) % self._count] for age in ages])
-            self._balance.normalize(y)
+                recent = [self._pairs[:, (slot - age) % self._count] for age in ages]
+                self._balance.refresh(move.end.point, recent)
+            self._balance.normalize(move.end.point, y)
         return True
 
     def _carry(self, move: Move) -> None:

@@ -7,24 +7,17 @@ import torch
 from torch import Tensor
 
 from .blocks import Block, real_size
-from .space import Space
+from .space import Point, Space
 from .stiefel import Stiefel
 
 
-def _is_tall(block: Block) -> bool:
-    """Whether a few vectors have rows enough to show how a Stiefel matrix's columns interact."""
-    return isinstance(block.geometry, Stiefel) and 1 < block.shape[-1] <= min(
-        32, block.shape[-2] / 4
-    )
-
-
-def _pooled_axes(block: Block) -> tuple[int, ...]:
-    by_column = isinstance(block.geometry, Stiefel) and not _is_tall(block)
-    return (-2,) if by_column else tuple(range(-block.geometry.ndim, 0))
+def _has_columns(block: Block) -> bool:
+    """Whether these are Stiefel matrices with enough directions to be worth telling apart."""
+    return isinstance(block.geometry, Stiefel) and block.shape[-1] > 1 and block.shape[-2] > 4
 
 
 class Pools:
-    """One for each plain tensor and each point; for a Stiefel matrix not tall, for each column."""
+    """One for each plain tensor and each point. Stiefel matrices are also offered whole."""
 
     def __init__(self, space: Space) -> None:
         self._blocks = space.blocks
@@ -33,19 +26,22 @@ class Pools:
         self._lengths = [torch.tensor(each, device=space.layout.device) for each in sizes]
         self.count = sum(self._counts)
         self.shares = torch.cat(self._lengths).double() / space.layout.size
-        ends = itertools.accumulate(block.size for block in space.blocks)
-        self._tall = [(b, end) for b, end in zip(space.blocks, ends, strict=True) if _is_tall(b)]
-        self.are_useful = self.count > 1 or bool(self._tall)
+        starts = list(itertools.accumulate((block.size for block in space.blocks), initial=0))
+        self._stiefel = [(i, b, starts[i]) for i, b in enumerate(space.blocks) if _has_columns(b)]
+        self.are_useful = self.count > 1 or bool(self._stiefel)
 
-    def tall_matrices(self, flat: Tensor) -> list[Tensor]:
-        """Views of the tall Stiefel blocks in a flat vector, or in a stack of them."""
-        return [flat[..., end - b.size : end].unflatten(-1, b.shape) for b, end in self._tall]
+    def stiefel_points(self, point: Point) -> list[Tensor]:
+        return [point.frames[index] for index, _, _ in self._stiefel]
+
+    def stiefel_parts(self, flat: Tensor) -> list[Tensor]:
+        """Views of the Stiefel blocks in a flat vector, or in a stack of them."""
+        return [flat.narrow(-1, at, b.size).unflatten(-1, b.shape) for _, b, at in self._stiefel]
 
     @staticmethod
     def _sizes(block: Block, space: Space) -> list[int]:
         if block.adapter is None:
             return [real_size(space.params[index]) for index in block.members]
-        size = math.prod(block.shape[axis] for axis in _pooled_axes(block))
+        size = math.prod(block.shape[-block.geometry.ndim :])
         return [size] * (block.size // size)
 
     def means(self, flat: Tensor) -> Tensor:
@@ -55,7 +51,7 @@ class Pools:
             if block.adapter is None:
                 means.append(torch.segment_reduce(piece, "mean", lengths=lengths, unsafe=True))
             else:
-                means.append(piece.view(block.shape).mean(_pooled_axes(block)).flatten())
+                means.append(piece.view(len(lengths), -1).mean(1))
         return torch.cat(means)
 
     def spread(self, values: Tensor) -> Tensor:
@@ -66,7 +62,5 @@ class Pools:
             if block.adapter is None:
                 pieces.append(part.repeat_interleave(lengths, output_size=block.size))
             else:
-                axes, rank = _pooled_axes(block), len(block.shape)
-                shape = [1 if i - rank in axes else n for i, n in enumerate(block.shape)]
-                pieces.append(part.view(shape).expand(block.shape).flatten())
+                pieces.append(part.repeat_interleave(block.size // len(part)))
         return torch.cat(pieces)
