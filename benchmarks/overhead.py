@@ -4,6 +4,7 @@ python benchmarks/overhead.py [--threads 1]
 """
 
 import argparse
+import math
 import multiprocessing
 import resource
 import sys
@@ -38,9 +39,9 @@ class Quadratic:
         self.params, self.seconds = params, 0.0
         self.sizes = [param.numel() for param in params]
         generator = torch.Generator().manual_seed(0)
-        noise = torch.rand(2, sum(self.sizes), dtype=torch.float64, generator=generator)
-        self.curvature = 1e5 ** noise[0]
-        self.target = self.flat() + 0.2 * (noise[1] - 0.5)
+        noise = partial(torch.rand, sum(self.sizes), dtype=params[0].dtype, generator=generator)
+        self.curvature = noise().mul_(math.log(1e5)).exp_()
+        self.target = noise().sub_(0.5).mul_(0.2).add_(self.flat())
 
     def flat(self) -> Tensor:
         return torch.cat([param.detach().flatten() for param in self.params])
@@ -76,8 +77,13 @@ def best_of(*runs: tuple[Callable, Make]) -> list[float]:
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def plain(count: int, size: int) -> list[Tensor]:
-    return [torch.nn.Parameter(torch.zeros(size, dtype=torch.float64)) for _ in range(count)]
+def plain(count: int, size: int, dtype: torch.dtype = torch.float64) -> list[Tensor]:
+    return [torch.nn.Parameter(torch.zeros(size, dtype=dtype)) for _ in range(count)]
+
+
+def frame(rows: int, columns: int, dtype: torch.dtype) -> list[Tensor]:
+    start = torch.eye(rows, columns, dtype=dtype)
+    return [geoopt.ManifoldParameter(start, manifold=geoopt.Stiefel())]
 
 
 def curved(kind: str, batched: bool) -> list[Tensor]:
@@ -89,17 +95,25 @@ def curved(kind: str, batched: bool) -> list[Tensor]:
     return [geoopt.ManifoldParameter(part.clone(), manifold=cls()) for part in parts]
 
 
-def peak_copies(size: int) -> float:
+def peak_copies(make: Make) -> float:
     """How far a run raises a fresh process's peak memory, in copies of the parameters."""
     torch.set_num_threads(1)
     own_time(OURS, partial(plain, 1, 1000))  # loads what is loaded lazily
-    params = plain(1, size)
+    params = make()
     closure = Quadratic(params)
     closure(), closure()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     OURS(params, max_iter=2 * PAIRS).step(closure)
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return grown * (1 if sys.platform == "darwin" else 1024) / (8 * size)
+    return grown * (1 if sys.platform == "darwin" else 1024) / sum(p.nbytes for p in params)
+
+
+LARGE = {
+    "500,000, float64": partial(plain, 1, 500_000),
+    "5,000,000, float64": partial(plain, 1, 5_000_000),
+    "10,000,000, float32": partial(plain, 1, 10_000_000, torch.float32),
+    "Stiefel 1,000,000 × 10, float32": partial(frame, 1_000_000, 10, torch.float32),
+}
 
 
 def main() -> None:
@@ -109,9 +123,9 @@ def main() -> None:
 
     # A child starts with its parent's peak, so this comes before the parent grows.
     print(f"Peak memory with {PAIRS} pairs, in copies of the parameters")
-    for size in (500_000, 5_000_000):
+    for label, make in LARGE.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(f"  {size:>11,} {pool.submit(peak_copies, size).result():6.1f}")
+            print(f"  {label:32} {pool.submit(peak_copies, make).result():6.1f}")
 
     print("Own time for each iteration: ours, torch.optim.LBFGS, lead")
     for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):

@@ -73,14 +73,18 @@ class Balance:
 
 
 def _scales(pools: Pools, pairs: Sequence[Tensor]) -> Tensor:
-    squares = pairs[0].square()
-    for pair in pairs[1:]:
-        squares.addcmul_(pair, pair)
-    means = torch.stack([pools.means(row) for row in squares]).double()
+    means = torch.stack([pools.means(row) for row in _sum_of_squares(pairs)]).double()
     s, y = (means + _FLOOR * (means @ pools.shares)[:, None]).log()
     logs = (s - y) / 2
     logs = softshrink(logs - logs @ pools.shares, _POOL_DOUBT)
-    return pools.spread(logs.exp().to(squares.dtype))
+    return pools.spread(logs.exp().to(pairs[0].dtype))
+
+
+def _sum_of_squares(tensors: Sequence[Tensor]) -> Tensor:
+    total = tensors[0].square()
+    for tensor in tensors[1:]:
+        total.addcmul_(tensor, tensor)
+    return total
 
 
 def _apply_columns(x: Tensor, v: Tensor, spins: Tensor, mixer: Tensor) -> Tensor:
@@ -96,10 +100,7 @@ def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
     n, p = x.shape[-2:]
     within, beyond = x.new_zeros(2, 2, *x.shape[:-2], p, p)
     for pair in pairs:
-        inside = x.mT @ pair
-        spin, outside = inside - inside.mT, pair - x @ inside
-        within.addcmul_(spin, spin, value=1 / 4)
-        beyond += outside.mT @ outside
+        _add_moments(x, pair, within, beyond)
     total = within.sum((-2, -1)) + beyond.diagonal(0, -2, -1).sum(-1)
     mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
     beyond /= mean * max(n - p, 1)
@@ -115,6 +116,15 @@ def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
     spins = softshrink(surprise, _ENTRY_DOUBT).exp_().mul_(expected)
     spins.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
     return [spins, mixer]
+
+
+def _add_moments(x: Tensor, v: Tensor, within: Tensor, beyond: Tensor) -> None:
+    """Add Ω∘Ω and KᵀK."""
+    inside = x.mT @ v
+    outside = (x @ inside).sub_(v)
+    beyond += outside.mT @ outside
+    spin = inside - inside.mT
+    within.addcmul_(spin, spin, value=1 / 4)
 
 
 def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:

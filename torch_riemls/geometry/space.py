@@ -111,7 +111,7 @@ class Space:
     def chord(self, start: Point, end: Point, t: float, v: Tensor) -> Tensor:
         """v, with (end − start)/t in its place on compact manifolds."""
         parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
-        return self.join([(y - x) / t if g.is_compact else part for g, x, y, part in parts])
+        return self.join([(y - x).div_(t) if g.is_compact else part for g, x, y, part in parts])
 
     @property
     def geometries(self) -> list[Geometry]:

@@ -21,7 +21,7 @@ from ..objective.replay import Replay
 from ..report import OptimizationWarning, Report, Status
 from . import checkpoint, preconditioning
 from .groups import Groups
-from .loop import NOT_FINITE, Settings, descend
+from .loop import NOT_FINITE, Descent, Settings
 from .memory import Memory
 
 _FAILURE_ADVICE = (
@@ -211,7 +211,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             unit_step=user is not None,
             warn=self._warn,
         )
-        descend(objective, memory, settings, self.report)
+        Descent(objective, memory, settings, self.report).run()
 
     def _space(self, groups: Groups, indices: list[int]) -> Space:
         params, names = groups.select(indices)

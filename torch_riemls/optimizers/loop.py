@@ -47,68 +47,58 @@ class Settings:
     warn: Callable[[str, str], None]
 
 
-def descend(objective: Objective, memory: Memory, settings: Settings, report: Report) -> None:
+class Descent:
     """The rest of a step whose first evaluation is made. It ends on an accepted point."""
-    space = memory.space
-    held = space.read()
-    point, mended = memory.locate(held)
-    held = held if mended else point.x
-    descent = None
-    try:
-        here = objective.first_iterate(space, held, point)
-        report.loss, report.grad_norm = objective.sign * here.loss, here.grad_norm
-        bad_loss = objective.has_closure and not math.isfinite(here.loss)
-        if bad_loss or not math.isfinite(here.grad_norm):
-            report.status = Status.NON_FINITE
-            report.message = NOT_FINITE.format("loss" if bad_loss else "gradient")
-            return
-        descent = _Descent(objective, memory, settings, here, report)
-        descent.run()
-    finally:
-        objective.place(space, descent.x if descent and report.iterations else held)
-        if descent:
-            objective.leave_gradient(descent.here)
 
-
-class _Descent:
-    """Iterates until the report has a status.
-
-    Attributes:
-        here: The last point that was accepted and evaluated.
-        x: The accepted values.
-    """
+    _here: Iterate
+    """The last point that was accepted and evaluated."""
 
     def __init__(
-        self,
-        objective: Objective,
-        memory: Memory,
-        settings: Settings,
-        here: Iterate,
-        report: Report,
+        self, objective: Objective, memory: Memory, settings: Settings, report: Report
     ) -> None:
-        self.here, self.x = here, here.point.x
         self._objective, self._memory, self._settings = objective, memory, settings
         self._report = report
+        self._accepted = memory.space.read()
         self._last_length = math.inf
         self._new_objective = False
         own_code_only = settings.precondition is None and not memory.direction.calls_user_code
-        self._untracked = here.space.untracked if own_code_only else nullcontext()
+        self._untracked = memory.space.untracked if own_code_only else nullcontext()
 
     def run(self) -> None:
-        memory, here = self._memory, self.here
-        if not memory.progress.continues_at(here, self._objective.resolution(here.space)):
+        """Iterate until the report has a status."""
+        begun = False
+        try:
+            begun = self._begin()
+            while begun and not self._ends():
+                self._iterate()
+        finally:
+            self._objective.place(self._memory.space, self._accepted)
+            if begun:
+                self._objective.leave_gradient(self._here)
+
+    def _begin(self) -> bool:
+        """Whether the start is finite."""
+        objective, memory, report = self._objective, self._memory, self._report
+        point, mended = memory.locate(self._accepted)
+        self._accepted = self._accepted if mended else point.x
+        self._here = here = objective.first_iterate(memory.space, self._accepted, point)
+        report.loss, report.grad_norm = objective.sign * here.loss, here.grad_norm
+        bad_loss = objective.has_closure and not math.isfinite(here.loss)
+        if bad_loss or not math.isfinite(here.grad_norm):
+            self._end(Status.NON_FINITE, NOT_FINITE.format("loss" if bad_loss else "gradient"))
+            return False
+        if not memory.progress.continues_at(here, objective.resolution(here.space)):
             self._new_objective = not math.isnan(memory.progress.loss)
             memory.progress = memory.progress.starting_at(here)
             memory.direction.on_new_objective()
-        while not self._ends():
-            self._iterate()
+        return True
 
     def _end(self, status: Status, message: str) -> bool:
         self._report.status, self._report.message = status, message
         return True
 
     def _ends(self) -> bool:
-        report, settings, here = self._report, self._settings, self.here
+        report, settings, here = self._report, self._settings, self._here
         report.loss, report.grad_norm = self._objective.sign * here.loss, here.grad_norm
         if report.status is not Status.RUNNING:
             return True
@@ -143,7 +133,7 @@ class _Descent:
         if stop is None:
             return False
         report.evaluations, report.seconds = self._objective.evaluations, self._objective.seconds
-        self._objective.place(self.here.space, self.x)
+        self._objective.place(self._here.space, self._accepted)
         met = stop._met(report)
         code = max((_PRECEDENCE.index(rule.status) for rule in met), default=0)
         # Clocks and callbacks differ between ranks.
@@ -162,7 +152,7 @@ class _Descent:
             memory.restart()
             memory.progress.restarted, memory.progress.idle = True, 0
 
-        objective.place(self.here.space, self.x)
+        objective.place(self._here.space, self._accepted)
         ray, plain = self._propose()
         guessed = "previous_step" in memory.line
         line = self._line(ray, plain)
@@ -185,7 +175,7 @@ class _Descent:
             self._give_up(Status.SEARCH_FAILED, "the search found no acceptable step")
 
     def _give_up(self, status: Status, message: str) -> None:
-        if self._memory.progress.has_fitted(self.here):
+        if self._memory.progress.has_fitted(self._here):
             self._converge()
         else:
             self._end(status, message)
@@ -193,9 +183,9 @@ class _Descent:
     def _settles(self, shortest_failure: float = math.inf) -> bool:
         """Ends the run at a stationary point, or makes this iteration's move by a way out."""
         objective = self._objective
-        if not (objective.has_closure and is_stationary(objective, self.here, shortest_failure)):
+        if not (objective.has_closure and is_stationary(objective, self._here, shortest_failure)):
             return False
-        found = way_out(objective, self.here)
+        found = way_out(objective, self._here)
         if found and (move := self._move(*found)):
             self._accept(move, found[0], 0)
             return True
@@ -206,7 +196,7 @@ class _Descent:
         return self._end(Status.CONVERGED, _PRECISION)
 
     def _along_gradient(self) -> Ray:
-        return Ray(self._objective, self.here, -self.here.gradient)
+        return Ray(self._objective, self._here, -self._here.gradient)
 
     def _propose(self) -> tuple[Ray, bool]:
         """The ray to search, and whether it is the plain gradient's."""
@@ -215,15 +205,15 @@ class _Descent:
         def proposal() -> tuple[Ray, bool]:
             plain = not (direction.has_memory or direction.is_scaled or settings.precondition)
             with self._untracked:
-                vector = direction.propose(self.here, settings.precondition)
+                vector = direction.propose(self._here, settings.precondition)
                 return Ray(
-                    self._objective, self.here, vector, self._memory.progress.leverage
+                    self._objective, self._here, vector, self._memory.progress.leverage
                 ), plain
 
         ray, plain = proposal()
         # A quadratic model promises the decrease −slope/2. If that is well over the whole loss,
         # the memory stems from where another batch's loss was flat, and would throw us far out.
-        overconfident = self._new_objective and 0 < 3 * self.here.loss < -ray.slope
+        overconfident = self._new_objective and 0 < 3 * self._here.loss < -ray.slope
         if overconfident and direction.has_memory and direction.is_scaled:
             self._memory.restart()
             ray, plain = proposal()
@@ -263,7 +253,7 @@ class _Descent:
 
         return Line(
             ray.evaluate,
-            (self.here.loss, ray.slope),
+            (self._here.loss, ray.slope),
             default_step=1.0 if natural or not ray.is_finite else 1 / ray.length,
             max_step=ray.max_step if ray.is_finite else 0.0,
             iteration=memory.iteration,
@@ -272,7 +262,7 @@ class _Descent:
             guess=memory.progress.next_trial or guess,
             lr=settings.lr,
             quasi_newton=scaled,
-            injectivity_radius=self.here.space.injectivity_radius,
+            injectivity_radius=self._here.space.injectivity_radius,
             noise=ray.noise,
             secant=secant,
         )
@@ -311,22 +301,23 @@ class _Descent:
         if trial is None:
             return None
         velocity = trial.velocity if self._memory.direction.locking else None
-        return Move(self.here, trial.iterate, ray.direction, ray.length, step, velocity)
+        return Move(self._here, trial.iterate, ray.direction, ray.length, step, velocity)
 
     def _count(self, x: Tensor, step: float) -> None:
-        self.x = x
+        self._accepted = x
         self._report.iterations += 1
         self._report.step_size = step
         self._memory.iteration += 1
 
     def _accept(self, move: Move, ray: Ray, evaluations: int) -> None:
         memory, end = self._memory, move.end
+        ray.release()
         memory.point = None  # if an interrupt comes now, the next step starts afresh
-        self.here = end
+        self._here = end
         self._count(end.point.x, move.step)
         self._report.loss_change = self._objective.sign * (end.loss - move.start.loss)
         self._last_length = move.step * ray.length
-        self._objective.place(end.space, self.x)
+        self._objective.place(end.space, self._accepted)
         with self._untracked:
             learnt = memory.direction.learn(move, self._settings.precondition)
         self._report.skipped_updates += not learnt

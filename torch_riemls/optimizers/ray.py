@@ -79,6 +79,10 @@ class Ray:
             self.evaluate(step)
         return self._trials.get(step)
 
+    def release(self) -> None:
+        """Free the trials, once one is accepted."""
+        self._trials.clear()
+
     def _drop_trials(self) -> None:
         if len(self._trials) > 1 and len(self._trials) * len(self.direction) > _KEPT_ENTRIES:
             best = min(self._trials, key=lambda step: self._trials[step].iterate.loss)
