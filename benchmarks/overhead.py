@@ -35,13 +35,13 @@ Make = Callable[[], list[Tensor]]
 class Quadratic:
     """An ill-conditioned loss with its gradient in closed form, which times itself."""
 
-    def __init__(self, params: list[Tensor]) -> None:
+    def __init__(self, params: list[Tensor], reach: float = 0.2) -> None:
         self.params, self.seconds = params, 0.0
         self.sizes = [param.numel() for param in params]
         generator = torch.Generator().manual_seed(0)
         noise = partial(torch.rand, sum(self.sizes), dtype=params[0].dtype, generator=generator)
         self.curvature = noise().mul_(math.log(1e5)).exp_()
-        self.target = noise().sub_(0.5).mul_(0.2).add_(self.flat())
+        self.target = noise().sub_(0.5).mul_(reach).add_(self.flat())
 
     def flat(self) -> Tensor:
         return torch.cat([param.detach().flatten() for param in self.params])
@@ -100,10 +100,12 @@ def peak_copies(make: Make) -> float:
     torch.set_num_threads(1)
     own_time(OURS, partial(plain, 1, 1000))  # loads what is loaded lazily
     params = make()
-    closure = Quadratic(params)
+    closure = Quadratic(params, reach=1e-4)
     closure(), closure()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    OURS(params, max_iter=2 * PAIRS).step(closure)
+    optimizer = OURS(params, max_iter=2 * PAIRS)
+    optimizer.step(closure)
+    assert optimizer.report.iterations > PAIRS, "the history did not fill"
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     return grown * (1 if sys.platform == "darwin" else 1024) / sum(p.nbytes for p in params)
 

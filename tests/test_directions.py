@@ -1,6 +1,7 @@
 """Each method's iterates, against its formula written out plainly."""
 
 import geoopt
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -80,6 +81,19 @@ def by_matrix(p):
 def test_the_compact_form_equals_the_two_loop_recursion(history, scale):
     got = iterates(LBFGS, convex, start(), 12, history_size=history, initial_scale=scale, **FIXED)
     close(got, plain_lbfgs(convex, start(), 12, history, scale))
+
+
+def test_the_default_doubles_gamma_between_20_and_30_pairs():
+    size = 60
+    a, x = definite(size, condition=1e3), normal(size)
+    got = iterates(LBFGS, lambda x: x @ a @ x / 2e3, x, 35, **FIXED)
+    pairs, gamma = [], 1.0
+    for count, point in enumerate(got[1:], 1):
+        s = -STEP * two_loop(a @ x / 1e3, pairs, gamma * torch.eye(size, dtype=F64))
+        x, y = x + s, a @ s / 1e3
+        close(point, x)
+        pairs.append((s, y))
+        gamma = s @ y / (y @ y) * np.interp(count, [20, 30], [1, 2])
 
 
 def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scale():

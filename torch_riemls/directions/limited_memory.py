@@ -21,6 +21,11 @@ def default_history_size(size: int) -> int:
     return max(10, min(100, 2**18 // size))
 
 
+def _boldness(pairs: int) -> float:
+    """A factor on γ. A long history holds the stiff directions, and leaves flat ones to H₀."""
+    return min(max(1, (pairs - 10) / 10), 2)
+
+
 class LimitedMemory(Direction):
     """−Hg for H = (I − SR⁻ᵀYᵀ)·H₀·(I − YR⁻¹Sᵀ) + SR⁻ᵀDR⁻¹Sᵀ.
 
@@ -133,6 +138,8 @@ class LimitedMemory(Direction):
         self._inverse[:, slot].copy_(new_column)
         self._diagonal[slot].fill_(sy / yy)
         self._gamma = self._options.scale(move, precondition)
+        if self._options.initial_scale == "auto" and precondition is None:
+            self._gamma *= _boldness(self._count)
         self._seen += 1
         if self._balance and precondition is None:
             if balance.is_due(self._seen):
