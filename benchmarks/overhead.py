@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from statistics import median
 
 import geoopt
 import torch
@@ -71,10 +72,11 @@ def own_time(method: Callable, make: Make) -> float:
     return seconds / (optimizer.state[params[0]]["n_iter"] - PAIRS - 1)
 
 
-def best_of(*runs: tuple[Callable, Make]) -> list[float]:
-    """They take turns, so that a noisy moment falls on all of them."""
-    rounds = [[own_time(*run) for run in runs] for _ in range(REPEATS)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def compare(first: tuple[Callable, Make], second: tuple[Callable, Make]) -> str:
+    """Median times, and the median ratio within a round, which a slow spell cancels out of."""
+    rounds = [(own_time(*first), own_time(*second)) for _ in range(REPEATS)]
+    times = " ".join(f"{median(each) * 1e6:8.0f} µs" for each in zip(*rounds, strict=True))
+    return f"{times} {median(a / b for a, b in rounds):5.2f}x"
 
 
 def plain(count: int, size: int, dtype: torch.dtype = torch.float64) -> list[Tensor]:
@@ -129,17 +131,15 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print(f"  {label:32} {pool.submit(peak_copies, make).result():6.1f}")
 
-    print("Own time for each iteration: ours, torch.optim.LBFGS, lead")
+    print("Own time for each iteration: torch.optim.LBFGS, ours, ratio")
     for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):
         make = partial(plain, count, size)
-        ours, theirs = best_of((OURS, make), (TORCH, make))
-        times = f"{ours * 1e6:8.0f} µs {theirs * 1e6:8.0f} µs"
-        print(f"  {count:3} × {size:<7,} {times} {theirs / ours:5.2f}x")
+        print(f"  {count:3} × {size:<7,} {compare((TORCH, make), (OURS, make))}")
 
     print("200 small parameters, the same as one batch, ratio")
     for kind in MANIFOLDS:
-        many, one = best_of(*((OURS, partial(curved, kind, batched)) for batched in (False, True)))
-        print(f"  {kind:13} {many * 1e6:8.0f} µs {one * 1e6:8.0f} µs {many / one:5.2f}x")
+        many, one = ((OURS, partial(curved, kind, batched)) for batched in (False, True))
+        print(f"  {kind:13} {compare(many, one)}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from matplotlib import pyplot  # noqa: E402
 from track import PROBLEMS, Result, Track  # noqa: E402
 
 OURS = "torch_riemls"
-LIMIT = 4.0  # seconds for one run
+LIMIT = 8.0  # seconds for one run
 
 
 def race(track: Track, repeats: int) -> dict[str, Result]:
@@ -42,11 +42,14 @@ def cell(result: Result) -> str:
 def draw(leads: dict[str, float], path: Path) -> None:
     names = sorted(leads, key=leads.get)
     figure, ax = pyplot.subplots(figsize=(7, 0.25 * len(names) + 1), layout="constrained")
-    bars = ax.barh(names, [leads[name] for name in names])
-    ax.bar_label(bars, fmt="%.1f×", padding=3)
+    bars = ax.barh(names, [leads[name] - 1 for name in names], left=1)
+    ax.bar_label(bars, [f"{leads[name]:.1f}×" for name in names], padding=3)
     ax.axvline(1, color="black", linewidth=1)
+    ax.set(xscale="log", xlim=(min(1, *leads.values()) / 1.5, max(1, *leads.values()) * 1.5))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     ax.set_xlabel("speed of RiemannianLBFGS over the fastest peer's (1 is a tie)")
-    ax.margins(x=0.08, y=0.01)
+    ax.margins(y=0.01)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path)
 
