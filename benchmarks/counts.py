@@ -26,11 +26,7 @@ TABLES = {
         "L-BFGS, initial_scale=1": {"initial_scale": 1},
         'L-BFGS, retraction="retr"': {"retraction": "retr"},
         "BFGS": DENSE,
-        "BFGS, locking=True": DENSE | {"locking": True},
-        "SR1": DENSE | {"update": rl.SR1()},
         "CG": CG,
-        "CG, hager_zhang": CG | {"beta": "hager_zhang"},
-        "GD": {"method": rl.RiemannianGD},
     },
 }
 
