@@ -21,7 +21,7 @@ def fitted(x, hessian, bias=0):
     s = space.project(point, normal(8, space.layout.size))
     y = s.clone()
     y[:, : x.numel()] = hessian(s[:, : x.numel()].view(8, *x.shape)).flatten(1)
-    balance.refresh(point, torch.stack([s, y], 1))
+    balance.refresh(point, torch.stack([s, y]).split(4, 1))
     balance.normalize(point, y[0])
     assert y[0] @ balance.apply(point, y[0]) == pytest.approx(1)
     rows = [balance.apply(point, row) for row in torch.eye(space.layout.size, dtype=F64)]

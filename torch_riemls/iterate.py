@@ -15,14 +15,20 @@ Preconditioner = Callable[[Point, Tensor], Tensor]
 def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ()) -> list[float]:
     """The dot products of the pairs, then the scalars, in one transfer to the host."""
     values = torch.stack([torch.dot(u, v) for u, v in pairs] + list(scalars)).tolist()
-    if pairs[0][0].dtype == torch.float32:
+    if pairs[0][0].dtype is torch.float32:
         # Squares leave float32's range long before the vectors do.
         lost = [i for i in range(len(pairs)) if not 1e-30 < abs(values[i]) < 1e30]
         if lost:
-            again = [torch.dot(pairs[i][0].double(), pairs[i][1].double()) for i in lost]
+            again = [_wide_dot(*pairs[i]) for i in lost]
             for i, value in zip(lost, torch.stack(again).tolist(), strict=True):
                 values[i] = value
     return values
+
+
+def _wide_dot(u: Tensor, v: Tensor) -> Tensor:
+    """In float64, by eighths, so that the wide copies are small."""
+    pieces = zip(u.split(size := max(2**14, len(u) // 8)), v.split(size), strict=True)
+    return torch.stack([torch.dot(a.double(), b.double()) for a, b in pieces]).sum()
 
 
 def root(square: float) -> float:
@@ -42,6 +48,27 @@ class Iterate:
     covector: Tensor
     """Its dot product with a direction is the slope along it."""
     grad_norm: float
+
+    @classmethod
+    def at(
+        cls,
+        space: Space,
+        point: Point,
+        loss: Tensor | float,
+        euclidean: Tensor,
+        velocity: Tensor | None = None,
+    ) -> tuple["Iterate", float]:
+        """The iterate, and the slope along `velocity` or else the gradient, with one host read."""
+        gradient = space.gradient(point, euclidean)
+        covector = space.lower(point, gradient)
+        pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
+        if isinstance(loss, Tensor):
+            loss = loss if loss.device == gradient.device else loss.to(gradient.device)
+            *products, value = read(pairs, [loss])
+        else:
+            products, value = read(pairs), loss
+        norm = root(products[0])
+        return cls(space, point, value, euclidean, gradient, covector, norm), products[-1]
 
     @property
     def is_finite(self) -> bool:
@@ -103,6 +130,10 @@ class Move:
             if self.locking != 1:
                 self._y /= self.locking
         return self._y
+
+    def release(self) -> None:
+        """Free y, before other vectors are made."""
+        self._y = None
 
     @property
     def products(self) -> tuple[float, float, float]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from ..geometry.base import identity_like
+from ..geometry.base import cast, identity_like, minus_product
 from ..geometry.pools import Pools
 from ..geometry.space import Point
 
@@ -41,7 +41,7 @@ class Balance:
         self._norm: Tensor | None = None
 
     def refresh(self, point: Point, pairs: Sequence[Tensor]) -> None:
-        """Each pair is its unit s and y, stacked."""
+        """Takes batches of unit pairs, each of the shape (2, pairs, size)."""
         pools = self._pools
         if pools.count > 1:
             self._scales = _scales(pools, pairs)
@@ -57,12 +57,14 @@ class Balance:
         return v if self._norm is None else self._unnormalized(point, v).div_(self._norm)
 
     def _unnormalized(self, point: Point, v: Tensor) -> Tensor:
-        points = self._pools.stiefel_points(point)
         if self._scales is None:  # then one Stiefel matrix is all there is
-            return _apply_columns(points[0], v.view_as(points[0]), *self._columns[0]).flatten()
+            (x,) = self._pools.stiefel_points(point)
+            return _apply_columns(x, v.view_as(x), *self._columns[0]).flatten()
         v = v * self._scales
-        for x, part, fit in zip(points, self._pools.stiefel_parts(v), self._columns, strict=True):
-            part.copy_(_apply_columns(x, part, *fit))
+        if self._columns:
+            points, parts = self._pools.stiefel_points(point), self._pools.stiefel_parts(v)
+            for x, part, fit in zip(points, parts, self._columns, strict=True):
+                part.copy_(_apply_columns(x, part, *fit))
         return v
 
     def state(self) -> dict[str, Any]:
@@ -84,32 +86,39 @@ def _sum_of_squares(tensors: Sequence[Tensor]) -> Tensor:
     total = tensors[0].square()
     for tensor in tensors[1:]:
         total.addcmul_(tensor, tensor)
-    return total
+    return _total(total)
+
+
+def _total(batch: Tensor) -> Tensor:
+    return batch.sum(1) if batch.shape[1] > 1 else batch[:, 0]
 
 
 def _apply_columns(x: Tensor, v: Tensor, spins: Tensor, mixer: Tensor) -> Tensor:
     """x(W∘xᵀv) + (v − xxᵀv)M. A diagonal M is held as one row."""
-    x = x if x.dtype is v.dtype else x.to(v.dtype)
+    x = cast(x, v.dtype)
     mix = torch.mul if mixer.shape[-2] == 1 else torch.matmul
-    inside = x.mT @ v
-    return mix(v, mixer).sub_(x @ mix(inside, mixer).addcmul_(inside, spins, value=-1))
+    inside, mixed = x.mT @ v, mix(v, mixer)
+    return minus_product(mixed, x, mix(inside, mixer).addcmul_(inside, spins, value=-1), out=mixed)
 
 
 def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
     """W and M. The pool's scale carries the ratio of the mean squares of s and y."""
     n, p = x.shape[-2:]
-    within, beyond = x.new_zeros(2, 2, *x.shape[:-2], p, p)
+    is_tall = n >= _TALL * p
+    within = x.new_zeros(2, *x.shape[:-2], p, p)
+    beyond = x.new_zeros(2, *x.shape[:-2], p if is_tall else 1, p)
     for pair in pairs:
         _add_moments(x, pair, within, beyond)
-    total = within.sum((-2, -1)) + beyond.diagonal(0, -2, -1).sum(-1)
+    squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
+    total = within.sum((-2, -1)) + squares.sum(-1)
     mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
     beyond /= mean * max(n - p, 1)
 
-    if n >= _TALL * p:
+    if is_tall:
         mixer = _matrix_root_ratio(*beyond.double() + _FLOOR * identity_like(beyond)).to(x.dtype)
         scales = mixer.diagonal(0, -2, -1).unsqueeze(-2)
     else:
-        mixer = scales = _root_ratio(*beyond.diagonal(0, -2, -1).unsqueeze(-2))
+        mixer = scales = _root_ratio(*beyond)
     # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
     expected = 2 / (1 / scales + 1 / scales.mT)
     surprise = (_root_ratio(*within.div_(mean)) / expected).log_()
@@ -119,12 +128,12 @@ def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _add_moments(x: Tensor, v: Tensor, within: Tensor, beyond: Tensor) -> None:
-    """Add Ω∘Ω and KᵀK."""
+    """Add Ω∘Ω, and KᵀK or its diagonal."""
     inside = x.mT @ v
+    within.add_(_total((inside - inside.mT).square_()), alpha=1 / 4)
     outside = (x @ inside).sub_(v)
-    beyond += outside.mT @ outside
-    spin = inside - inside.mT
-    within.addcmul_(spin, spin, value=1 / 4)
+    is_diagonal = beyond.shape[-2] == 1
+    beyond += _total(outside.square_().sum(-2, True) if is_diagonal else outside.mT @ outside)
 
 
 def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:

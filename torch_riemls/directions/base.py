@@ -38,6 +38,9 @@ class Direction:
         """Follow the move. Returns False if its curvature pair was refused."""
         return True
 
+    def digest(self, here: Iterate) -> None:
+        """Finish what `learn` has put off until the move's vectors are freed."""
+
     def reset(self) -> None:
         """Drop the memory."""
 

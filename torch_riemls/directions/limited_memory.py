@@ -5,15 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..geometry.base import cast, identity_like
 from ..geometry.pools import Pools
 from ..geometry.space import Space
 from ..iterate import Iterate, Move, Preconditioner
 from . import balance
 from .base import Direction, QuasiNewtonOptions, preconditioned
-
-# From this size on, a history's cost is its memory traffic, which float32 halves.
-_LARGE = 2**14
 
 
 def default_history_size(size: int) -> int:
@@ -48,14 +47,12 @@ class LimitedMemory(Direction):
         self.locking, self.nondescent = options.locking, options.nondescent
         self._capacity = size = history_size or default_history_size(layout.size)
         self._in_place = space.tuned and not (options.reproject and not space.flat)
-        dtype = (
-            torch.float32 if compress and layout.size >= _LARGE and self._in_place else layout.dtype
-        )
+        self._is_large = layout.is_large
+        dtype = torch.float32 if compress and self._is_large and self._in_place else layout.dtype
         self._pairs = torch.empty(2, size, layout.size, dtype=dtype, device=layout.device)
-        self._whole_s, self._whole_y = self._pairs[0], self._pairs[1]
-        self._unit = self._pairs.new_empty(layout.size)
         self._whole_inverse = self._pairs.new_zeros(size, size, dtype=torch.float64)
         self._whole_diagonal = self._pairs.new_zeros(size, dtype=torch.float64)
+        self._spare_rows = 7 if self._in_place and not self._is_large else 0
         pools = Pools(space) if options.initial_scale == "auto" and space.tuned else None
         self._pools = pools if pools and pools.are_useful else None
         self.reset()
@@ -70,84 +67,122 @@ class LimitedMemory(Direction):
 
     def reset(self) -> None:
         self._whole_inverse.zero_()
-        self._next = self._seen = 0
+        self._next = self._seen = self._count = 0
         self._balance = self._pools and balance.Balance(self._pools)
+        self._is_unbalanced = False
         self._gamma = self._options.factor
-        self._projected: tuple[Iterate, Tensor, Tensor] | None = None
-        self._resize(0)
+        self._projected: tuple[Iterate, Tensor] | None = None
+        self._unit: Tensor | None = None
+        self._view_rows()
 
-    def _resize(self, count: int) -> None:
-        self._count = count
-        self._s, self._y = self._whole_s[:count], self._whole_y[:count]
-        self._inverse = self._whole_inverse[:count, :count]
-        self._diagonal = self._whole_diagonal[:count]
+    def _view_rows(self) -> None:
+        """View the pairs in use and the spare rows, which are zero and so have no effect.
 
-    def _project(self, here: Iterate) -> tuple[Tensor, Tensor]:
-        """The unit gradient, and its products with S."""
+        On a small problem, a few more rows cost less than new views in each iteration.
+        """
+        step = self._spare_rows + 1
+        self._rows = rows = min(math.ceil(self._count / step) * step, self._capacity)
+        self._s, self._y = self._pairs[:, :rows]
+        self._pairs[:, self._count : rows].zero_()
+        self._inverse, self._diagonal = (
+            self._whole_inverse[:rows, :rows],
+            self._whole_diagonal[:rows],
+        )
+        self._s_t, self._y_t, self._inverse_t = self._s.T, self._y.T, self._inverse.T
+        self._identity = identity_like(self._inverse)
+
+    def _project(self, here: Iterate) -> Tensor:
+        """The unit gradient's products with S. The unit gradient is kept for `propose`."""
         if self._projected is None or self._projected[0] is not here:
             scale = 1 / (here.grad_norm or 1)
-            unit = _scaled(here.gradient, scale, self._unit)
+            self._unit = unit = _scaled(here.gradient, scale, self._pairs.dtype)
             covector = unit if here.space.tuned else here.covector * scale
-            self._projected = here, unit, torch.mv(self._s, covector).double()
-        return self._projected[1:]
+            self._projected = here, torch.mv(self._s, covector).double()
+        return self._projected[1]
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         if not self._count:
             return preconditioned(precondition, here.point, here.gradient) * -self._gamma
-        unit, along_s = self._project(here)
-        a = torch.mv(self._inverse, along_s)
-        r = torch.addmv(unit, self._y.T, _like(a, unit), alpha=-1)
+        if self._unit is None:  # the last proposal has used it up
+            self._projected = None
+        a = torch.mv(self._inverse, self._project(here))
+        r, self._unit, narrow, wide = self._unit, None, self._pairs.dtype, here.gradient.dtype
+        assert r is not None
+        r.addmv_(self._y_t, cast(a, narrow), alpha=-1)
         if precondition is not None:
-            r = precondition(here.point, r.to(here.gradient.dtype)).to(unit.dtype)
+            r = cast(precondition(here.point, cast(r, wide)), narrow)
         elif self._balance:
             r = self._balance.apply(here.point, r)
         # r is H₀(g − Ya) without the factors γ and ‖g‖, which are applied last.
         along_y = torch.mv(self._y, here.lower(r)).double()
-        b = torch.mv(self._inverse.T, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
+        b = torch.mv(self._inverse_t, along_y.addcmul_(self._diagonal, a, value=-1 / self._gamma))
         factor = -self._gamma * here.grad_norm
         if not _is_tame(factor):
-            return r.addmv_(self._s.T, _like(b, r), alpha=-1).to(here.gradient.dtype).mul_(factor)
-        return _like(r.addmv_(self._s.T, _like(b, r), beta=factor, alpha=-factor), here.gradient)
+            return cast(r.addmv_(self._s_t, cast(b, narrow), alpha=-1), wide).mul_(factor)
+        return cast(r.addmv_(self._s_t, cast(b, narrow), beta=factor, alpha=-factor), wide)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         if not self._in_place and self._count:
             self._carry(move)
         if not self._options.accepts(move, move.products):
             return False
-        ss, sy, yy = move.products
-        s_norm, y_norm = math.sqrt(ss), math.sqrt(yy)
-        before = self._project(move.start)[1] if self._in_place else None
-        self._projected = None
-
-        slot = self._next
-        self._next = (slot + 1) % self._capacity
-        if slot == self._count:
-            self._resize(slot + 1)
-        _scaled(move.stride, move.step / s_norm, self._s[slot])
-        y = _scaled(move.y, 1 / y_norm, self._y[slot])
-        if before is None:
-            column = torch.mv(self._s, move.end.lower(y)).double()
-        else:
-            column = self._project(move.end)[1] * (move.end.grad_norm / move.locking / y_norm)
-            column[: len(before)].sub_(before, alpha=move.start.grad_norm / y_norm)
-
-        cosine = sy / s_norm / y_norm
-        self._inverse[slot].zero_()
-        new_column = torch.mv(self._inverse, column).div_(-cosine)
-        new_column[slot].fill_(1 / cosine)
-        self._inverse[:, slot].copy_(new_column)
-        self._diagonal[slot].fill_(sy / yy)
         self._gamma = self._options.scale(move, precondition)
+        self._append(move)
         if self._options.initial_scale == "auto" and precondition is None:
             self._gamma *= _boldness(self._count)
         self._seen += 1
-        if self._balance and precondition is None:
-            if balance.is_due(self._seen):
-                ages = range(min(self._count, balance.PAIRS))
-                recent = [self._pairs[:, (slot - age) % self._count] for age in ages]
-                self._balance.refresh(move.end.point, recent)
-            self._balance.normalize(move.end.point, y)
+        self._is_unbalanced = precondition is None
         return True
+
+    def digest(self, here: Iterate) -> None:
+        if self._balance and self._is_unbalanced:
+            if balance.is_due(self._seen):
+                self._balance.refresh(here.point, self._newest(balance.PAIRS))
+            self._balance.normalize(here.point, self._y[(self._next - 1) % self._count])
+            self._is_unbalanced = False
+
+    def _append(self, move: Move) -> None:
+        """Put the move's pair in place of the oldest."""
+        ss, sy, yy = move.products
+        s_norm, y_norm = math.sqrt(ss), math.sqrt(yy)
+        before = self._project(move.start) if self._in_place else None
+        self._projected = self._unit = None
+
+        slot, rows = self._next, self._rows
+        self._next = (slot + 1) % self._capacity
+        if slot < self._count:
+            self._inverse[slot].zero_()
+        else:
+            self._count += 1
+        if self._count > rows:
+            self._view_rows()
+        _store(move.stride, move.step / s_norm, self._s[slot])
+        y = _store(move.y, 1 / y_norm, self._y[slot])
+        move.release()
+
+        # R's new column Sᵀy is column·weight.
+        if before is None or not move.end.grad_norm:
+            column, weight = torch.mv(self._s, move.end.lower(y)).double(), 1.0
+        else:
+            if rows < self._rows:
+                before = pad(before, (0, self._rows - rows))
+            end_norm = move.end.grad_norm / move.locking
+            column = torch.sub(
+                self._project(move.end), before, alpha=move.start.grad_norm / end_norm
+            )
+            weight = end_norm / y_norm
+        corner = s_norm * y_norm / sy
+        self._inverse[:, slot] = torch.addmv(
+            self._identity[slot], self._inverse, column, beta=corner, alpha=-corner * weight
+        )
+        self._diagonal[slot].fill_(sy / yy)
+
+    def _newest(self, count: int) -> list[Tensor]:
+        """The newest pairs, in batches (2, pairs, size). Small ones are copied into one batch."""
+        ages = range(1, min(self._count, count) + 1)
+        slots = [(self._next - age) % self._count for age in ages]
+        batches = [self._pairs[:, slot : slot + 1] for slot in slots]
+        return batches if self._is_large else [torch.cat(batches, 1)]
 
     def _carry(self, move: Move) -> None:
         """Move the history to the new point. Its products change, so R is made afresh."""
@@ -165,23 +200,26 @@ class LimitedMemory(Direction):
         triangle = products[kept][:, kept].triu()
         self._whole_inverse.zero_()
         self._projected = None
-        self._resize(len(kept))
+        self._count = len(kept)
+        self._view_rows()
         self._next = len(kept) % self._capacity
         self._gamma = self._gamma if len(kept) else self._options.factor
         self._pairs[:, : len(kept)] = pairs[:, kept]
-        identity = torch.eye(len(kept), dtype=torch.float64, device=pairs.device)
-        self._inverse.copy_(torch.linalg.solve_triangular(triangle, identity, upper=True))
+        self._inverse.copy_(torch.linalg.solve_triangular(triangle, self._identity, upper=True))
         self._diagonal.copy_(ratios[kept] * triangle.diagonal())
 
     def _buffers(self) -> dict[str, Tensor]:
-        return {"s": self._s, "y": self._y, "inverse": self._inverse, "diagonal": self._diagonal}
+        n = self._count
+        inverse, diagonal = self._inverse[:n, :n], self._diagonal[:n]
+        return {"s": self._s[:n], "y": self._y[:n], "inverse": inverse, "diagonal": diagonal}
 
     def state(self) -> dict[str, Any]:
         rest = {"next": self._next, "seen": self._seen, "gamma": self._gamma}
         return {**self._buffers(), **rest, "balance": self._balance and self._balance.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._resize(len(state["s"]))
+        self._count = len(state["s"])
+        self._view_rows()
         for name, buffer in self._buffers().items():
             buffer.copy_(state[name])
         self._next, self._seen, self._gamma = state["next"], state["seen"], state["gamma"]
@@ -189,16 +227,16 @@ class LimitedMemory(Direction):
             self._balance.restore(state["balance"])
 
 
-def _like(v: Tensor, other: Tensor) -> Tensor:
-    return v if v.dtype is other.dtype else v.to(other.dtype)
-
-
 def _is_tame(factor: float) -> bool:
     """Whether a unit vector times this, or divided by it, is well within float32's range."""
     return 1e-20 < abs(factor) < 1e20
 
 
-def _scaled(v: Tensor, factor: float, out: Tensor) -> Tensor:
+def _scaled(v: Tensor, factor: float, dtype: torch.dtype) -> Tensor:
+    return v * factor if v.dtype is dtype else _store(v, factor, torch.empty_like(v, dtype=dtype))
+
+
+def _store(v: Tensor, factor: float, out: Tensor) -> Tensor:
     if v.dtype is not out.dtype and _is_tame(factor):
         return out.copy_(v).mul_(factor)  # spares a temporary in the wider dtype
     return torch.mul(v, factor, out=out)

@@ -98,8 +98,20 @@ def row_norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
+def minus_product(a: Tensor, b: Tensor, c: Tensor, out: Tensor | None = None) -> Tensor:
+    """a − bc. For single matrices it makes no temporary."""
+    if a.ndim == 2:
+        return torch.addmm(a, b, c, alpha=-1, out=out)
+    return torch.sub(a, b @ c, out=out)
+
+
 def symmetric(a: Tensor) -> Tensor:
-    return (a + a.mT) / 2
+    return (a + a.mT).div_(2)
+
+
+def cast(a: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `a.to(dtype)`, but with no call into torch if there is nothing to do."""
+    return a if a.dtype is dtype else a.to(dtype)
 
 
 def identity_like(a: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .adapter import Adapter, own_tensors
-from .base import Geometry
+from .base import Geometry, cast
 from .corrections import adapt, unscaled
 from .flat import Flat
 from .folded import Folded
@@ -65,7 +65,7 @@ class Block:
             return torch.complex(pairs[..., 0], pairs[..., 1]).to(self.dtype)
         if len(self.shape) > 1:
             flat = flat.view(*self.shape) if flat.ndim == 1 else flat.view(len(flat), *self.shape)
-        return flat if flat.dtype == self.dtype else flat.to(self.dtype)
+        return cast(flat, self.dtype)
 
     def flatten(self, tensor: Tensor) -> Tensor:
         if self.dtype.is_complex:

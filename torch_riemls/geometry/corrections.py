@@ -121,7 +121,9 @@ class _Stereographic(Adapter):
         """Both retractions are clipped near the ball's boundary, and flat from there on."""
         k = self.manifold.k.to(x.dtype)
         if self._method == "retr" and type(self.manifold).retr is geoopt.Stereographic.retr:
-            return boundary_rate(x, u, (-k).clamp_min(0)).amax()
+            c = (-k).clamp_min(0)
+            scale = (1 - c * row_dot(x, x)) / 2
+            return boundary_rate(x, u / scale, c, scale).amax()
         # A geodesic of more than one radius of curvature can end far out, where the loss is flat.
         return (self.lengths(x, u) * k.abs().sqrt()).amax()
 

@@ -6,10 +6,13 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .base import cast
 from .blocks import Block, as_real, real_size
 
-# Up to this many tensors, making views costs less than one more copy of the whole vector.
-_FEW = 3
+# For tensors of fewer entries, one more copy of the whole vector costs less than making views.
+_SMALL = 2**12
+# From this size on, memory and its traffic matter more than the number of calls into torch.
+_LARGE = 2**14
 
 
 class Layout:
@@ -22,11 +25,14 @@ class Layout:
         self._shapes = [tuple(as_real(param).shape) for param in params]
         self._any_complex = any(param.is_complex() for param in params)
         self.size = sum(self._sizes)
+        self.is_large = self.size >= _LARGE
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
         self.device = params[0].device
         is_one_run = len(blocks) == 1 and not (self._any_complex or blocks[0].folded)
         self._is_stack = is_one_run and len(set(self._shapes)) == 1
-        self._stage = self._empty() if len(params) > _FEW else None
+        self._is_single = self._is_stack and len(params) == 1
+        is_staged = self.size < _SMALL * len(params) and not self._is_single
+        self._stage = self._empty() if is_staged else None
         self._stage_views = [] if self._stage is None else self._views(self._stage)
 
     def _empty(self) -> Tensor:
@@ -50,8 +56,8 @@ class Layout:
     def gather(self, tensors: list[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
         if self._is_stack:  # several times faster than a copy for each tensor
-            flat = torch.stack(tensors).flatten()
-            return flat if flat.dtype is self.dtype else flat.to(self.dtype)
+            stack = tensors[0].clone() if self._is_single else torch.stack(tensors)
+            return cast(stack if stack.ndim == 1 else stack.flatten(), self.dtype)
         if self._stage is not None:
             torch._foreach_copy_(self._stage_views, self._real(tensors))
             return self._stage.clone()
@@ -61,7 +67,7 @@ class Layout:
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
-        if self._is_stack and len(tensors) == 1:
+        if self._is_single:
             tensors[0].copy_(flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0]))
             return
         if self._stage is not None:

@@ -21,10 +21,11 @@ class Lorentz(Geometry):
         self._radius = math.sqrt(squared_radius)
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
-        return _spatial(v)
+        return _spatial(v.clone())
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
-        return _spatial(u - frame * (u[..., :1] / (self._radius + frame[..., :1])))
+        lift = u[..., :1] / (self._radius + frame[..., :1])
+        return _spatial(torch.addcmul(u, frame, lift, value=-1))
 
     def decode(self, frame: Tensor, v: Tensor) -> Tensor:
         lever = self._lever(frame)
@@ -41,20 +42,22 @@ class Lorentz(Geometry):
         return lever
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        u = self.decode(frame, v)
         speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5) / self._radius
 
         def at(t: float, length: float) -> Arrival | None:
+            u = self.decode(frame, v)
             cosh, sinh = torch.cosh(speed * t), torch.sinh(speed * t)
-            y = torch.addcmul(cosh * frame, sinh / speed, u)
+            y = (cosh * frame).addcmul_(sinh / speed, u)
             y[..., 0] = self._radius
             y[..., :1] = row_norm(y)
             if not y[..., 0].square().sum().isfinite():
                 return None
-            return Arrival(y, y, self.encode(y, torch.addcmul(cosh * u, sinh * speed, frame)))
+            return Arrival(y, y, self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame)))
 
         return Curve(at, speed.amax() / EXPONENT_REACH)
 
 
 def _spatial(v: Tensor) -> Tensor:
-    return torch.nn.functional.pad(v[..., 1:], (1, 0))
+    """Zeroes the first coordinate, in place."""
+    v[..., 0].zero_()
+    return v

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .adapter import TOLERANCE
-from .base import Geometry
 from .blocks import Block, make_blocks
 from .corrections import least_radius
 from .layout import Layout
@@ -30,13 +28,7 @@ class Path(NamedTuple):
 
 
 class Space:
-    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them.
-
-    Attributes:
-        untracked: A context, not to be nested, for this package's own arithmetic: a third of a
-            small operation's cost is autograd's tracking. Results can be read anywhere, but not
-            changed in place outside. The adapter needs autograd, so there it does nothing.
-    """
+    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them."""
 
     def __init__(
         self,
@@ -49,11 +41,9 @@ class Space:
         self.names = list(names)
         self.dtypes = [str(param.dtype) for param in params]
         self.blocks = make_blocks(params, retraction, transport)
+        self.geometries = [block.geometry for block in self.blocks]
         self.layout = Layout(self.params, self.blocks)
         self.tuned = all(block.geometry.tuned for block in self.blocks)
-        self.untracked: AbstractContextManager[Any] = (
-            torch.inference_mode() if self.tuned else nullcontext()
-        )
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
@@ -113,10 +103,6 @@ class Space:
         parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
         return self.join([(y - x).div_(t) if g.is_compact else part for g, x, y, part in parts])
 
-    @property
-    def geometries(self) -> list[Geometry]:
-        return [block.geometry for block in self.blocks]
-
     def path(self, point: Point, v: Tensor) -> Path:
         parts = zip(self.blocks, point.frames, self.split(v), strict=True)
         curves = [block.geometry.curve(frame, part) for block, frame, part in parts]
@@ -126,9 +112,22 @@ class Space:
             if not all(arrivals):
                 return None
             xs, frames, velocities = zip(*arrivals, strict=True)
-            return Point(self.join(xs), list(frames)), self.join(velocities)
+            x, velocity = self.join(xs), self.join(velocities)
+            if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
+                return self.point(x, self.own_frames(frames)), velocity
+            return Point(x, list(frames)), velocity
 
         return Path(at, [curve.rate for curve in curves if curve.rate is not None])
+
+    def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
+        """`None` in place of each frame that is just the point."""
+        return [
+            f if g.has_own_frame else None for g, f in zip(self.geometries, frames, strict=True)
+        ]
+
+    def point(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> Point:
+        pairs = zip(self.split(x), own_frames, strict=True)
+        return Point(x, [part if frame is None else frame for part, frame in pairs])
 
     @torch.no_grad()
     def read(self) -> Tensor:

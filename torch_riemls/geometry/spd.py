@@ -1,5 +1,7 @@
 """Symmetric positive definite matrices under the affine-invariant metric."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -35,12 +37,11 @@ class PositiveDefinite(Geometry):
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         # A direction that is not finite is refused later; `eigh` would raise on it now.
         exponents, axes = torch.linalg.eigh(v.nan_to_num(0.0, 0.0, 0.0))
-        turned = frame @ axes
 
         def at(t: float, length: float) -> Arrival | None:
             # As an increment, a short step keeps the factor's digits.
             growth = torch.expm1(exponents * (t / 2)).unsqueeze(-2)
-            factor = frame + (turned * growth) @ axes.mT
+            factor = ((frame @ axes).mul_(growth) @ axes.mT).add_(frame)
             y = symmetric(factor @ factor.mT)
             return Arrival(y, factor, v) if is_safely_definite(y) else None
 
@@ -51,4 +52,4 @@ def is_safely_definite(x: Tensor) -> bool:
     """Whether x stays definite under the rounding of the user's own factorization."""
     margin = 2 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps
     factor, failed = torch.linalg.cholesky_ex(torch.addcmul(x, x, identity_like(x), value=-margin))
-    return bool((failed.sum() == 0) & factor.sum().isfinite())
+    return math.isfinite(factor.sum().masked_fill_(failed.any(), math.nan))

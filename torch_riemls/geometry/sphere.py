@@ -28,9 +28,8 @@ class Sphere(Geometry):
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> Arrival:
             y = self._in_subspace(torch.add(frame, v, alpha=t))
-            shrink = row_norm(y).reciprocal_()
-            y *= shrink
-            return Arrival(y, y, v * shrink)
+            norm = row_norm(y)
+            return Arrival(y.div_(norm), y, v / norm)
 
         return Curve(at)
 

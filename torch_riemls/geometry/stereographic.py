@@ -1,13 +1,23 @@
 """The Poincaré ball and the other stereographic models of constant curvature."""
 
-import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .base import TO_BOUNDARY, Arrival, Curve, Geometry, row_dot, row_norm
+from .base import TO_BOUNDARY, Arrival, Curve, Geometry, cast, row_dot, row_norm
 
 _MOST_SLOWING = 4.0  # beyond this ρ a point has all but stopped
+
+
+class _Place(NamedTuple):
+    x: Tensor
+    scale: Tensor
+    """1/λ."""
+    farthest: float
+    """The largest norm of a point."""
+    on_wall: Tensor | None
+    """Which points touch the wall, or `None` if none does."""
 
 
 class Stereographic(Geometry):
@@ -26,25 +36,33 @@ class Stereographic(Geometry):
     def __init__(self, curvature: float, wall: float) -> None:
         self._k = curvature
         self._wall = wall
+        self._last: _Place | None = None
 
-    def _inverse_factor(self, x: Tensor) -> Tensor:
-        return row_dot(x, x).mul_(self._k / 2).add_(0.5)
+    def _place(self, x: Tensor) -> _Place:
+        """Remembers the last one: an iteration asks about the same points four times."""
+        if self._last is None or self._last.x is not x:
+            radius = row_norm(x)
+            farthest = radius.amax().item()
+            touch = self._wall * (1 - 4 * torch.finfo(x.dtype).eps)
+            on_wall = radius >= touch if farthest >= touch else None
+            scale = radius.square_().mul_(self._k / 2).add_(0.5)
+            self._last = _Place(x, scale, farthest, on_wall)
+        return self._last
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
-        return u / self._inverse_factor(frame)
+        return u / self._place(frame).scale
 
     def decode(self, frame: Tensor, v: Tensor) -> Tensor:
-        return v * self._inverse_factor(frame)
+        return v * self._place(frame).scale
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        gradient = self.decode(frame, euclidean)
-        on_wall = self._on_wall(frame)
+        gradient, on_wall = self.decode(frame, euclidean), self._place(frame).on_wall
         if on_wall is None:
             return gradient
         return _along_wall(frame, gradient, on_wall & (row_dot(frame, gradient) < 0))
 
     def steer(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        on_wall = self._on_wall(frame)
+        on_wall = self._place(frame).on_wall
         if on_wall is None:
             return v
         # A point may leave the wall only if both the direction and the gradient lead inward.
@@ -52,46 +70,41 @@ class Stereographic(Geometry):
         leaves = (row_dot(frame, v) < 0) & (row_dot(frame, gradient) > rounding)
         return _along_wall(frame, v, on_wall & ~leaves)
 
-    def _on_wall(self, x: Tensor) -> Tensor | None:
-        """Which points touch the wall, or `None` if none does."""
-        if self._k >= 0:
-            return None
-        touching = row_norm(x) >= self._wall * (1 - 4 * torch.finfo(x.dtype).eps)
-        return touching if touching.any() else None
-
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        u = self.decode(frame, v)
-        if self._k >= 0:
-
-            def straight(t: float, length: float) -> Arrival | None:
-                y = torch.add(frame, u, alpha=t)
-                return Arrival(y, y, self.encode(y, u)) if row_dot(y, y).isfinite().all() else None
-
-            return Curve(straight)
-        rate = boundary_rate(frame, u, -self._k)
+        scale = self._place(frame).scale
+        rate = boundary_rate(frame, v, -self._k, scale) if self._k < 0 else None
 
         def at(t: float, length: float) -> Arrival | None:
-            slowed = (rate * t).square_().add_(1).rsqrt_()
-            y, velocity = torch.addcmul(frame, slowed, u, value=t), u * slowed.pow(3)
-            radius = row_norm(y)
-            farthest = radius.amax().item()
-            if not math.isfinite(farthest):
+            stride = speed = scale
+            if rate is not None:
+                slowing = (rate * t).square_().add_(1)
+                stride = scale / slowing.sqrt()
+                speed = stride / slowing
+            y = torch.addcmul(frame, stride, v, value=t)
+            end = self._place(y)
+            if not end.farthest * end.farthest < torch.finfo(y.dtype).max:
                 return None
-            if farthest > self._wall:
-                shrink = (self._wall / radius).clamp_max(1)
-                y, velocity = y * shrink, _along_wall(y, velocity, radius > self._wall) * shrink
+            if end.farthest <= self._wall:
+                return Arrival(y, y, v * (speed / end.scale))
+            radius = row_norm(y)
+            shrink = (self._wall / radius).clamp_max(1)
+            velocity = _along_wall(y, v * (speed * shrink), radius > self._wall)
+            y = y * shrink
             return Arrival(y, y, self.encode(y, velocity))
 
-        return Curve(at, rate.amax() / _MOST_SLOWING)
+        return Curve(at, None if rate is None else rate.amax() / _MOST_SLOWING)
 
 
-def boundary_rate(x: Tensor, u: Tensor, c: Tensor | float) -> Tensor:
-    """For each point, 1/t at which x + tu has gone `TO_BOUNDARY` of the way to c‖y‖² = 1."""
-    largest = u.abs().amax().clamp_min(torch.finfo(u.dtype).tiny)  # keeps the squares in range
-    u = u / largest
-    outward, room = row_dot(x, u).mul_(c), 1 - row_dot(x, x).mul_(c)
-    root = torch.addcmul(outward.square(), room, row_dot(u, u).mul_(c)).sqrt_()
-    return root.add_(outward).div_(room).mul_(largest / TO_BOUNDARY)
+def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
+    """For each point, 1/t at which x + t·scale·v has gone `TO_BOUNDARY` of the way to c‖y‖² = 1.
+
+    The scale must be 1/λ = (1 − c‖x‖²)/2.
+    """
+    # In float64, since the squares of a gradient can leave float32's range.
+    length = cast(torch.linalg.vector_norm(v, dim=-1, keepdim=True, dtype=torch.float64), v.dtype)
+    outward = row_dot(x, v).mul_(c)
+    root = torch.hypot(outward, length.mul_((scale * (2 * c)).sqrt_()))
+    return root.add_(outward).div_(2 * TO_BOUNDARY)
 
 
 def _along_wall(x: Tensor, v: Tensor, which: Tensor) -> Tensor:

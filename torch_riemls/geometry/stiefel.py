@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, identity_like
+from .base import Arrival, Curve, Geometry, identity_like, minus_product
 
 # Cholesky QR loses eps·cond(x + u)² of orthogonality, and cond(x + u)² ≤ 1 + ‖u‖².
 _CHOLESKY_REACH = 3.0
@@ -37,17 +37,15 @@ class Stiefel(Geometry):
         return v if self._weight == 1 else _tangent_part(frame, v, 1 / self._weight)
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        u = self.decode(frame, v)
-
         def at(t: float, length: float) -> Arrival:
+            u = self.decode(frame, v)
             y, r_inverse = _qr(torch.add(frame, u, alpha=t), length <= _CHOLESKY_REACH)
-            # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular and
-            # yᵀẏ is skew, the strict lower triangle of yᵀw decides yᵀẏ.
+            # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular and yᵀẏ
+            # is skew, yᵀẏ is the skew part of twice the strict lower triangle of yᵀw.
             w = u @ r_inverse
             inside = y.mT @ w
-            below = inside.tril(-1)
-            excess = inside.sub_(below - below.mT, alpha=self._weight)
-            return Arrival(y, y, w.sub_(y @ excess))
+            excess = inside.sub_(inside.tril(-1), alpha=2 * self._weight)
+            return Arrival(y, y, minus_product(w, y, excess, out=w))
 
         return Curve(at)
 
@@ -62,7 +60,7 @@ class Stiefel(Geometry):
 def _tangent_part(x: Tensor, v: Tensor, gain: float) -> Tensor:
     """(I − xxᵀ)v + gain·x·skew(xᵀv)."""
     inside = x.mT @ v
-    return v - x @ torch.lerp(inside, inside.mT, gain / 2)
+    return minus_product(v, x, torch.lerp(inside, inside.mT, gain / 2))
 
 
 def _qr(a: Tensor, well_conditioned: bool) -> tuple[Tensor, Tensor]:
@@ -74,4 +72,4 @@ def _qr(a: Tensor, well_conditioned: bool) -> tuple[Tensor, Tensor]:
     q, r = torch.linalg.qr(a)
     signs = torch.ones_like(r[..., :1, :]).copysign(r.diagonal(0, -2, -1).unsqueeze(-2))
     r_inverse = torch.linalg.solve_triangular(r, identity_like(r), upper=True)
-    return (q * signs).contiguous(), r_inverse * signs
+    return q.mul_(signs).contiguous(), r_inverse.mul_(signs)

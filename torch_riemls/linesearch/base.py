@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 from .. import _arguments
 from . import first_step
-from .line import Line, SearchEnded
+from .line import Line
 
 
 class LineSearch(_arguments.Settings, ABC):
@@ -52,16 +52,14 @@ class GuardedSearch(LineSearch):
     def search(self, line: Line) -> float | None:
         if not (-math.inf < line.slope(0) < 0 and math.isfinite(line.value(0))):
             return None
-        try:
-            with line._limited(self.min_step, self.max_step, self.max_evaluations):
-                first = min(max(self._first_trial(line), self.min_step), line.max_step)
-                step = self._find(line, first)
-        except SearchEnded:
-            return None
+        step = line._limited(self._start, self.min_step, self.max_step, self.max_evaluations)
         if not step:
             return None
         first_step.remember(line, step)
         return step
+
+    def _start(self, line: Line) -> float | None:
+        return self._find(line, min(max(self._first_trial(line), self.min_step), line.max_step))
 
     def _first_trial(self, line: Line) -> float:
         if self.initial_step is None:

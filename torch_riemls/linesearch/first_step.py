@@ -70,8 +70,9 @@ def choose(choice: Choice, line: "Line") -> float | None:
 
 def remember(line: "Line", step: float) -> None:
     """Record an accepted trial. `lr` is divided out, or it would compound from line to line."""
-    rise = line.slope(step) - line.slope(0)
-    minimizer = step * -line.slope(0) / rise if rise > 0 > line.slope(0) else math.inf
+    slope = line.slope(0)
+    rise = line.slope(step) - slope
+    minimizer = step * -slope / rise if rise > 0 > slope else math.inf
     record = step / line.lr, -line.change(step) / line.lr, minimizer
     line.memory.update(zip(_KEYS, record, strict=True))
 

@@ -1,8 +1,7 @@
 """The scalar function that a search sees."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from . import first_step
@@ -137,14 +136,22 @@ class Line:
         """Whether only slopes could justify this step, and the values have belied them."""
         return self._contradicted and abs(step * self._origin[1]) < self._noise
 
-    @contextmanager
-    def _limited(self, min_step: float, max_step: float, budget: int) -> Iterator[None]:
+    def _limited(
+        self,
+        search: Callable[["Line"], float | None],
+        min_step: float,
+        max_step: float,
+        budget: int,
+    ) -> float | None:
+        """Run a search within these limits. It gives `None` if it reaches one."""
         before = self._min_step, self.max_step, self._budget
         self._min_step = min_step
         self.max_step = min(self.max_step, max_step)
         self._budget = min(self._budget, len(self.trials) + budget)
         try:
-            yield
+            return search(self)
+        except SearchEnded:
+            return None
         finally:
             self._min_step, self.max_step, self._budget = before
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.space import Point, Space
-from ..iterate import Iterate, read, root
+from ..iterate import Iterate
 from .ranks import Outcome, Ranks
 from .replay import Replay
 
@@ -36,7 +36,7 @@ class Objective:
     ) -> None:
         self.sign = -1.0 if maximize else 1.0
         self.has_closure = closure is not None
-        self.ranks = ranks
+        self.replay, self.ranks = replay, ranks
         self.evaluations = 0
         self.first_result: Any = None
         self._began = time.perf_counter()
@@ -44,7 +44,6 @@ class Objective:
         self._eps = 0.0
         self._closure = closure
         self._params = params
-        self._replay = replay
         self._first_loss: Tensor | float = math.nan
         self._written: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
@@ -103,7 +102,7 @@ class Objective:
     ) -> tuple[Iterate, float] | None:
         """The iterate and the slope along `velocity`; `None` if the loss is not defined there."""
         self.place(space, point.x)
-        self._replay.rewind()
+        self.replay.rewind()
         outcome = Outcome.FINE
         loss: Tensor | float = math.nan
         try:
@@ -140,7 +139,7 @@ class Objective:
         self._gradient_in_params = None
         for param in self._params:  # a closure may never zero them
             param.grad = None
-        return self._replay.call(self._closure)
+        return self.replay.call(self._closure)
 
     def _as_loss(self, result: Any) -> Tensor | float:
         if isinstance(result, Tensor) and result.numel() == 1 and result.is_floating_point():
@@ -166,18 +165,8 @@ class Objective:
         if not self.ranks.average(euclidean):
             self._gradient_in_params = euclidean
         if self.sign < 0:
-            euclidean.neg_()
-        with space.untracked:
-            gradient = space.gradient(point, euclidean)
-            covector = space.lower(point, gradient)
-            pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
-            if isinstance(loss, Tensor):
-                *products, value = read(pairs, [loss.to(device=gradient.device)])
-            else:
-                products, value = read(pairs), loss
-        norm = root(products[0])
-        iterate = Iterate(space, point, self.sign * value, euclidean, gradient, covector, norm)
-        return iterate, products[-1]
+            loss, euclidean = -loss, euclidean.neg_()
+        return Iterate.at(space, point, loss, euclidean, velocity)
 
 
 def _dense_gradients(params: Sequence[Tensor]) -> list[Tensor]:

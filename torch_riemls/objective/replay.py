@@ -1,7 +1,7 @@
 """Makes every evaluation of one step start from the same surroundings."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -45,7 +45,7 @@ class Replay(ExitStack):
         super().__init__()
         self._device, self._model = device, model
         self._before = _Snapshot(device, model)
-        self._with_autograd = torch.enable_grad()
+        self._with_autograd: Any = torch.enable_grad()
         self._after: _Snapshot | None = None
         self._autocast: torch.dtype | None = None
 
@@ -57,6 +57,28 @@ class Replay(ExitStack):
             self.enter_context(torch.autocast(kind, enabled=False))
         self.callback(torch.clear_autocast_cache)
         return self
+
+    @contextmanager
+    def untracked(self) -> Iterator[None]:
+        """Inference mode, which saves a third of a small operation's cost. `call` leaves it.
+
+        Tensors made inside can be read anywhere, but not changed in place outside.
+        """
+        before, way_out = self._with_autograd, torch.inference_mode(False)
+        with torch.inference_mode():
+            try:
+                with way_out:  # once, so that it always has an exit
+                    self._with_autograd = way_out
+                yield
+            finally:
+                # If an interrupt skipped an exit, it would turn inference mode on when freed.
+                way_out.__exit__(None, None, None)
+                self._with_autograd = before
+
+    def aside(self, function: Callable[[], Any]) -> Any:
+        """Run a user's code other than the closure, as it would run outside `untracked`."""
+        with self._with_autograd, torch.no_grad():
+            return function()
 
     def call(self, closure: Callable[[], Any]) -> Any:
         torch.clear_autocast_cache()  # it may hold casts of the last trial's weights

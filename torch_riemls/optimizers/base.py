@@ -179,9 +179,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         try:
             used = objective.begin()
         except Exception:
-            if (
-                movable := groups.movable()
-            ):  # an invalid start is the likelier cause, and has the better message
+            # An invalid start is the likelier cause, and has the better message.
+            if movable := groups.movable():
                 space = self._space(groups, movable)
                 space.locate(space.read())
             raise
@@ -208,7 +207,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             search=self.line_search,
             stop=self._stop,
             precondition=preconditioning.combine(memory.space, groups.params, rates, user),
-            unit_step=user is not None,
+            has_user_preconditioner=user is not None,
             warn=self._warn,
         )
         Descent(objective, memory, settings, self.report).run()

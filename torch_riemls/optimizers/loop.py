@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .. import linesearch
 from ..iterate import Iterate, Move, Preconditioner
 from ..linesearch import first_step
 from ..linesearch.base import LineSearch
@@ -42,8 +43,8 @@ class Settings:
     search: LineSearch
     stop: StoppingRule | None
     precondition: Preconditioner | None
-    unit_step: bool
-    """Whether the user's preconditioner gives directions their length."""
+    has_user_preconditioner: bool
+    """If so, it gives directions their length."""
     warn: Callable[[str, str], None]
 
 
@@ -61,20 +62,27 @@ class Descent:
         self._accepted = memory.space.read()
         self._last_length = math.inf
         self._new_objective = False
-        own_code_only = settings.precondition is None and not memory.direction.calls_user_code
-        self._untracked = memory.space.untracked if own_code_only else nullcontext()
 
     def run(self) -> None:
         """Iterate until the report has a status."""
         begun = False
         try:
             begun = self._begin()
-            while begun and not self._ends():
-                self._iterate()
+            with self._objective.replay.untracked() if self._is_self_contained() else nullcontext():
+                while begun and not self._ends():
+                    self._iterate()
+                    self._memory.direction.digest(self._here)
         finally:
             self._objective.place(self._memory.space, self._accepted)
             if begun:
                 self._objective.leave_gradient(self._here)
+
+    def _is_self_contained(self) -> bool:
+        """Whether only our own code meets our tensors: not a user's, geoopt's or a backend's."""
+        memory, settings = self._memory, self._settings
+        built_in = type(settings.search).__module__.startswith(linesearch.__name__)
+        foreign = settings.has_user_preconditioner or memory.direction.calls_user_code
+        return built_in and memory.space.tuned and not foreign and not self._objective.ranks.group
 
     def _begin(self) -> bool:
         """Whether the start is finite."""
@@ -134,7 +142,7 @@ class Descent:
             return False
         report.evaluations, report.seconds = self._objective.evaluations, self._objective.seconds
         self._objective.place(self._here.space, self._accepted)
-        met = stop._met(report)
+        met = self._objective.replay.aside(lambda: stop._met(report))
         code = max((_PRECEDENCE.index(rule.status) for rule in met), default=0)
         # Clocks and callbacks differ between ranks.
         code = self._objective.ranks.highest(code)
@@ -204,11 +212,8 @@ class Descent:
 
         def proposal() -> tuple[Ray, bool]:
             plain = not (direction.has_memory or direction.is_scaled or settings.precondition)
-            with self._untracked:
-                vector = direction.propose(self._here, settings.precondition)
-                return Ray(
-                    self._objective, self._here, vector, self._memory.progress.leverage
-                ), plain
+            vector = direction.propose(self._here, settings.precondition)
+            return Ray(self._objective, self._here, vector, self._memory.progress.leverage), plain
 
         ray, plain = proposal()
         # A quadratic model promises the decrease −slope/2. If that is well over the whole loss,
@@ -236,7 +241,7 @@ class Descent:
         memory, settings = self._memory, self._settings
         direction = memory.direction
         scaled = direction.is_scaled and not plain
-        natural = scaled or (settings.unit_step and not plain)
+        natural = scaled or (settings.has_user_preconditioner and not plain)
         guess = direction.first_step
         # Where the loss curves downward nothing is learnt, and the steps must be free to grow.
         if natural and guess == "secant" and first_step.saw_curvature(memory.line):
@@ -300,8 +305,9 @@ class Descent:
         trial = ray.trial(step)
         if trial is None:
             return None
-        velocity = trial.velocity if self._memory.direction.locking else None
-        return Move(self._here, trial.iterate, ray.direction, ray.length, step, velocity)
+        # Working the velocity out again spares each trial a vector that only locking needs.
+        arrival = ray.point(step) if self._memory.direction.locking else None
+        return Move(self._here, trial, ray.direction, ray.length, step, arrival and arrival[1])
 
     def _count(self, x: Tensor, step: float) -> None:
         self._accepted = x
@@ -318,8 +324,7 @@ class Descent:
         self._report.loss_change = self._objective.sign * (end.loss - move.start.loss)
         self._last_length = move.step * ray.length
         self._objective.place(end.space, self._accepted)
-        with self._untracked:
-            learnt = memory.direction.learn(move, self._settings.precondition)
+        learnt = memory.direction.learn(move, self._settings.precondition)
         self._report.skipped_updates += not learnt
         memory.progress.record(end, ray, move.step, evaluations)
         memory.point = end.point

@@ -67,11 +67,9 @@ class Memory:
 
     def state(self) -> dict[str, Any]:
         assert self.point is not None
-        parts = self.space.split(self.point.x)
-        frames = zip(self.space.geometries, self.point.frames, parts, strict=True)
         state = {
             "x": self.point.x,
-            "frames": [frame if geometry.has_own_frame else None for geometry, frame, _ in frames],
+            "frames": self.space.own_frames(self.point.frames),
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
@@ -80,11 +78,10 @@ class Memory:
 
     def restore(self, state: dict[str, Any], iteration: int) -> None:
         state = _copied(state, self.space.layout.device)
-        frames = zip(state["frames"], self.space.split(state["x"]), strict=True)
         self.direction.restore(state["direction"])
         self.line, self.iteration = state["line"], iteration
         self.progress = Progress(**state["progress"])
-        self.point = Point(state["x"], [x if frame is None else frame for frame, x in frames])
+        self.point = self.space.point(state["x"], state["frames"])
 
 
 def _copied(state: Any, device: torch.device | None) -> Any:

@@ -1,7 +1,6 @@
 """The loss along one direction: where vectors end and a search's floats begin."""
 
 import math
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,11 +10,6 @@ from ..objective.closure import Objective
 
 # All trials are kept while they hold fewer entries than this; beyond, the best and the newest.
 _KEPT_ENTRIES = 2**17
-
-
-class Trial(NamedTuple):
-    iterate: Iterate
-    velocity: Tensor
 
 
 class Ray:
@@ -37,7 +31,8 @@ class Ray:
         self.direction = direction = space.steer(start.point, direction, start.gradient)
         self._objective = objective
         self._path = space.path(start.point, direction)
-        self._trials: dict[float, Trial] = {}
+        self._newest: tuple[float, Iterate] | None = None
+        self._shelf: dict[float, tuple[float, Tensor]] = {}  # older trials' losses and gradients
 
         pairs = [(start.covector, direction), (direction, start.lower(direction))]
         if leverage is None:
@@ -59,31 +54,40 @@ class Ray:
 
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""
-        with self.start.space.untracked:
-            return self._path.at(step, abs(step) * self.length)
+        return self._path.at(step, abs(step) * self.length)
 
     def evaluate(self, step: float) -> tuple[float, float]:
         """φ and φ′."""
-        self._drop_trials()
+        self._shelve()
         arrival = self.point(step)
         result = arrival and self._objective.at(self.start.space, *arrival)
-        if not (arrival and result and result[0].is_finite):
+        if not (result and result[0].is_finite):
             return math.inf, math.nan
         iterate, slope = result
-        self._trials[step] = Trial(iterate, arrival[1])
+        self._newest = step, iterate
         return iterate.loss, slope
 
-    def trial(self, step: float) -> Trial | None:
-        """Evaluates again only if the trial was dropped."""
-        if step not in self._trials and self._objective.remaining > 0:
-            self.evaluate(step)
-        return self._trials.get(step)
+    def trial(self, step: float) -> Iterate | None:
+        """Calls the closure again only if the trial was dropped."""
+        if not (self._newest and self._newest[0] == step):
+            if (shelved := self._shelf.pop(step, None)) is not None:
+                self._shelve()
+                if arrival := self.point(step):
+                    self._newest = step, Iterate.at(self.start.space, arrival[0], *shelved)[0]
+            elif self._objective.remaining > 0:
+                self.evaluate(step)
+        return self._newest[1] if self._newest and self._newest[0] == step else None
 
     def release(self) -> None:
         """Free the trials, once one is accepted."""
-        self._trials.clear()
+        self._newest, self._shelf = None, {}
 
-    def _drop_trials(self) -> None:
-        if len(self._trials) > 1 and len(self._trials) * len(self.direction) > _KEPT_ENTRIES:
-            best = min(self._trials, key=lambda step: self._trials[step].iterate.loss)
-            self._trials = {best: self._trials[best]}
+    def _shelve(self) -> None:
+        """Keep of the newest trial only what took the closure to find."""
+        if self._newest is None:
+            return
+        (step, iterate), self._newest, shelf = self._newest, None, self._shelf
+        shelf[step] = iterate.loss, iterate.euclidean
+        if len(shelf) * iterate.space.layout.size > _KEPT_ENTRIES:
+            best = min(shelf, key=lambda step: shelf[step][0])
+            self._shelf = {best: shelf[best]}
