@@ -77,6 +77,11 @@ class Iterate:
     def lower(self, v: Tensor) -> Tensor:
         return self.space.lower(self.point, v)
 
+    def products(self, u: Tensor, v: Tensor) -> list[float]:
+        """⟨u,u⟩, ⟨u,v⟩ and ⟨v,v⟩."""
+        lowered = self.lower(v)
+        return read([(u, self.lower(u)), (u, lowered), (v, lowered)])
+
 
 class Move:
     """A step along a direction, with its vectors carried to where it ends.
@@ -88,6 +93,7 @@ class Move:
 
     Attributes:
         direction: T(direction).
+        length: The direction's norm.
         stride: s/step.
     """
 
@@ -100,7 +106,7 @@ class Move:
         step: float,
         velocity: Tensor | None = None,
     ) -> None:
-        self.start, self.end, self.step = start, end, step
+        self.start, self.end, self.step, self.length = start, end, step, length
         self.original_direction = direction
         space = end.space
         self.direction, self.old_gradient = direction, start.gradient
@@ -111,11 +117,9 @@ class Move:
             velocity = space.project(end.point, velocity)
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
         self.stride = self.direction
-        self._length = length if space.tuned else None  # the stride's, if it is known
         if space.tuned and space.has_compact_part and step * length > 1:
-            self.stride, self._length = space.chord(start.point, end.point, step, direction), None
+            self.stride = space.chord(start.point, end.point, step, direction)
         self._y: Tensor | None = None
-        self._products: tuple[float, float, float] | None = None
 
     def carry(self, vectors: Tensor) -> Tensor:
         """Transport a stack of vectors in one call."""
@@ -131,25 +135,6 @@ class Move:
                 self._y /= self.locking
         return self._y
 
-    def release(self) -> None:
-        """Free y, before other vectors are made."""
-        self._y = None
-
-    @property
-    def products(self) -> tuple[float, float, float]:
-        """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩."""
-        if self._products is None:
-            d, y = self.stride, self.y
-            if self._length is not None:
-                dd, (dy, yy) = self._length * self._length, read([(d, y), (y, y)])
-            else:
-                lowered = self.end.lower(y)
-                dd, dy, yy = read([(d, self.end.lower(d)), (d, lowered), (y, lowered)])
-            self._products = self.step * self.step * dd, self.step * dy, yy
-        return self._products
-
-    def ypy(self, precondition: Preconditioner | None) -> float:
+    def ypy(self, precondition: Preconditioner) -> float:
         """⟨y, Py⟩."""
-        if precondition is None:
-            return self.products[2]
         return read([(self.end.lower(self.y), precondition(self.end.point, self.y))])[0]

@@ -88,9 +88,8 @@ class QuasiNewtonOptions:
             return False
         return self.theta is None or bool(sy >= ss * self.theta(move.start.grad_norm))
 
-    def scale(self, move: Move, precondition: Preconditioner | None) -> float:
+    def scale(self, sy: float, ypy: float) -> float:
         """γ in the initial operator γP: ⟨s,y⟩/⟨y,Py⟩, times the user's factor."""
         if self.initial_scale is None:
             return 1.0
-        sy, ypy = move.products[1], move.ypy(precondition)
         return self.factor * (sy / ypy if sy > 0 and 0 < ypy < math.inf else 1.0)

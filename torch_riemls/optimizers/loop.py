@@ -251,10 +251,10 @@ class Descent:
             move = self._move(ray, step)
             if move is None:
                 return math.nan, math.nan, math.nan
-            ss, sy, _ = move.products
-            if settings.precondition:  # in its metric, as s = −step·Pg
-                ss = -step * step * ray.slope
-            return ss, sy, move.ypy(settings.precondition)
+            dd, dy, yy = move.end.products(move.stride, move.y)
+            if settings.precondition:  # in its metric, as the direction is −Pg
+                dd, yy = -ray.slope, move.ypy(settings.precondition)
+            return step * step * dd, step * dy, yy
 
         return Line(
             ray.evaluate,
