@@ -83,7 +83,7 @@ def test_the_compact_form_equals_the_two_loop_recursion(history, scale):
     close(got, plain_lbfgs(convex, start(), 12, history, scale))
 
 
-def test_the_default_doubles_gamma_between_20_and_30_pairs():
+def test_the_default_smooths_gamma_after_12_pairs_and_doubles_it_between_20_and_30():
     size = 60
     a, x = definite(size, condition=1e3), normal(size)
     got = iterates(LBFGS, lambda x: x @ a @ x / 2e3, x, 35, **FIXED)
@@ -93,7 +93,8 @@ def test_the_default_doubles_gamma_between_20_and_30_pairs():
         x, y = x + s, a @ s / 1e3
         close(point, x)
         pairs.append((s, y))
-        gamma = s @ y / (y @ y) * np.interp(count, [20, 30], [1, 2])
+        fresh = s @ y / (y @ y) * np.interp(count, [20, 30], [1, 2])
+        gamma = max(fresh, (gamma * fresh).sqrt()) if count > 12 else fresh
 
 
 def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scale():
@@ -112,6 +113,30 @@ def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scal
         assert optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"].itemsize == 4
     options = {"history_size": 3, "compress_history": False, **FIXED}
     close(iterates(LBFGS, spread, start().repeat(64**2) / 64, 8, **options)[:, :N] * 64, wanted)
+
+
+def test_a_history_that_is_swept_in_slabs_gives_the_same_steps(monkeypatch):
+    monkeypatch.setattr("torch_riemls.directions.history._CACHED_BYTES", 32)
+    size = 101  # the last slab is narrower than the others
+    a, x, pairs = definite(size), normal(size), []
+    for point in iterates(LBFGS, lambda x: x @ a @ x / 2, x, 8, history_size=3, **FIXED)[1:]:
+        s, y = pairs[-1] if pairs else (x, x)
+        s = -STEP * two_loop(a @ x, pairs[-3:], s @ y / (y @ y) * torch.eye(size, dtype=F64))
+        pairs.append((s, a @ s))
+        close(point, x := x + s)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("scale", [2.0**-60, 2.0**-33, 2.0**33, 2.0**60])
+def test_the_steps_do_not_depend_on_the_scale_of_the_loss(dtype, scale):
+    """At 2^±33 the gradient's norm crosses the bound from which vectors are rescaled."""
+
+    def run(scale):
+        x = parameter(start(), dtype=dtype)
+        solve(LBFGS, lambda x: scale * convex(x.double()).to(dtype), x, max_iter=6)
+        return x
+
+    close(run(scale), run(1.0), 1e-5 if dtype == torch.float32 else 1e-13)
 
 
 def test_a_preconditioner_defines_the_initial_operator():

@@ -8,6 +8,7 @@ from helpers import (
     F64,
     OPTIMIZERS,
     Closure,
+    Spy,
     close,
     mixed_problem,
     normal,
@@ -256,6 +257,34 @@ def test_what_the_user_gets_are_ordinary_tensors(method):
     solve(method, loss, *params, max_eval=3, line_search=rl.Exact())
     for param in params:
         assert not (param.is_inference() or param.grad.is_inference() or param.grad.requires_grad)
+
+
+def test_a_users_code_never_runs_in_inference_mode(method):
+    modes = {}
+
+    def note(who, result=None):
+        modes.setdefault(who, set()).add(
+            (torch.is_inference_mode_enabled(), torch.is_grad_enabled())
+        )
+        return result
+
+    x = parameter(normal(4))
+    own = [
+        {},
+        {"line_search": Spy(lambda line: note("search"))},
+        {"preconditioner": lambda points, vectors: note("preconditioner", vectors)},
+    ]
+    for options in own:
+        rl.minimize(
+            lambda: note("loss", rosenbrock(x)),
+            [x],
+            method=method,
+            callback=lambda report: note("callback", report.iterations == 3),
+            **options,
+        )
+    tracked, plain = {(False, True)}, {(False, False)}
+    assert modes == {"loss": tracked, "preconditioner": tracked, "search": plain, "callback": plain}
+    assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
 
 
 def test_gradients_by_hand_and_a_numpy_loss(method):

@@ -15,15 +15,12 @@ from . import balance
 from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History, Scaled, is_tame
 
+_SETTLING_PAIRS = 12  # so far from a minimizer, a change of γ is news and not noise
+
 
 def default_history_size(size: int) -> int:
     """Long while the history fits in cache, where it is almost free; short beyond."""
     return max(10, min(100, 2**18 // size))
-
-
-def _boldness(pairs: int) -> float:
-    """A factor on γ. A long history holds the stiff directions, and leaves flat ones to H₀."""
-    return min(max(1, (pairs - 10) / 10), 2)
 
 
 class _Projection(NamedTuple):
@@ -145,11 +142,20 @@ class LimitedMemory(Direction):
         history.link(column, sy / s_norm / y_norm, sy / yy)
 
         self._seen += 1
-        self._gamma = self._options.scale(sy, move.ypy(precondition) if precondition else yy)
-        self._is_unbalanced = precondition is None
-        if self._options.initial_scale == "auto" and precondition is None:
-            self._gamma *= _boldness(history.count)
+        gamma = self._options.scale(sy, move.ypy(precondition) if precondition else yy)
+        is_auto = self._options.initial_scale == "auto" and precondition is None
+        self._gamma = self._adjusted(gamma) if is_auto else gamma
+        self._is_unbalanced = is_auto
         return True
+
+    def _adjusted(self, gamma: float) -> float:
+        """γ under `initial_scale="auto"`."""
+        # A long history holds the stiff directions, and leaves the flat ones to H₀.
+        gamma *= min(max(1, (self._history.count - 10) / 10), 2)
+        if self._balance or self._seen <= _SETTLING_PAIRS:
+            return gamma
+        # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small.
+        return max(gamma, math.sqrt(gamma) * math.sqrt(self._gamma))
 
     def digest(self, here: Iterate) -> None:
         if self._balance and self._is_unbalanced:
