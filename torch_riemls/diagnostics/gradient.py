@@ -1,0 +1,124 @@
+"""Whether a gradient matches its loss."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..geometry.parameters import check_supported
+from ..geometry.space import Space
+from ..objective.closure import Objective
+from ..objective.ranks import Ranks
+from ..objective.replay import Replay
+from ..optimizers.ray import Ray
+from .noise import noise
+
+_STEPS = [2.0**-k for k in range(1, 36)]
+
+
+@dataclass
+class GradientCheck:
+    """The result of `check_gradient`.
+
+    Attributes:
+        errors: |φ(t) − φ(0) − t·φ′(0)| at each of `steps`.
+        order: The power of t with which they fall: 2 or more for a right gradient, else 1.
+        slope: φ′(0) according to the gradient.
+        measured_slope: φ′(0) according to differences of the loss.
+    """
+
+    ok: bool
+    steps: list[float]
+    errors: list[float]
+    order: float
+    slope: float
+    measured_slope: float
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        verdict = "ok" if self.ok else "FAILED, the gradient does not match the loss"
+        return (
+            f"check_gradient: {verdict}\n"
+            f"  slope {self.slope:.6g} by the gradient, {self.measured_slope:.6g} by differences "
+            f"(off by {abs(self.slope - self.measured_slope):.1e})\n"
+            f"  the Taylor error falls like t^{self.order:.2f}; a right gradient gives t^2"
+        )
+
+
+def check_gradient(
+    loss_fn: Callable[[], Tensor], params: Tensor | Iterable[Tensor], *, seed: int = 0
+) -> GradientCheck:
+    """A Taylor test along the retraction (Boumal, 2023, section 4.8). Prints a failure.
+
+    The parameters and their `grad` are left as they were. float64 gives the sharper test.
+
+    Args:
+        loss_fn: Returns the loss, and does not call `backward`.
+        seed: Chooses the direction, which is half the gradient's and half random.
+    """
+    params = [params] if isinstance(params, Tensor) else list(params)
+    params = [param for param in params if param.requires_grad]
+    if not params:
+        raise ValueError("check_gradient needs a parameter that requires a gradient.")
+    names = [f"Parameter {i}" for i in range(len(params))]
+    check_supported(params, names)
+
+    def closure() -> Tensor:
+        loss = loss_fn()
+        loss.backward(inputs=params)
+        return loss
+
+    space, gradients = Space(params, names), [param.grad for param in params]
+    device = space.layout.device
+    with Replay(device, None) as replay:
+        held = space.read()
+        ranks = Ranks(params, device, None, None)
+        objective = Objective(closure, params, False, math.inf, replay, ranks)
+        try:
+            point = space.locate(held)
+            objective.begin()
+            here = objective.first_iterate(space, held, point)
+            random = space.project(point, noise(held, seed))
+            ray = Ray(objective, here, random)
+            direction = random * (math.copysign(1, ray.slope) / (ray.length or 1))
+            if 0 < here.grad_norm < math.inf:
+                direction += here.gradient / here.grad_norm
+            result = _taylor(Ray(objective, here, direction))
+        finally:
+            space.write(held)
+            for param, gradient in zip(params, gradients, strict=True):
+                param.grad = gradient
+    if not result.ok:
+        print(result)
+    return result
+
+
+def _taylor(ray: Ray) -> GradientCheck:
+    start, eps = ray.start, ray.start.space.eps
+    extent = min(start.space.extent(start.point), ray.max_step)
+    steps = [extent * step for step in _STEPS if step > 16 * eps]
+    ahead, behind = ([ray.evaluate(side * t)[0] for t in steps] for side in (1, -1))
+    errors = [abs(f - start.loss - t * ray.slope) for t, f in zip(steps, ahead, strict=True)]
+
+    # Central differences, extrapolated once, at the step where three in a row agree best.
+    central = [(f - b) / (2 * t) for t, f, b in zip(steps, ahead, behind, strict=True)]
+    slopes = [(4 * fine - coarse) / 3 for coarse, fine in zip(central, central[1:], strict=False)]
+    rounding = ray.noise * eps ** (1 / 3)
+    doubts = [
+        abs(slopes[i] - slopes[i - 1]) + abs(slopes[i] - slopes[i + 1]) + rounding / steps[i + 1]
+        for i in range(1, len(slopes) - 1)
+    ]
+    finite = [(doubt, i + 1) for i, doubt in enumerate(doubts) if math.isfinite(doubt)]
+    doubt, best = min(finite, default=(math.nan, 1))
+    ok = abs(slopes[best] - ray.slope) <= 10 * doubt + eps**0.5 * abs(ray.slope)
+
+    # The order shows at the shortest steps whose error is well above rounding.
+    clear = [i for i, error in enumerate(errors) if 100 * rounding < error < math.inf][-6:]
+    order = math.inf if ok else math.nan
+    if len(clear) > 1:
+        first, last = clear[0], clear[-1]
+        order = math.log(errors[first] / errors[last]) / math.log(steps[first] / steps[last])
+    return GradientCheck(ok, steps, errors, order, ray.slope, slopes[best])
