@@ -1,7 +1,10 @@
 """Inputs on which other optimizers fail their users."""
 
 import contextlib
+import gc
+import itertools
 import math
+import sys
 import warnings
 
 import geoopt
@@ -93,6 +96,37 @@ def test_an_exception_leaves_the_last_accepted_point(method, error, at):
     assert torch.equal(x, twin) and optimizer.report.status == "interrupted"
     optimizer.step(closure)
     close(x, 1)
+
+
+def test_ctrl_c_at_any_change_of_autograds_mode_leaves_it_as_it_was():
+    """Python checks for signals when it enters a function, an `__exit__` included."""
+
+    def interrupted(at):
+        seen = itertools.count()
+
+        def trace(frame, event, _):
+            if frame.f_code.co_name in ("__enter__", "__exit__", "leave") and next(seen) == at:
+                raise KeyboardInterrupt
+
+        x, tracer = parameter(normal(6)), sys.gettrace()
+        optimizer, closure = rl.RiemannianLBFGS([x], max_iter=2), Closure(bowl, x)
+        optimizer.step(closure)
+        try:
+            sys.settrace(trace)
+            optimizer.step(closure)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(tracer)
+        return False
+
+    for at in range(1000):
+        was_interrupted = interrupted(at)
+        assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        if not was_interrupted:
+            break
+    gc.collect()
+    assert 10 < at < 999 and torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
 
 
 @pytest.mark.parametrize("search", [None, *SEARCHES])

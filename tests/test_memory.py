@@ -71,7 +71,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_lbfgs_holds_its_history_and_ten_more_vectors(kind):
     copies = peak_copies(rl.RiemannianLBFGS, KINDS[kind](), history_size=3, max_iter=9)
-    assert 2 * 3 + 4 < copies and round(copies) <= 2 * 3 + 10
+    assert copies > 2 * 3 + 4 and round(copies) <= 2 * 3 + 10
 
 
 class Tries(rl.LineSearch):

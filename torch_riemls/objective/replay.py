@@ -1,7 +1,7 @@
 """Makes every evaluation of one step start from the same surroundings."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
@@ -58,22 +58,28 @@ class Replay(ExitStack):
         self.callback(torch.clear_autocast_cache)
         return self
 
-    @contextmanager
-    def untracked(self) -> Iterator[None]:
-        """Inference mode, which saves a third of a small operation's cost. `call` leaves it.
+    def untracked(self, function: Callable[[], None]) -> None:
+        """Run it in inference mode, which saves a third of a small operation's cost.
 
-        Tensors made inside can be read anywhere, but not changed in place outside.
+        `call` and `aside` leave that mode. Tensors made in it can be read anywhere, but not changed
+        in place outside.
         """
-        before, way_out = self._with_autograd, torch.inference_mode(False)
-        with torch.inference_mode():
-            try:
-                with way_out:  # once, so that it always has an exit
-                    self._with_autograd = way_out
-                yield
-            finally:
-                # If an interrupt skipped an exit, it would turn inference mode on when freed.
-                way_out.__exit__(None, None, None)
-                self._with_autograd = before
+        before, way_in, way_out = self._with_autograd, *map(torch.inference_mode, (True, False))
+
+        def leave() -> None:
+            # Ctrl-C can skip a `with` block's exit, and would leave the user in inference mode.
+            for mode in (way_out, way_in):
+                with suppress(AttributeError):  # never entered
+                    mode.__exit__(None, None, None)
+            self._with_autograd = before
+
+        self.callback(leave)
+        try:
+            way_in.__enter__()
+            self._with_autograd = way_out
+            function()
+        finally:
+            leave()
 
     def aside(self, function: Callable[[], Any]) -> Any:
         """Run a user's code other than the closure, as it would run outside `untracked`."""

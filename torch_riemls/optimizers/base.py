@@ -156,7 +156,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
         ranks = Ranks(params, device, self.process_group, self._last_group)
         self.report = report = Report(Status.RUNNING)
-        with Replay(device, self.model) as replay:
+        # The outer context turns autograd back on even if Ctrl-C cuts the inner one's exit short.
+        with torch.set_grad_enabled(torch.is_grad_enabled()), Replay(device, self.model) as replay:
             cap = self._stop._cap(stopping.MaxEvaluations) if self._stop else math.inf
             cap = min(cap, groups.options["max_eval"] or math.inf)
             objective = Objective(closure, params, groups.options["maximize"], cap, replay, ranks)

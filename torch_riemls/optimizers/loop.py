@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -68,14 +67,19 @@ class Descent:
         begun = False
         try:
             begun = self._begin()
-            with self._objective.replay.untracked() if self._is_self_contained() else nullcontext():
-                while begun and not self._ends():
-                    self._iterate()
-                    self._memory.direction.digest(self._here)
+            if begun and self._is_self_contained():
+                self._objective.replay.untracked(self._descend)
+            elif begun:
+                self._descend()
         finally:
             self._objective.place(self._memory.space, self._accepted)
             if begun:
                 self._objective.leave_gradient(self._here)
+
+    def _descend(self) -> None:
+        while not self._ends():
+            self._iterate()
+            self._memory.direction.digest(self._here)
 
     def _is_self_contained(self) -> bool:
         """Whether only our own code meets our tensors: not a user's, geoopt's or a backend's."""

@@ -151,9 +151,9 @@ class RiemannianLBFGS(LineSearchOptimizer):
             number is beyond about 1e8.
         cautious: Update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖). Give θ, or `True` for θ(t) = 1e-4·t.
         initial_scale: A number c makes the initial operator c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩, and
-            `None` makes it P. `"auto"` raises c from 1 to 2 between 20 and 30 pairs held, and
+            `None` makes it P. `"auto"` raises c from 1 to 2 between 20 and 30 pairs held. It
             gives a scale of its own to each tensor and point of a batch, and on Stiefel to each
-            column and pair of columns.
+            column and pair of columns; where there is only one scale, it damps its falls.
         nondescent: What to do with a direction that does not descend: `"reset"` the memory,
             take the `"gradient"` this once, `"warn"` and keep it, or `"ignore"` it.
         reproject: Project the memory onto the tangent space after each move.
