@@ -115,6 +115,14 @@ def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scal
     close(iterates(LBFGS, spread, start().repeat(64**2) / 64, 8, **options)[:, :N] * 64, wanted)
 
 
+@pytest.mark.parametrize("distance", [1e3, 1e6, 1e9])
+def test_a_float32_history_sees_a_change_that_is_small_beside_the_gradient(distance):
+    target = distance * normal(2**14)
+    x = parameter(torch.zeros_like(target))
+    solve(LBFGS, lambda x: (x - target).square().sum(), x, max_iter=2, line_search="armijo")
+    close(x / distance, target / distance, 1e-3)  # one exact pair makes the second step Newton's
+
+
 def test_a_history_that_is_swept_in_slabs_gives_the_same_steps(monkeypatch):
     monkeypatch.setattr("torch_riemls.directions.history._CACHED_BYTES", 32)
     size = 101  # the last slab is narrower than the others

@@ -272,6 +272,8 @@ def test_a_users_code_never_runs_in_inference_mode(method):
     own = [
         {},
         {"line_search": Spy(lambda line: note("search"))},
+        {"line_search": rl.Armijo(initial_step=lambda line: note("search"))},
+        {"line_search": rl.Backtracking(rl.SufficientDecrease() & (lambda *_: note("search", 1)))},
         {"preconditioner": lambda points, vectors: note("preconditioner", vectors)},
     ]
     for options in own:
@@ -285,6 +287,27 @@ def test_a_users_code_never_runs_in_inference_mode(method):
     tracked, plain = {(False, True)}, {(False, False)}
     assert modes == {"loss": tracked, "preconditioner": tracked, "search": plain, "callback": plain}
     assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+
+
+def test_trials_keep_autograds_single_thread():
+    x, seen = parameter(normal(4)), set()
+    with torch.autograd.set_multithreading_enabled(False):
+        rl.minimize(lambda: seen.add(torch.autograd.is_multithreading_enabled()) or to_one(x), [x])
+    assert seen == {False}
+
+
+def test_a_step_inside_a_compiled_function(method):
+    x, runs = parameter(normal(3)), []
+
+    def backend(graph, inputs):
+        return lambda *tensors: runs.append(1) or graph(*tensors)
+
+    torch.compiler.reset()
+    optimizer = method([x], max_iter=50)
+    closure = Closure(torch.compile(lambda x: (x - 1).square().sum(), backend=backend), x)
+    torch.compile(lambda: optimizer.step(closure), backend="eager")()
+    close(x, 1)
+    assert optimizer.report.converged and len(runs) == closure.calls  # the loss stays compiled
 
 
 def test_gradients_by_hand_and_a_numpy_loss(method):

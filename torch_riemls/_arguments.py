@@ -42,6 +42,12 @@ def function(name: str, value: Any, signature: str) -> Any:
     return value
 
 
+def is_built_in(thing: Any) -> bool:
+    """Whether it is of this package, with no function of a user's among its settings."""
+    is_ours = type(thing).__module__.startswith(f"{__package__}.")
+    return is_ours and all(is_built_in(each) for each in vars(thing).values() if callable(each))
+
+
 class Settings:
     """Prints an object that holds only settings as the call that would make it."""
 

@@ -68,8 +68,11 @@ class History:
         self._diagonal = self._pairs.new_zeros(capacity, dtype=torch.float64)
         self.clear()
 
-    def clear(self, count: int = 0) -> None:
-        """Forget R⁻¹, and all but the first `count` rows."""
+    def clear(self) -> None:
+        self._restart(0)
+
+    def _restart(self, count: int) -> None:
+        """Begin with `count` pairs, which the caller fills in with their R⁻¹ and D."""
         self._inverse.zero_()
         self.count, self._next = count, count % self._capacity
         self._view_rows()
@@ -139,7 +142,7 @@ class History:
         # A transport that is not isometric can turn a pair's curvature negative.
         kept = (products.diagonal() > eps).nonzero().squeeze(1)
         triangle = products[kept][:, kept].triu()
-        self.clear(len(kept))
+        self._restart(len(kept))
         self._pairs[:, : self.count] = pairs[:, kept]
         self.inverse.copy_(torch.linalg.solve_triangular(triangle, self._identity, upper=True))
         self.diagonal.copy_(ratios[kept] * triangle.diagonal())
@@ -153,7 +156,7 @@ class History:
         return {**self._in_use(), "next": self._next}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.clear(len(state["s"]))
+        self._restart(len(state["s"]))
         for name, buffer in self._in_use().items():
             buffer.copy_(state[name])
         self._next = state["next"]

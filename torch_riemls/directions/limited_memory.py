@@ -16,6 +16,7 @@ from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History, Scaled, is_tame
 
 _SETTLING_PAIRS = 12  # so far from a minimizer, a change of γ is news and not noise
+_CANCELLING = 1e-2  # a y this much shorter than g is not left to a difference in float32
 
 
 def default_history_size(size: int) -> int:
@@ -50,6 +51,7 @@ class LimitedMemory(Direction):
         layout = space.layout
         self._options = options
         self.locking, self.nondescent = options.locking, options.nondescent
+        self.calls_user_code = options.theta is not None
         self._stays_put = space.tuned and not (options.reproject and not space.flat)
         self._history = History(
             layout,
@@ -67,7 +69,7 @@ class LimitedMemory(Direction):
 
     @property
     def is_scaled(self) -> bool:
-        return self._history.count > 0
+        return self.has_memory
 
     def reset(self) -> None:
         self._history.clear()
@@ -77,7 +79,7 @@ class LimitedMemory(Direction):
         self._seen = 0
         self._gamma = self._options.factor
         self._balance = self._pools and balance.Balance(self._pools)
-        self._is_unbalanced = False
+        self._is_undigested = False
         self._projection: _Projection | None = None
 
     def _project(self, here: Iterate, narrow: Scaled | None = None) -> _Projection:
@@ -126,13 +128,17 @@ class LimitedMemory(Direction):
         s = self._narrow(move.stride, move.length).times(move.step)
         y = new.times(1 / move.locking).minus(old)
         ss, sy, yy = products = _products(end, s, y)
+        is_compressed = history.dtype is not end.gradient.dtype
+        if cancels := is_compressed and not math.sqrt(yy) > _CANCELLING * end.grad_norm:
+            y = self._narrow(move.y, end.grad_norm)
+            ss, sy, yy = products = _products(end, s, y)
         if not self._options.accepts(move, products):
             return False
 
         s_norm, y_norm, rows = math.sqrt(ss), math.sqrt(yy), history.rows
         history.store(s.times(1 / s_norm), y.times(1 / y_norm))
         self._projection = None
-        if self._stays_put:
+        if self._stays_put and not cancels:
             factor, along_s = before.along_s
             along_s = along_s if rows == history.rows else pad(along_s, (0, history.rows - rows))
             after = self._project(end, new).along_s.times(1 / move.locking)
@@ -145,7 +151,7 @@ class LimitedMemory(Direction):
         gamma = self._options.scale(sy, move.ypy(precondition) if precondition else yy)
         is_auto = self._options.initial_scale == "auto" and precondition is None
         self._gamma = self._adjusted(gamma) if is_auto else gamma
-        self._is_unbalanced = is_auto
+        self._is_undigested = is_auto
         return True
 
     def _adjusted(self, gamma: float) -> float:
@@ -158,11 +164,11 @@ class LimitedMemory(Direction):
         return max(gamma, math.sqrt(gamma) * math.sqrt(self._gamma))
 
     def digest(self, here: Iterate) -> None:
-        if self._balance and self._is_unbalanced:
+        if self._balance and self._is_undigested:
             if balance.is_due(self._seen):
                 self._balance.refresh(here.point, self._history.newest(balance.PAIRS))
             self._balance.normalize(here.point, self._history.newest_y)
-            self._is_unbalanced = False
+            self._is_undigested = False
 
     def _carry(self, move: Move) -> None:
         def transport(vectors: Tensor) -> Tensor:

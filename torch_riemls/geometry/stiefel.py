@@ -41,7 +41,8 @@ class Stiefel(Geometry):
             u = self.decode(frame, v)
             y, r_inverse = _qr(torch.add(frame, u, alpha=t), length <= _CHOLESKY_REACH)
             # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular and yᵀẏ
-            # is skew, yᵀẏ is the skew part of twice the strict lower triangle of yᵀw.
+            # is skew, yᵀẏ is the skew part of twice the strict lower triangle of yᵀw. The symmetric
+            # part is left in: it is normal to the manifold.
             w = u @ r_inverse
             inside = y.mT @ w
             excess = inside.sub_(inside.tril(-1), alpha=2 * self._weight)

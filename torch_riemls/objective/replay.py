@@ -45,7 +45,7 @@ class Replay(ExitStack):
         super().__init__()
         self._device, self._model = device, model
         self._before = _Snapshot(device, model)
-        self._with_autograd: Any = torch.enable_grad()
+        self._with_autograd: Any = torch.enable_grad()  # in `untracked`, the way out of it
         self._after: _Snapshot | None = None
         self._autocast: torch.dtype | None = None
 
@@ -64,10 +64,13 @@ class Replay(ExitStack):
         `call` and `aside` leave that mode. Tensors made in it can be read anywhere, but not changed
         in place outside.
         """
+        if not torch.autograd.is_multithreading_enabled():  # leaving the mode would turn it on
+            return function()
         before, way_in, way_out = self._with_autograd, *map(torch.inference_mode, (True, False))
 
         def leave() -> None:
-            # Ctrl-C can skip a `with` block's exit, and would leave the user in inference mode.
+            # Ctrl-C can skip an exit, which would leave the user in inference mode. A second exit
+            # is harmless, so each is made again.
             for mode in (way_out, way_in):
                 with suppress(AttributeError):  # never entered
                     mode.__exit__(None, None, None)

@@ -135,6 +135,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
+    @torch.compiler.disable  # traced, a step can do nothing; a compiled closure stays compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Iterate up to `max_iter` times, and return the closure's first result.
 
@@ -229,7 +230,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         """Each kind once, or a training loop would repeat it at every step."""
         if kind not in self._warned:
             self._warned.add(kind)
-            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, stacklevel=4)
+            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, stacklevel=5)
 
     # Saving. `load_state_dict`, `pickle` and `deepcopy` all end in `__setstate__`.
 

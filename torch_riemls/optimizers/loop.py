@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .. import linesearch
+from .._arguments import is_built_in
 from ..iterate import Iterate, Move, Preconditioner
 from ..linesearch import first_step
 from ..linesearch.base import LineSearch
@@ -84,9 +84,11 @@ class Descent:
     def _is_self_contained(self) -> bool:
         """Whether only our own code meets our tensors: not a user's, geoopt's or a backend's."""
         memory, settings = self._memory, self._settings
-        built_in = type(settings.search).__module__.startswith(linesearch.__name__)
-        foreign = settings.has_user_preconditioner or memory.direction.calls_user_code
-        return built_in and memory.space.tuned and not foreign and not self._objective.ranks.group
+        if settings.has_user_preconditioner or memory.direction.calls_user_code:
+            return False
+        return (
+            memory.space.tuned and is_built_in(settings.search) and not self._objective.ranks.group
+        )
 
     def _begin(self) -> bool:
         """Whether the start is finite."""

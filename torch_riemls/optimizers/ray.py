@@ -69,13 +69,16 @@ class Ray:
 
     def trial(self, step: float) -> Iterate | None:
         """Calls the closure again only if the trial was dropped."""
-        if not (self._newest and self._newest[0] == step):
-            if (shelved := self._shelf.pop(step, None)) is not None:
-                self._shelve()
-                if arrival := self.point(step):
-                    self._newest = step, Iterate.at(self.start.space, arrival[0], *shelved)[0]
-            elif self._objective.remaining > 0:
-                self.evaluate(step)
+        if step in self._shelf:
+            loss, euclidean = self._shelf.pop(step)
+            self._shelve()
+            if arrival := self.point(step):
+                self._newest = step, Iterate.at(self.start.space, arrival[0], loss, euclidean)[0]
+        elif not self._newest_at(step) and self._objective.remaining > 0:
+            self.evaluate(step)
+        return self._newest_at(step)
+
+    def _newest_at(self, step: float) -> Iterate | None:
         return self._newest[1] if self._newest and self._newest[0] == step else None
 
     def release(self) -> None:
@@ -86,7 +89,8 @@ class Ray:
         """Keep of the newest trial only what took the closure to find."""
         if self._newest is None:
             return
-        (step, iterate), self._newest, shelf = self._newest, None, self._shelf
+        step, iterate = self._newest
+        self._newest, shelf = None, self._shelf
         shelf[step] = iterate.loss, iterate.euclidean
         if len(shelf) * iterate.space.layout.size > _KEPT_ENTRIES:
             best = min(shelf, key=lambda step: shelf[step][0])
