@@ -21,6 +21,7 @@ lint: $(VENV)/with-dev
 bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/race.py --plot output/race.png
 	$(BIN)/python benchmarks/overhead.py
+	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/counts.py
 	$(BIN)/python benchmarks/training.py
 

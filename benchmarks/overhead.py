@@ -83,9 +83,10 @@ def plain(count: int, size: int, dtype: torch.dtype = torch.float64) -> list[Ten
     return [torch.nn.Parameter(torch.zeros(size, dtype=dtype)) for _ in range(count)]
 
 
-def frame(rows: int, columns: int, dtype: torch.dtype) -> list[Tensor]:
-    start = torch.eye(rows, columns, dtype=dtype)
-    return [geoopt.ManifoldParameter(start, manifold=geoopt.Stiefel())]
+def identities(manifold: type, count: int, *shape: int, bias: int = 0) -> list[Tensor]:
+    """In float32, which leaves no room to compress the history."""
+    start = torch.eye(*shape).repeat(count, 1, 1).squeeze(0)
+    return [geoopt.ManifoldParameter(start, manifold=manifold()), *plain(bias, 10, torch.float32)]
 
 
 def curved(kind: str, batched: bool) -> list[Tensor]:
@@ -116,7 +117,12 @@ LARGE = {
     "500,000, float64": partial(plain, 1, 500_000),
     "5,000,000, float64": partial(plain, 1, 5_000_000),
     "10,000,000, float32": partial(plain, 1, 10_000_000, torch.float32),
-    "Stiefel 1,000,000 × 10, float32": partial(frame, 1_000_000, 10, torch.float32),
+    "10 × 1,000,000, float32": partial(plain, 10, 1_000_000, torch.float32),
+    "spheres 200,000 × 50": partial(identities, geoopt.Sphere, 4000, 50, 50),
+    "Stiefel 1,000,000 × 10": partial(identities, geoopt.Stiefel, 1, 1_000_000, 10),
+    "the same and a bias": partial(identities, geoopt.Stiefel, 1, 1_000_000, 10, bias=1),
+    "Stiefel 25,000 × 20 × 20": partial(identities, geoopt.Stiefel, 25_000, 20, 20),
+    "SPD 25,000 × 20 × 20": partial(identities, geoopt.SymmetricPositiveDefinite, 25_000, 20, 20),
 }
 
 

@@ -99,9 +99,9 @@ def row_norm(a: Tensor) -> Tensor:
 
 
 def minus_product(a: Tensor, b: Tensor, c: Tensor, out: Tensor | None = None) -> Tensor:
-    """a − bc. For single matrices it makes no temporary."""
-    if a.ndim == 2:
-        return torch.addmm(a, b, c, alpha=-1, out=out)
+    """a − bc, where possible without a temporary."""
+    if a.ndim == b.ndim == c.ndim <= 3 and a.shape[:-2] == b.shape[:-2]:
+        return (torch.addmm if a.ndim == 2 else torch.baddbmm)(a, b, c, alpha=-1, out=out)
     return torch.sub(a, b @ c, out=out)
 
 

@@ -38,12 +38,10 @@ class Stiefel(Geometry):
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> Arrival:
-            u = self.decode(frame, v)
-            y, r_inverse = _qr(torch.add(frame, u, alpha=t), length <= _CHOLESKY_REACH)
+            y, w = _retract(frame, t, self.decode(frame, v), length <= _CHOLESKY_REACH)
             # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular and yᵀẏ
             # is skew, yᵀẏ is the skew part of twice the strict lower triangle of yᵀw. The symmetric
             # part is left in: it is normal to the manifold.
-            w = u @ r_inverse
             inside = y.mT @ w
             excess = inside.sub_(inside.tril(-1), alpha=2 * self._weight)
             return Arrival(y, y, minus_product(w, y, excess, out=w))
@@ -61,16 +59,25 @@ class Stiefel(Geometry):
 def _tangent_part(x: Tensor, v: Tensor, gain: float) -> Tensor:
     """(I − xxᵀ)v + gain·x·skew(xᵀv)."""
     inside = x.mT @ v
-    return minus_product(v, x, torch.lerp(inside, inside.mT, gain / 2))
+    inside = torch.lerp(inside, inside.mT, gain / 2)
+    return minus_product(v, x, inside)
+
+
+def _retract(x: Tensor, t: float, u: Tensor, well_conditioned: bool) -> tuple[Tensor, Tensor]:
+    """Q and uR⁻¹, where QR = x + tu."""
+    q, r_inverse = _qr(torch.add(x, u, alpha=t), well_conditioned)
+    return q, u @ r_inverse
 
 
 def _qr(a: Tensor, well_conditioned: bool) -> tuple[Tensor, Tensor]:
     """Q and R⁻¹, where R has a positive diagonal."""
     if well_conditioned:
-        r = torch.linalg.cholesky_ex(a.mT @ a).L.mT
-        r_inverse = torch.linalg.solve_triangular(r, identity_like(r), upper=True)
+        r_inverse = _inverse(torch.linalg.cholesky_ex(a.mT @ a).L.mT)
         return a @ r_inverse, r_inverse
     q, r = torch.linalg.qr(a)
     signs = torch.ones_like(r[..., :1, :]).copysign(r.diagonal(0, -2, -1).unsqueeze(-2))
-    r_inverse = torch.linalg.solve_triangular(r, identity_like(r), upper=True)
-    return q.mul_(signs).contiguous(), r_inverse.mul_(signs)
+    return q.mul_(signs).contiguous(), _inverse(r).mul_(signs)
+
+
+def _inverse(r: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(r, identity_like(r), upper=True)

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..geometry.space import Point
+from ..geometry.space import Path, Point
 from ..iterate import Iterate, read, root
 from ..objective.closure import Objective
 
@@ -82,8 +82,9 @@ class Ray:
         return self._newest[1] if self._newest and self._newest[0] == step else None
 
     def release(self) -> None:
-        """Free the trials, once one is accepted."""
+        """Free the trials and the path, once a trial is accepted."""
         self._newest, self._shelf = None, {}
+        self._path = Path(lambda t, length: None, [])
 
     def _shelve(self) -> None:
         """Keep of the newest trial only what took the closure to find."""
