@@ -57,6 +57,24 @@ def test_it_is_positive_definite_whatever_the_pairs(shape, gain):
     assert torch.linalg.eigvalsh(operator).min() > 0
 
 
+def test_a_large_batch_is_balanced_as_a_small_one_is_and_resumes(monkeypatch):
+    weights = normal(6, 1, 1).mul(2).exp() * normal(6, 5, 5, seed=1).exp()
+
+    def run(steps):
+        x, state = parameter(orthonormal(6, 5, 5), geoopt.Stiefel()), None
+        for _ in range(steps):
+            optimizer = LBFGS([x], max_iter=12 // steps, compress_history=False)
+            optimizer.load_state_dict(state or optimizer.state_dict())
+            optimizer.step(Closure(lambda x: (weights * (x - 0.3).square()).sum(), x))
+            state = optimizer.state_dict()
+        return x
+
+    small = run(1)
+    monkeypatch.setattr("torch_riemls.geometry.layout._LARGE", 1)
+    close(run(1), small)
+    assert torch.equal(run(4), run(1))
+
+
 def test_each_tensor_gets_a_scale_of_its_own():
     def evaluations(scale):
         def loss(a, b):

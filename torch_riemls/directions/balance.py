@@ -60,7 +60,8 @@ class Balance:
         if self._scales is None:  # then one Stiefel matrix is all there is
             (x,) = self._pools.stiefel_points(point)
             return _apply_columns(x, v.view_as(x), *self._columns[0]).flatten()
-        v = v * self._scales
+        scales = self._scales
+        v = v * scales if scales.ndim == 1 else (v.view_as(scales) * scales).flatten()
         if self._columns:
             points, parts = self._pools.stiefel_points(point), self._pools.stiefel_parts(v)
             for x, part, fit in zip(points, parts, self._columns, strict=True):
@@ -68,7 +69,8 @@ class Balance:
         return v
 
     def state(self) -> dict[str, Any]:
-        return {"scales": self._scales, "columns": self._columns, "norm": self._norm}
+        scales = None if self._scales is None else self._scales.flatten()
+        return {"scales": scales, "columns": self._columns, "norm": self._norm}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._scales, self._columns, self._norm = state["scales"], state["columns"], state["norm"]
@@ -108,7 +110,10 @@ def _fit_columns(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
     within = x.new_zeros(2, *x.shape[:-2], p, p)
     beyond = x.new_zeros(2, *x.shape[:-2], p if is_tall else 1, p)
     for pair in pairs:
-        _add_moments(x, pair, within, beyond)
+        # Large pairs come singly. Taking s and y in turn then halves the temporaries.
+        halves = (each.split(min(pair.shape[1], 2)) for each in (pair, within, beyond))
+        for parts in zip(*halves, strict=True):
+            _add_moments(x, *parts)
     squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
     total = within.sum((-2, -1)) + squares.sum(-1)
     mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]

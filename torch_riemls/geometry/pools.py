@@ -20,7 +20,7 @@ class Pools:
     """One for each plain tensor and each point. Stiefel matrices are also offered whole."""
 
     def __init__(self, space: Space) -> None:
-        self._blocks = space.blocks
+        self._blocks, self._is_large = space.blocks, space.layout.is_large
         sizes = [self._sizes(block, space) for block in space.blocks]
         self._counts = [len(each) for each in sizes]
         self._lengths = [torch.tensor(each, device=space.layout.device) for each in sizes]
@@ -55,7 +55,12 @@ class Pools:
         return torch.cat(means)
 
     def spread(self, values: Tensor) -> Tensor:
-        """A flat vector in which each entry has its pool's value."""
+        """A flat vector in which each entry has its pool's value.
+
+        For one large batch of points it is a view with a row for each, which takes no memory.
+        """
+        if self._is_large and len(self._blocks) == 1 and self._blocks[0].adapter:
+            return values[:, None].expand(-1, self._blocks[0].size // self.count)
         pieces = []
         parts = values.split_with_sizes(self._counts)
         for block, part, lengths in zip(self._blocks, parts, self._lengths, strict=True):
