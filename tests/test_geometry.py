@@ -96,6 +96,20 @@ def test_the_basis_stays_orthonormal_and_tangent_as_it_follows(name, options):
     close(basis.vector(basis.components(end, v)), v, 1e-8)
 
 
+@pytest.mark.parametrize("name", ["UpperHalf", "BoundedDomain"])
+def test_siegel_transport_keeps_geoopts_inner_products(name):
+    manifold, x, space, point = located(name)
+    step, vectors = (
+        tangent(space, point, 5),
+        torch.stack([tangent(space, point, k) for k in (6, 7)]),
+    )
+    end = space.path(point, step).at(0.02, 0.02 * step.norm())[0]
+    moved = space.transport(point, end, 0.02 * step, vectors)
+    before = manifold.inner(x, *space.split(vectors)[0]).real
+    close(manifold.inner(end.frames[0], *space.split(moved)[0]).real, before)
+    assert not torch.allclose(moved, vectors, rtol=1e-3)
+
+
 def test_nothing_is_square_in_the_long_side_of_a_stiefel_matrix():
     class Largest(TorchDispatchMode):
         size = 0

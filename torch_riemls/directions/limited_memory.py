@@ -158,7 +158,8 @@ class LimitedMemory(Direction):
         """γ under `initial_scale="auto"`."""
         # A long history holds the stiff directions, and leaves the flat ones to H₀.
         gamma *= min(max(1, (self._history.count - 10) / 10), 2)
-        if self._balance or self._seen <= _SETTLING_PAIRS:
+        # A transport need not keep lengths, and then the last γ says little here.
+        if self._balance or not self._stays_put or self._seen <= _SETTLING_PAIRS:
             return gamma
         # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small.
         return max(gamma, math.sqrt(gamma) * math.sqrt(self._gamma))

@@ -208,11 +208,29 @@ class _Siegel(Adapter):
         """x + u is clipped at the boundary, which is at least 1 away in the local metric."""
         return self.lengths(x, u).amax() / TO_BOUNDARY
 
+    def _room(self, x: Tensor) -> Tensor:
+        """The A of the metric tr(A⁻¹·u·conj(A⁻¹·v)). It is singular on the boundary."""
+        return x.imag.to(x.dtype)
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """geoopt's is the identity, under which old steps keep their size and ram the boundary.
+
+        With A = LLᴴ, this one keeps L⁻¹vL⁻ᵀ, and so is isometric.
+        """
+        if self._transport != "auto" or not self.manifold.transp.__module__.startswith("geoopt."):
+            return super()._own_transport(x, y, u, v)
+        old, new = (torch.linalg.cholesky_ex(self._room(z)).L for z in (x, y))
+        change = torch.linalg.solve_triangular(old, new, upper=False, left=False)
+        return change @ v @ change.mT
+
 
 class _BoundedDomain(_Siegel):
+    def _room(self, x: Tensor) -> Tensor:
+        return identity_like(x) - x.conj() @ x
+
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         """geoopt's gradient belongs to another metric than its `inner`."""
-        a = identity_like(frame) - frame.conj() @ frame
+        a = self._room(frame)
         return a @ symmetric(euclidean) @ a.mT
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
