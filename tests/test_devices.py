@@ -1,5 +1,7 @@
 """What can be shown about accelerators without one: where tensors are made, and host reads."""
 
+import gc
+
 import geoopt
 import pytest
 import torch
@@ -81,3 +83,42 @@ def test_the_counter_sees_the_reads_of_torchs_lbfgs():
         torch.optim.LBFGS, "euclidean", 1, F64, line_search_fn="strong_wolfe"
     )
     assert reads > 2 * calls + 2 * 30
+
+
+def test_trials_do_not_pile_up():
+    size, alive = 2**17 + 1, []
+
+    class Many(rl.LineSearch):
+        def search(self, line):
+            for k in range(1, 21):
+                line.value(k / 40)
+            tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)
+            alive.extend({t.data_ptr() for t in tensors if t.numel() == size})
+            return 0.5
+
+    x = parameter(normal(size))
+    optimizer = rl.RiemannianGD([x], line_search=Many())
+    optimizer.step(lambda: (loss := x @ x / 2).backward() or loss)
+    assert 3 <= len(alive) <= 10
+
+
+def test_lbfgs_holds_its_history_and_at_most_eight_more_vectors_during_a_trial():
+    size, history, copies = 2**17 + 1, 3, []
+    x, curvature = parameter(normal(size), dtype=F32), torch.logspace(0, 3, size)
+
+    def alive():
+        tensors = (each for each in gc.get_objects() if type(each) is torch.Tensor)
+        storages = [t.untyped_storage() for t in tensors if t.numel() >= size]
+        return sum({s.data_ptr(): s.nbytes() // (4 * size) for s in storages}.values())
+
+    def closure():
+        copies.append(alive() - before)
+        loss = curvature @ x.square()
+        loss.backward()
+        return loss.detach()
+
+    gc.collect()
+    before = alive()
+    rl.RiemannianLBFGS([x], history_size=history, max_iter=5).step(closure)
+    assert max(copies) <= 2 * history + 8
+    assert 2 * history < copies[-1] <= 2 * history + 5  # nothing is left of earlier iterations
