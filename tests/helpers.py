@@ -58,6 +58,10 @@ def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+def bowl(x):
+    return ((x - 1).square() * torch.arange(1, len(x) + 1)).sum() + 1
+
+
 def values(params):
     return [param.detach().clone() for param in params]
 
@@ -148,8 +152,8 @@ def torchrun(script, *arguments):
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *arguments]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=240, env=os.environ | loopback
-    )
+    paths = [os.path.dirname(__file__), *filter(None, [os.environ.get("PYTHONPATH")])]
+    env = os.environ | loopback | {"PYTHONPATH": os.pathsep.join(paths)}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=240, env=env)
     assert done.returncode == 0, done.stderr[-6000:]
     return done.stdout

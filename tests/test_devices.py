@@ -10,7 +10,7 @@ from helpers import F32, F64, OPTIMIZERS, Closure, normal, orthonormal, paramete
 from torch.overrides import TorchFunctionMode
 
 import torch_riemls as rl
-from torch_riemls.geometry.blocks import as_real
+from torch_riemls.space.blocks import as_real
 
 pytestmark = pytest.mark.cpu_only
 

@@ -13,11 +13,11 @@ except ModuleNotFoundError as error:
         "torch_riemls.lightning needs Lightning: pip install lightning"
     ) from error
 
-from . import _arguments
-from .geometry.blocks import manifold_of
-from .geometry.corrections import adapt
+from . import arguments
+from .geometry.adapted.corrections import adapt
 from .optimizers.base import LineSearchOptimizer
 from .report import Report, Status
+from .space.blocks import manifold_of
 
 __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]
 
@@ -107,7 +107,7 @@ class StopOnConvergence(_ReportReader):
 
     def __init__(self, patience: int = 1) -> None:
         super().__init__()
-        self._patience = _arguments.count("patience", patience)
+        self._patience = arguments.count("patience", patience)
         self._streak = 0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
@@ -133,8 +133,8 @@ class ManifoldCheck(Callback):
     """
 
     def __init__(self, tolerance: float = 1e-4, every_n_steps: int = 1) -> None:
-        self._tolerance = _arguments.number("tolerance", tolerance, ends="[]")
-        self._every_n_steps = _arguments.count("every_n_steps", every_n_steps)
+        self._tolerance = arguments.number("tolerance", tolerance, ends="[]")
+        self._every_n_steps = arguments.count("every_n_steps", every_n_steps)
 
     @torch.no_grad()
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:

@@ -74,7 +74,8 @@ def minimize(
     """
     if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
         raise ValueError(f"method must be an optimizer class, such as RiemannianCG, not {method!r}")
-    limit = _DEFAULT_ITERATIONS if stop is None else stopping.checked(stop)._cap(MaxIterations)
+    stop = None if stop is None else stopping.checked(stop)
+    limit = _DEFAULT_ITERATIONS if stop is None else stopping.count_limit(stop, MaxIterations)
     options.setdefault("max_iter", _MOST_ITERATIONS if limit == math.inf else limit)
 
     def closure() -> Tensor:

@@ -6,9 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .geometry.adapter import TOLERANCE
-from .geometry.corrections import adapt, unscaled
-from .geometry.folded import Folded
+from .geometry.adapted.adapter import ROUNDING, TOLERANCE
+from .geometry.adapted.corrections import adapt, unscaled
+from .manifolds.folded import Folded
 
 __all__ = ["constrain"]
 
@@ -71,7 +71,7 @@ def _nearest(x: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
     if not x.isfinite().all():
         raise ValueError(f"{name} has entries that are not finite. Initialize it first.")
     adapter = adapt(manifold, x)
-    if adapter.error(x) <= 32 * torch.finfo(x.dtype).eps:
+    if adapter.error(x) <= ROUNDING * torch.finfo(x.dtype).eps:
         return x
     nearest = adapter.nearest(x)
     if not adapter.error(nearest) <= TOLERANCE:

@@ -3,11 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 
-from . import _arguments
+from . import arguments
 from .report import Report, Status
 
 
-class StoppingRule(_arguments.Settings, ABC):
+class StoppingRule(arguments.Settings, ABC):
     """Asked at the start of a step and after each iteration. A subclass defines `is_met`.
 
     Attributes:
@@ -28,14 +28,6 @@ class StoppingRule(_arguments.Settings, ABC):
     def __and__(self, other: "StoppingRule") -> "StoppingRule":
         return _Both(self, other)
 
-    def _met(self, report: Report) -> list["StoppingRule"]:
-        """The simple rules that end the run now."""
-        return [self] if self.is_met(report) else []
-
-    def _cap(self, kind: "type[_Budget]") -> float:
-        """The count at which this rule is sure to be met."""
-        return self.count if isinstance(self, kind) else math.inf
-
 
 def checked(rule: StoppingRule) -> StoppingRule:
     if not isinstance(rule, StoppingRule):
@@ -43,40 +35,43 @@ def checked(rule: StoppingRule) -> StoppingRule:
     return rule
 
 
+def rules_met(rule: StoppingRule, report: Report) -> list[StoppingRule]:
+    """The simple rules within `rule` that end the run now. Each is asked exactly once."""
+    if not isinstance(rule, _Pair):
+        return [rule] if rule.is_met(report) else []
+    first, second = rules_met(rule.first, report), rules_met(rule.second, report)
+    return first + second if isinstance(rule, _Either) or (first and second) else []
+
+
+def count_limit(rule: StoppingRule | None, kind: "type[_Budget]") -> float:
+    """The number of iterations or evaluations at which the rule is sure to be met."""
+    if not isinstance(rule, _Pair):
+        return rule.count if isinstance(rule, kind) else math.inf
+    limits = count_limit(rule.first, kind), count_limit(rule.second, kind)
+    return min(limits) if isinstance(rule, _Either) else max(limits)
+
+
 class _Pair(StoppingRule):
     def __init__(self, first: StoppingRule, second: StoppingRule) -> None:
         self.first, self.second = checked(first), checked(second)
 
     def is_met(self, report: Report) -> bool:
-        return bool(self._met(report))
+        return bool(rules_met(self, report))
 
 
 class _Either(_Pair):
-    def _met(self, report: Report) -> list[StoppingRule]:
-        return self.first._met(report) + self.second._met(report)
-
-    def _cap(self, kind: "type[_Budget]") -> float:
-        return min(self.first._cap(kind), self.second._cap(kind))
-
     def __repr__(self) -> str:
         return f"({self.first!r} | {self.second!r})"
 
 
 class _Both(_Pair):
-    def _met(self, report: Report) -> list[StoppingRule]:
-        first, second = self.first._met(report), self.second._met(report)
-        return first + second if first and second else []
-
-    def _cap(self, kind: "type[_Budget]") -> float:
-        return max(self.first._cap(kind), self.second._cap(kind))
-
     def __repr__(self) -> str:
         return f"({self.first!r} & {self.second!r})"
 
 
 class _Budget(StoppingRule):
     def __init__(self, count: int) -> None:
-        self.count = _arguments.count("count", count, least=0)
+        self.count = arguments.count("count", count, least=0)
 
 
 class MaxIterations(_Budget):
@@ -103,7 +98,7 @@ class MaxTime(StoppingRule):
     status = Status.MAX_TIME
 
     def __init__(self, seconds: float) -> None:
-        self.seconds = _arguments.number("seconds", seconds, ends="[]")
+        self.seconds = arguments.number("seconds", seconds, ends="[]")
 
     def is_met(self, report: Report) -> bool:
         return report.seconds >= self.seconds
@@ -113,7 +108,7 @@ class _Goal(StoppingRule):
     status = Status.CONVERGED
 
     def __init__(self, threshold: float) -> None:
-        self.threshold = _arguments.number("threshold", threshold, ends="[)")
+        self.threshold = arguments.number("threshold", threshold, ends="[)")
 
 
 class GradientNormBelow(_Goal):
@@ -141,7 +136,7 @@ class LossBelow(_Goal):
     """Converged when the loss is below `threshold`."""
 
     def __init__(self, threshold: float) -> None:
-        self.threshold = _arguments.number("threshold", threshold, low=-math.inf)
+        self.threshold = arguments.number("threshold", threshold, low=-math.inf)
 
     def is_met(self, report: Report) -> bool:
         return report.loss < self.threshold

@@ -1,12 +1,11 @@
-"""What users of a release may have saved. Run this file once for each new checkpoint format.
+"""What users of a release may have saved. For each new checkpoint format, run once in `tests/`:
 
-python tests/released/scenarios.py tests/released/format_N.pt.gz
+python -c "from released.scenarios import write; write('released/format_N.pt.gz')"
 """
 
 import copy
 import gzip
 import io
-import sys
 
 import geoopt
 import torch
@@ -93,7 +92,7 @@ def record(name):
     return saved | {"next weights": model.state_dict()}
 
 
-if __name__ == "__main__":
+def write(path):
     torch.save({name: record(name) for name in SCENARIOS}, file := io.BytesIO())
-    with open(sys.argv[1], "wb") as output:
+    with open(path, "wb") as output:
         output.write(gzip.compress(file.getvalue(), mtime=0))

@@ -6,15 +6,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..geometry.parameters import check_supported
-from ..geometry.space import Space
+from ..descent.ray import Ray
 from ..objective.closure import Objective
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
-from ..optimizers.ray import Ray
+from ..space.parameters import check_supported
+from ..space.product import Space
 from .noise import noise
 
 _STEPS = [2.0**-k for k in range(1, 36)]
+_SHORTEST_STEP = 16  # times eps: a shorter step barely changes the point
+_DOUBT_MARGIN = 10  # the two slopes may differ by this many times the differences' own error
+# The order is read from the last few errors that are this many times the loss's rounding.
+_CLEAR_OF_ROUNDING, _ERRORS_FOR_ORDER = 100, 6
 
 
 @dataclass
@@ -99,7 +103,7 @@ def check_gradient(
 def _taylor(ray: Ray) -> GradientCheck:
     start, eps = ray.start, ray.start.space.eps
     extent = min(start.space.extent(start.point), ray.max_step)
-    steps = [extent * step for step in _STEPS if step > 16 * eps]
+    steps = [extent * step for step in _STEPS if step > _SHORTEST_STEP * eps]
     ahead, behind = ([ray.evaluate(side * t)[0] for t in steps] for side in (1, -1))
     errors = [abs(f - start.loss - t * ray.slope) for t, f in zip(steps, ahead, strict=True)]
 
@@ -113,10 +117,11 @@ def _taylor(ray: Ray) -> GradientCheck:
     ]
     finite = [(doubt, i + 1) for i, doubt in enumerate(doubts) if math.isfinite(doubt)]
     doubt, best = min(finite, default=(math.nan, 1))
-    ok = abs(slopes[best] - ray.slope) <= 10 * doubt + eps**0.5 * abs(ray.slope)
+    ok = abs(slopes[best] - ray.slope) <= _DOUBT_MARGIN * doubt + eps**0.5 * abs(ray.slope)
 
     # The order shows at the shortest steps whose error is well above rounding.
-    clear = [i for i, error in enumerate(errors) if 100 * rounding < error < math.inf][-6:]
+    least = _CLEAR_OF_ROUNDING * rounding
+    clear = [i for i, error in enumerate(errors) if least < error < math.inf][-_ERRORS_FOR_ORDER:]
     order = math.inf if ok else math.nan
     if len(clear) > 1:
         first, last = clear[0], clear[-1]

@@ -9,9 +9,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry.adapter import TOLERANCE, Adapter
-from ..geometry.blocks import as_real
-from ..geometry.corrections import adapt
+from ..geometry.adapted.adapter import TOLERANCE, Adapter
+from ..geometry.adapted.corrections import adapt
+from ..space.blocks import as_real
 from .noise import noise
 
 

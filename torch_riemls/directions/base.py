@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..geometry.space import Point
-from ..iterate import Iterate, Move, Preconditioner
+from ..space.iterate import Iterate, Move, Preconditioner
+from ..space.product import Point
 
 
 class Direction:
@@ -19,11 +19,15 @@ class Direction:
     first_step = "secant"
     """The rule for the first trial while the direction has no natural length."""
     calls_user_code = False
+    """If so, the loop does not run in inference mode."""
     locking = False
+    """Whether moves must carry the locking factor β."""
     nondescent = "reset"
+    """What the loop does with a proposal that does not descend; see `RiemannianLBFGS`."""
 
     @property
     def has_memory(self) -> bool:
+        """Whether `reset` would change the next proposal."""
         return False
 
     @property
@@ -32,14 +36,15 @@ class Direction:
         return False
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
+        """A flat tangent vector at `here`. The loop projects it, and checks that it descends."""
         return -preconditioned(precondition, here.point, here.gradient)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         """Follow the move. Returns False if its curvature pair was refused."""
         return True
 
-    def digest(self, here: Iterate) -> None:
-        """Finish what `learn` has put off until the move's vectors are freed."""
+    def finish_learning(self, here: Iterate) -> None:
+        """The part of `learn` that needs much memory. It runs once the move's vectors are freed."""
 
     def reset(self) -> None:
         """Drop the memory."""
@@ -52,6 +57,7 @@ class Direction:
         """The loss at the accepted point has changed, as it does with a new batch."""
 
     def state(self) -> dict[str, Any]:
+        """Tensors and plain values, from which `restore` can continue exactly."""
         return {}
 
     def restore(self, state: dict[str, Any]) -> None: ...
@@ -87,9 +93,3 @@ class QuasiNewtonOptions:
         if positive_only and not sy > move.end.space.eps * math.sqrt(ss) * math.sqrt(yy):
             return False
         return self.theta is None or bool(sy >= ss * self.theta(move.start.grad_norm))
-
-    def scale(self, sy: float, ypy: float) -> float:
-        """γ in the initial operator γP: ⟨s,y⟩/⟨y,Py⟩, times the user's factor."""
-        if self.initial_scale is None:
-            return 1.0
-        return self.factor * (sy / ypy if sy > 0 and 0 < ypy < math.inf else 1.0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..iterate import Iterate, Move, Preconditioner, read
+from ..space.iterate import Iterate, Move, Preconditioner, read
 from .base import Direction, preconditioned
 
 

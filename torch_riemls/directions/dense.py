@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.basis import Basis
-from ..geometry.space import Point, Space
-from ..iterate import Iterate, Move, Preconditioner
+from ..space.basis import Basis
+from ..space.iterate import Iterate, Move, Preconditioner
+from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
 from .updates import SR1, UpdateRule
 
@@ -153,7 +153,7 @@ class Dense(Direction):
         # After γ = ⟨s,y⟩/⟨y,Hy⟩, SR1's update is 0/0 in one form and singular in the other.
         fitted = not self._learnt and gamma != 1 and self._options.factor == 1
         spent = fitted and isinstance(self._rule, SR1)
-        updated = matrix if spent else self._rule._update(matrix, s, y, bs)
+        updated = matrix if spent else self._rule.update_knowing_bs(matrix, s, y, bs)
         self._matrix, self._learnt = matrix if updated is None else updated, True
         return updated is not None
 

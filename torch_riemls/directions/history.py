@@ -2,69 +2,53 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..geometry.base import cast, identity_like
-from ..geometry.layout import Layout
+from ..space.layout import Layout
+from .scaled import Scaled, is_moderate
 
-_CACHED_BYTES = 2**21  # what a CPU still holds in its cache after reading it
+Operator = Callable[[Tensor], Tensor]
 
-
-def is_tame(size: float) -> bool:
-    """Whether products of two such numbers are well within float32's range."""
-    return 1e-10 < abs(size) < 1e10
-
-
-class Scaled(NamedTuple):
-    """factor·vector. The factor stays on the host, so that no scale of the loss can overflow."""
-
-    factor: float
-    vector: Tensor
-
-    @classmethod
-    def of(cls, v: Tensor, norm: float, dtype: torch.dtype) -> "Scaled":
-        if is_tame(norm):
-            return cls(1.0, cast(v, dtype))
-        factor = 2.0 ** math.frexp(norm)[1]  # dividing by a power of two does not round
-        return cls(factor, cast(v / factor, dtype))
-
-    def times(self, number: float) -> "Scaled":
-        return Scaled(self.factor * number, self.vector)
-
-    def minus(self, other: "Scaled") -> "Scaled":
-        if abs(self.factor) < abs(other.factor):
-            return other.minus(self).times(-1)
-        ratio = other.factor / self.factor
-        return Scaled(self.factor, torch.sub(self.vector, other.vector, alpha=ratio))
+# What a CPU still holds in its cache after reading it. A matrix of more than a few times that
+# size is worth reading in slices.
+_CACHED_BYTES = 2**21
+_FEWEST_SLICES = 5
+# On a small problem, spare rows of zeros cost less than new views in each iteration.
+_ROWS_AT_A_TIME = 8
 
 
 class History:
-    """S, Y, and the two small matrices of the compact form, all in the ring's order.
+    """S, Y, R⁻¹ and D of the compact form, all in the ring's order.
 
-    R is the upper triangle of SᵀY, oldest pair first. Dropping the oldest pair drops its row of
-    R⁻¹, and a new pair adds a column. Pairs are stored with unit length, and D carries the ratio
-    of their lengths. R⁻¹ and D are in float64.
+    Dropping the oldest pair drops its row of R⁻¹, and a new pair adds a column. Each s and y is
+    stored with unit length, and D carries the ratio of their lengths. R⁻¹ and D are in float64.
 
     Args:
-        padded: Let the attributes grow by eight rows at a time. The spare ones are zero and have no
-            effect; on a small problem they cost less than new views in each iteration.
+        compress: Hold a large problem's pairs in float32. Its cost is memory traffic, which that
+            halves. All vector work is then done in float32 too.
+        is_transported: Whether the pairs change when the point moves. Then they are never
+            compressed or padded.
 
     Attributes:
-        s: Sᵀ, with a row for each pair; `s_columns` is S. Likewise `y` and `y_columns`.
-        inverse: R⁻¹; `inverse_transposed` is R⁻ᵀ.
+        count: The number of pairs. The matrices may have more rows, which are zero.
+        r_inverse: R⁻¹; `r_inverse_t` is R⁻ᵀ.
         diagonal: D, which holds ⟨s,y⟩/⟨y,y⟩ for each pair.
     """
 
-    def __init__(self, layout: Layout, capacity: int, dtype: torch.dtype, padded: bool) -> None:
-        self.dtype = dtype
+    def __init__(self, layout: Layout, capacity: int, compress: bool, is_transported: bool) -> None:
+        self.is_transported = is_transported
+        is_compressed = compress and layout.is_large and not is_transported
+        self.dtype = torch.float32 if is_compressed else layout.dtype
         self._capacity = capacity
         self._is_large = layout.is_large
-        self._growth = 8 if padded else 1
-        self._pairs = torch.empty(2, capacity, layout.size, dtype=dtype, device=layout.device)
-        self._inverse = self._pairs.new_zeros(capacity, capacity, dtype=torch.float64)
+        self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
+        self._pairs = torch.empty(2, capacity, layout.size, dtype=self.dtype, device=layout.device)
+        self._r_inverse = self._pairs.new_zeros(capacity, capacity, dtype=torch.float64)
         self._diagonal = self._pairs.new_zeros(capacity, dtype=torch.float64)
         self.clear()
 
@@ -73,57 +57,103 @@ class History:
 
     def _restart(self, count: int) -> None:
         """Begin with `count` pairs, which the caller fills in with their R⁻¹ and D."""
-        self._inverse.zero_()
+        self._r_inverse.zero_()
         self.count, self._next = count, count % self._capacity
         self._view_rows()
 
     def _view_rows(self) -> None:
-        self.rows = rows = min(math.ceil(self.count / self._growth) * self._growth, self._capacity)
+        rows = min(math.ceil(self.count / self._growth) * self._growth, self._capacity)
+        self._rows = rows
         self._pairs[:, self.count : rows].zero_()
-        self.s, self.y = self._pairs[:, :rows]
-        self.inverse, self.diagonal = self._inverse[:rows, :rows], self._diagonal[:rows]
-        self.s_columns, self.y_columns, self.inverse_transposed = self.s.T, self.y.T, self.inverse.T
-        self._identity = identity_like(self.inverse)
+        self._st, self._yt = self._pairs[:, :rows]
+        self.r_inverse, self.diagonal = self._r_inverse[:rows, :rows], self._diagonal[:rows]
+        self._s, self._y, self.r_inverse_t = self._st.T, self._yt.T, self.r_inverse.T
+        self._identity = identity_like(self.r_inverse)
 
-    def sweep(self, g: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
-        """r = g − Ya and Yᵀr. A large Y is taken in slabs, so that it leaves memory only once."""
-        slabs = self.y.nbytes // _CACHED_BYTES
-        if slabs <= 4 or not g.is_cpu:
-            r = torch.addmv(g, self.y_columns, a, alpha=-1)
-            return r, torch.mv(self.y, r)
-        r, along_y = torch.empty_like(g), torch.zeros_like(a)
-        for y, part, out in zip(*(each.chunk(slabs, -1) for each in (self.y, g, r)), strict=True):
-            along_y.addmv_(y, torch.addmv(part, y.T, a, alpha=-1, out=out))
-        return r, along_y
+    # Products with S and Y.
+
+    def compress(self, v: Tensor, norm: float) -> Scaled:
+        """A vector of about this norm, in the history's dtype."""
+        return Scaled.of(v, norm, self.dtype)
+
+    def st_times(self, v: Tensor) -> Tensor:
+        """Sᵀv."""
+        return cast(torch.mv(self._st, v), self.diagonal.dtype)
+
+    def padded(self, st_v: Scaled) -> Scaled:
+        """An Sᵀv from before the last `store`, with zeros for the rows that it added."""
+        missing = self._rows - len(st_v.vector)
+        return Scaled(st_v.factor, pad(st_v.vector, (0, missing))) if missing else st_v
+
+    def residual(
+        self, g: Tensor, a: Tensor, h0: Operator | None, lower: Operator | None
+    ) -> tuple[Tensor, Tensor]:
+        """r = H₀(g − Ya) and Yᵀr. `None` stands for the identity, as H₀ or as the metric."""
+        a, slices = cast(a, self.dtype), self._yt.nbytes // _CACHED_BYTES
+        if h0 is None and lower is None and slices >= _FEWEST_SLICES and g.is_cpu:
+            # Each slice of Y is used twice while it is in the cache.
+            r, yt_r = torch.empty_like(g), torch.zeros_like(a)
+            parts = (each.chunk(slices, -1) for each in (self._yt, g, r))
+            for yt, part, out in zip(*parts, strict=True):
+                yt_r.addmv_(yt, torch.addmv(part, yt.T, a, alpha=-1, out=out))
+        else:
+            r = torch.addmv(g, self._y, a, alpha=-1)
+            r = h0(r) if h0 else r
+            yt_r = torch.mv(self._yt, lower(r) if lower else r)
+        return r, cast(yt_r, self.diagonal.dtype)
+
+    def minus_s_times(self, r: Tensor, b: Tensor, factor: float, dtype: torch.dtype) -> Tensor:
+        """factor·(r − Sb) in the given dtype. It overwrites r."""
+        b = cast(b, self.dtype)
+        if is_moderate(factor):
+            return cast(r.addmv_(self._s, b, beta=factor, alpha=-factor), dtype)
+        return cast(r.addmv_(self._s, b, alpha=-1), dtype).mul_(factor)
+
+    # Adding and moving pairs.
 
     def store(self, s: Scaled, y: Scaled) -> None:
-        """Put two unit vectors in place of the oldest pair. `link` must follow."""
+        """Put two unit vectors in place of the oldest pair. `extend_triangle` must follow."""
         slot = self._next
         self._next = (slot + 1) % self._capacity
         if slot < self.count:
-            self.inverse[slot].zero_()
+            self.r_inverse[slot].zero_()
         else:
             self.count += 1
-        if self.count > self.rows:
+        if self.count > self._rows:
             self._view_rows()
-        torch.mul(s.vector, s.factor, out=self.s[slot])
-        torch.mul(y.vector, y.factor, out=self.y[slot])
+        torch.mul(s.vector, s.factor, out=self._st[slot])
+        torch.mul(y.vector, y.factor, out=self._yt[slot])
 
-    def link(self, column: Scaled, cosine: float, ratio: float) -> None:
+    def extend_triangle(self, st_y: Scaled, cosine: float, ratio: float) -> None:
         """Extend R by the column Sᵀy, whose own entry is `cosine`, and D by `ratio`."""
         slot, corner = self._slot(1), 1 / cosine
-        unit, weight = self._identity[slot], -corner * column.factor
-        self.inverse[:, slot] = torch.addmv(
-            unit, self.inverse, column.vector, beta=corner, alpha=weight
-        )
+        unit, weight = self._identity[slot], -corner * st_y.factor
+        column = torch.addmv(unit, self.r_inverse, st_y.vector, beta=corner, alpha=weight)
+        self.r_inverse[:, slot] = column
         self.diagonal[slot].fill_(ratio)
+
+    def transport(self, transport: Operator, lower: Operator, eps: float) -> None:
+        """Move all pairs to a new point. Their products change, so R is made afresh."""
+        ratios = (self.diagonal * self.r_inverse.diagonal()).roll(-self._next)
+        pairs = self._pairs[:, : self.count].roll(-self._next, 1)
+        pairs = transport(pairs.flatten(0, 1)).unflatten(0, (2, self.count))
+        products = cast(pairs[0] @ lower(pairs[1]).T, self.diagonal.dtype)
+        # A transport that is not isometric can turn a pair's curvature negative.
+        kept = (products.diagonal() > eps).nonzero().squeeze(1)
+        triangle = products[kept][:, kept].triu()
+        self._restart(len(kept))
+        self._pairs[:, : self.count] = pairs[:, kept]
+        self.r_inverse.copy_(torch.linalg.solve_triangular(triangle, self._identity, upper=True))
+        self.diagonal.copy_(ratios[kept] * triangle.diagonal())
+
+    # Reading pairs.
 
     def _slot(self, age: int) -> int:
         return (self._next - age) % self.count
 
     @property
     def newest_y(self) -> Tensor:
-        return self.y[self._slot(1)]
+        return self._yt[self._slot(1)]
 
     def newest(self, count: int) -> list[Tensor]:
         """The newest pairs, in batches (2, pairs, size). Small ones are copied into one batch."""
@@ -131,32 +161,20 @@ class History:
         batches = [self._pairs[:, slot : slot + 1] for slot in slots]
         return batches if self._is_large else [torch.cat(batches, 1)]
 
-    def carry(
-        self, transport: Callable[[Tensor], Tensor], lower: Callable[[Tensor], Tensor], eps: float
-    ) -> None:
-        """Move the pairs of an unpadded history. Their products change, so R is made afresh."""
-        ratios = (self.diagonal * self.inverse.diagonal()).roll(-self._next)
-        pairs = self._pairs[:, : self.count].roll(-self._next, 1)
-        pairs = transport(pairs.flatten(0, 1)).unflatten(0, (2, self.count))
-        products = (pairs[0] @ lower(pairs[1]).T).double()
-        # A transport that is not isometric can turn a pair's curvature negative.
-        kept = (products.diagonal() > eps).nonzero().squeeze(1)
-        triangle = products[kept][:, kept].triu()
-        self._restart(len(kept))
-        self._pairs[:, : self.count] = pairs[:, kept]
-        self.inverse.copy_(torch.linalg.solve_triangular(triangle, self._identity, upper=True))
-        self.diagonal.copy_(ratios[kept] * triangle.diagonal())
-
-    def _in_use(self) -> dict[str, Tensor]:
-        n = self.count
-        inverse, diagonal = self.inverse[:n, :n], self.diagonal[:n]
-        return {"s": self.s[:n], "y": self.y[:n], "inverse": inverse, "diagonal": diagonal}
-
     def state(self) -> dict[str, Any]:
-        return {**self._in_use(), "next": self._next}
+        n = self.count
+        triangle = {"r_inverse": self.r_inverse[:n, :n], "diagonal": self.diagonal[:n]}
+        return {"s": self._st[:n], "y": self._yt[:n], **triangle, "next": self._next}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._restart(len(state["s"]))
-        for name, buffer in self._in_use().items():
-            buffer.copy_(state[name])
-        self._next = state["next"]
+        """A ring of another capacity is unrolled, and keeps the newest pairs that fit."""
+        saved = len(state["s"])
+        order = torch.arange(saved, device=self._pairs.device)
+        if saved != self._capacity:
+            order = order.roll(-state["next"])[-self._capacity :]
+        self._restart(n := len(order))
+        self._st[:n], self._yt[:n] = state["s"][order], state["y"][order]
+        self.r_inverse[:n, :n] = state["r_inverse"][order][:, order]
+        self.diagonal[:n] = state["diagonal"][order]
+        if saved == self._capacity:
+            self._next = state["next"]

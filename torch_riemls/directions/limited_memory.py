@@ -5,63 +5,61 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..geometry.base import cast
-from ..geometry.pools import Pools
-from ..geometry.space import Space
-from ..iterate import Iterate, Move, Preconditioner
-from . import balance
+from ..space.iterate import Iterate, Move, Preconditioner
 from .base import Direction, QuasiNewtonOptions, preconditioned
-from .history import History, Scaled, is_tame
+from .history import History
+from .initial_operator import InitialOperator
+from .scaled import Scaled
 
-_SETTLING_PAIRS = 12  # so far from a minimizer, a change of γ is news and not noise
-_CANCELLING = 1e-2  # a y this much shorter than g is not left to a difference in float32
-
-
-def default_history_size(size: int) -> int:
-    """Long while the history fits in cache, where it is almost free; short beyond."""
-    return max(10, min(100, 2**18 // size))
+# If y is this much shorter than g, a difference of float32 gradients has lost too many digits.
+_CANCELLATION = 1e-2
 
 
-class _Projection(NamedTuple):
-    gradient: Tensor
-    narrow: Scaled
-    """The gradient in the history's dtype."""
-    along_s: Scaled
+class _Gradient(NamedTuple):
+    """A gradient, and what is computed from it once and used twice."""
+
+    original: Tensor
+    g: Scaled
+    """In the history's dtype."""
+    st_g: Scaled
     """Sᵀg, with the same factor."""
+
+
+class _Pair(NamedTuple):
+    s: Scaled
+    y: Scaled
+    ss: float
+    sy: float
+    yy: float
+
+    @classmethod
+    def at(cls, here: Iterate, s: Scaled, y: Scaled) -> "_Pair":
+        (a, u), (b, v) = s, y
+        uu, uv, vv = here.products(u, v)
+        return cls(s, y, a * a * uu, a * b * uv, b * b * vv)
 
 
 class LimitedMemory(Direction):
     """−Hg for H = (I − SR⁻ᵀYᵀ)·H₀·(I − YR⁻¹Sᵀ) + SR⁻ᵀDR⁻¹Sᵀ.
 
-    This is the compact form of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994), factored;
-    `History` explains R and D. H₀ may be any operator, and a direction costs four matrix-vector
-    products with no read by the host. R's new column is the change of Sᵀg over the move.
+    This is equation 2.6 of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994), factored. The
+    columns of S and Y are the pairs, R is the upper triangle of SᵀY, and D is its diagonal. So
 
-    All vector work is done in the history's dtype: a large problem's cost is its memory traffic,
-    which float32 halves.
+        a = R⁻¹Sᵀg,    r = H₀(g − Ya),    b = R⁻ᵀ(Yᵀr − Da),    Hg = r − Sb,
+
+    which costs four passes over the history and no read by the host.
     """
 
     learns = True
 
     def __init__(
-        self, space: Space, history_size: int | None, compress: bool, options: QuasiNewtonOptions
+        self, history: History, initial: InitialOperator, options: QuasiNewtonOptions
     ) -> None:
-        layout = space.layout
-        self._options = options
+        self._history, self._initial, self._options = history, initial, options
         self.locking, self.nondescent = options.locking, options.nondescent
         self.calls_user_code = options.theta is not None
-        self._stays_put = space.tuned and not (options.reproject and not space.flat)
-        self._history = History(
-            layout,
-            history_size or default_history_size(layout.size),
-            torch.float32 if compress and self._stays_put and layout.is_large else layout.dtype,
-            padded=self._stays_put and not layout.is_large,
-        )
-        pools = Pools(space) if options.initial_scale == "auto" and space.tuned else None
-        self._pools = pools if pools and pools.are_useful else None
-        self._start_afresh()
+        self._last_gradient: _Gradient | None = None
 
     @property
     def has_memory(self) -> bool:
@@ -73,128 +71,77 @@ class LimitedMemory(Direction):
 
     def reset(self) -> None:
         self._history.clear()
-        self._start_afresh()
-
-    def _start_afresh(self) -> None:
-        self._seen = 0
-        self._gamma = self._options.factor
-        self._balance = self._pools and balance.Balance(self._pools)
-        self._is_undigested = False
-        self._projection: _Projection | None = None
-
-    def _project(self, here: Iterate, narrow: Scaled | None = None) -> _Projection:
-        if self._projection is None or self._projection.gradient is not here.gradient:
-            factor, g = narrow = narrow or self._narrow(here.gradient, here.grad_norm)
-            along_s = torch.mv(self._history.s, g if here.space.tuned else here.covector / factor)
-            self._projection = _Projection(here.gradient, narrow, Scaled(factor, along_s.double()))
-        return self._projection
-
-    def _narrow(self, v: Tensor, norm: float) -> Scaled:
-        return Scaled.of(v, norm, self._history.dtype)
+        self._initial.reset()
+        self._last_gradient = None
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
-        history = self._history
+        history, gamma = self._history, self._initial.gamma
         if not history.count:
-            return preconditioned(precondition, here.point, here.gradient) * -self._gamma
-        narrow, wide = history.dtype, here.gradient.dtype
-        _, (factor, g), (_, along_s) = self._project(here)
-        a = torch.mv(history.inverse, along_s)
-        # r is H₀(g − Ya) without γ and the gradient's factor, which are applied last.
-        if precondition is None and self._balance is None and here.space.tuned:
-            r, along_y = history.sweep(g, cast(a, narrow))
-        else:
-            r = torch.addmv(g, history.y_columns, cast(a, narrow), alpha=-1)
-            if precondition is not None:
-                r = cast(precondition(here.point, cast(r, wide)), narrow)
-            elif self._balance:
-                r = self._balance.apply(here.point, r)
-            along_y = torch.mv(history.y, here.lower(r))
-        along_y = along_y.double().addcmul_(history.diagonal, a, value=-1 / self._gamma)
-        b = cast(torch.mv(history.inverse_transposed, along_y), narrow)
-        factor *= -self._gamma
-        if is_tame(factor):
-            return cast(r.addmv_(history.s_columns, b, beta=factor, alpha=-factor), wide)
-        return cast(r.addmv_(history.s_columns, b, alpha=-1), wide).mul_(factor)
+            return preconditioned(precondition, here.point, here.gradient) * -gamma
+        # γ and the gradient's factor can be huge or tiny, so they are applied last.
+        _, (factor, g), (_, st_g) = self._gradient(here)
+        h0 = self._initial.unscaled(here.point, precondition)
+        a = torch.mv(history.r_inverse, st_g)
+        r, yt_r = history.residual(g, a, h0, None if here.space.tuned else here.lower)
+        b = torch.mv(history.r_inverse_t, yt_r.addcmul_(history.diagonal, a, value=-1 / gamma))
+        return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         history, end = self._history, move.end
-        if self._stays_put:
-            before = self._project(move.start)
-            old = before.narrow
+        if history.is_transported:
+            self._transport(move)
+            before, old = None, history.compress(move.old_gradient, move.start.grad_norm)
         else:
-            self._carry(move)
-            old = self._narrow(move.old_gradient, move.start.grad_norm)
-        new = self._narrow(end.gradient, end.grad_norm)
-        s = self._narrow(move.stride, move.length).times(move.step)
-        y = new.times(1 / move.locking).minus(old)
-        ss, sy, yy = products = _products(end, s, y)
+            before = self._gradient(move.start)
+            old = before.g
+        new = history.compress(end.gradient, end.grad_norm)
+        s = history.compress(move.mean_velocity, move.length).times(move.step)
+        pair = _Pair.at(end, s, new.times(1 / move.locking).minus(old))
         is_compressed = history.dtype is not end.gradient.dtype
-        if cancels := is_compressed and not math.sqrt(yy) > _CANCELLING * end.grad_norm:
-            y = self._narrow(move.y, end.grad_norm)
-            ss, sy, yy = products = _products(end, s, y)
-        if not self._options.accepts(move, products):
+        if is_compressed and not math.sqrt(pair.yy) > _CANCELLATION * end.grad_norm:
+            before, pair = None, _Pair.at(end, s, history.compress(move.y, end.grad_norm))
+        if not self._options.accepts(move, (pair.ss, pair.sy, pair.yy)):
             return False
 
-        s_norm, y_norm, rows = math.sqrt(ss), math.sqrt(yy), history.rows
-        history.store(s.times(1 / s_norm), y.times(1 / y_norm))
-        self._projection = None
-        if self._stays_put and not cancels:
-            factor, along_s = before.along_s
-            along_s = along_s if rows == history.rows else pad(along_s, (0, history.rows - rows))
-            after = self._project(end, new).along_s.times(1 / move.locking)
-            column = after.minus(Scaled(factor, along_s)).times(1 / y_norm)
-        else:
-            column = Scaled(1.0, torch.mv(history.s, end.lower(history.newest_y)).double())
-        history.link(column, sy / s_norm / y_norm, sy / yy)
-
-        self._seen += 1
-        gamma = self._options.scale(sy, move.ypy(precondition) if precondition else yy)
-        is_auto = self._options.initial_scale == "auto" and precondition is None
-        self._gamma = self._adjusted(gamma) if is_auto else gamma
-        self._is_undigested = is_auto
+        s_norm, y_norm = math.sqrt(pair.ss), math.sqrt(pair.yy)
+        history.store(pair.s.times(1 / s_norm), pair.y.times(1 / y_norm))
+        self._last_gradient = None
+        if before is None:
+            st_y = Scaled(1.0, history.st_times(end.lower(history.newest_y)))
+        else:  # Sᵀy is the change of Sᵀg, which the next direction needs anyway
+            st_g = self._gradient(end, new).st_g.times(1 / move.locking)
+            st_y = st_g.minus(history.padded(before.st_g)).times(1 / y_norm)
+        history.extend_triangle(st_y, pair.sy / s_norm / y_norm, pair.sy / pair.yy)
+        self._initial.update(move, pair.sy, pair.yy, history.count, precondition)
         return True
 
-    def _adjusted(self, gamma: float) -> float:
-        """γ under `initial_scale="auto"`."""
-        # A long history holds the stiff directions, and leaves the flat ones to H₀.
-        gamma *= min(max(1, (self._history.count - 10) / 10), 2)
-        # A transport need not keep lengths, and then the last γ says little here.
-        if self._balance or not self._stays_put or self._seen <= _SETTLING_PAIRS:
-            return gamma
-        # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small.
-        return max(gamma, math.sqrt(gamma) * math.sqrt(self._gamma))
+    def finish_learning(self, here: Iterate) -> None:
+        self._initial.refit(here.point, self._history)
 
-    def digest(self, here: Iterate) -> None:
-        if self._balance and self._is_undigested:
-            if balance.is_due(self._seen):
-                self._balance.refresh(here.point, self._history.newest(balance.PAIRS))
-            self._balance.normalize(here.point, self._history.newest_y)
-            self._is_undigested = False
+    def _gradient(self, here: Iterate, compressed: Scaled | None = None) -> _Gradient:
+        if self._last_gradient is None or self._last_gradient.original is not here.gradient:
+            g = compressed or self._history.compress(here.gradient, here.grad_norm)
+            covector = g.vector if here.space.tuned else here.covector / g.factor
+            st_g = Scaled(g.factor, self._history.st_times(covector))
+            self._last_gradient = _Gradient(here.gradient, g, st_g)
+        return self._last_gradient
 
-    def _carry(self, move: Move) -> None:
+    def _transport(self, move: Move) -> None:
         def transport(vectors: Tensor) -> Tensor:
             vectors = vectors if end.space.tuned else move.carry(vectors)
             return end.space.project(end.point, vectors) if self._options.reproject else vectors
 
-        end, self._projection = move.end, None
+        end, self._last_gradient = move.end, None
         if self._history.count:
-            self._history.carry(transport, end.lower, end.space.eps)
+            self._history.transport(transport, end.lower, end.space.eps)
         if not self._history.count:
-            self._gamma = self._options.factor
+            self._initial.gamma = self._options.factor
 
     def state(self) -> dict[str, Any]:
-        scales = {"gamma": self._gamma, "balance": self._balance and self._balance.state()}
-        return {**self._history.state(), **scales, "seen": self._seen}
+        return {**self._history.state(), "initial": self._initial.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state)
-        self._seen, self._gamma = state["seen"], state["gamma"]
-        if self._balance and state["balance"] and state["s"].dtype == self._history.dtype:
-            self._balance.restore(state["balance"])
-
-
-def _products(at: Iterate, s: Scaled, y: Scaled) -> tuple[float, float, float]:
-    """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩."""
-    (a, u), (b, v) = s, y
-    uu, uv, vv = at.products(u, v)
-    return a * a * uu, a * b * uv, b * b * vv
+        # Block scales have the history's dtype. If that has changed, they are fitted again.
+        same_dtype = state["s"].dtype == self._history.dtype
+        self._initial.restore(state["initial"] | ({} if same_dtype else {"blocks": None}))

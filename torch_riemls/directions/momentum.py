@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..iterate import Iterate, Move, Preconditioner, read
+from ..space.iterate import Iterate, Move, Preconditioner, read
 from .base import Direction
 
 
@@ -31,8 +31,8 @@ class Momentum(Direction):
         descent = super().propose(here, precondition)
         if not self._new_batch or self._last is None:
             return descent
-        fall, climb = read([(here.covector, descent), (here.covector, self._last)])
-        extra = self._beta * climb / -fall if climb > 0 > fall else 0.0
+        descent_slope, last_slope = read([(here.covector, descent), (here.covector, self._last)])
+        extra = self._beta * last_slope / -descent_slope if last_slope > 0 > descent_slope else 0.0
         return (descent * (1 + extra)).add_(self._last, alpha=self._beta)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:

@@ -10,10 +10,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .. import _arguments
+from .. import arguments
 
 
-class UpdateRule(_arguments.Settings, ABC):
+class UpdateRule(arguments.Settings, ABC):
     """Settings only, like a search. A subclass defines `update`.
 
     Attributes:
@@ -31,12 +31,14 @@ class UpdateRule(_arguments.Settings, ABC):
     def update(self, matrix: Tensor, s: Tensor, y: Tensor) -> Tensor | None:
         """The new matrix, or `None` to skip the pair. All are float64, in an orthonormal basis."""
 
-    def _update(self, matrix: Tensor, s: Tensor, y: Tensor, bs: Tensor | None) -> Tensor | None:
+    def update_knowing_bs(
+        self, matrix: Tensor, s: Tensor, y: Tensor, bs: Tensor | None
+    ) -> Tensor | None:
         """The optimizer also knows Bs, which spares Davidon's factor a solve."""
         return self.update(matrix, s, y)
 
     @property
-    def _curvature_constant(self) -> float:
+    def curvature_constant(self) -> float:
         """c2 of the default search."""
         return 0.9
 
@@ -53,16 +55,18 @@ class Broyden(UpdateRule):
 
     def __init__(self, phi: float | str, inverse: bool = True) -> None:
         self.phi: float | str = (
-            _arguments.choice("phi", phi.lower(), ["davidon"])
+            arguments.choice("phi", phi.lower(), ["davidon"])
             if isinstance(phi, str)
-            else _arguments.number("phi", phi, low=-math.inf)
+            else arguments.number("phi", phi, low=-math.inf)
         )
         super().__init__(inverse)
 
     def update(self, matrix: Tensor, s: Tensor, y: Tensor) -> Tensor | None:
         return self._apply(matrix, s, y, None)
 
-    def _update(self, matrix: Tensor, s: Tensor, y: Tensor, bs: Tensor | None) -> Tensor | None:
+    def update_knowing_bs(
+        self, matrix: Tensor, s: Tensor, y: Tensor, bs: Tensor | None
+    ) -> Tensor | None:
         if type(self).update is not Broyden.update:
             return self.update(matrix, s, y)
         return self._apply(matrix, s, y, bs)
@@ -84,7 +88,7 @@ class Broyden(UpdateRule):
         return torch.addmm(matrix, both @ weights, both.T)
 
     @property
-    def _curvature_constant(self) -> float:
+    def curvature_constant(self) -> float:
         # DFP corrects a poor matrix only if its steps are nearly exact (Powell, 1986).
         towards_dfp = not isinstance(self.phi, str) and (1 - self.phi if self.inverse else self.phi)
         return 0.1 if towards_dfp > 0.9 else 0.9
@@ -126,7 +130,7 @@ class SR1(UpdateRule):
     needs_positive_curvature = False
 
     def __init__(self, r: float = 1e-8, inverse: bool = True) -> None:
-        self.r = _arguments.number("r", r, high=1, ends="[)")
+        self.r = arguments.number("r", r, high=1, ends="[)")
         super().__init__(inverse)
 
     def update(self, matrix: Tensor, s: Tensor, y: Tensor) -> Tensor | None:

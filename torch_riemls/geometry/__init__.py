@@ -1,1 +1,1 @@
-"""The product of all parameters' manifolds. Only this package knows geoopt's quirks."""
+"""The geometry of single manifolds: one tuned manifold to a file, and `adapted/` for the rest."""

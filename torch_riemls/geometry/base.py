@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 
 # The share of the way to a boundary that one step may cover.
-TO_BOUNDARY = 0.9
+FRACTION_TO_BOUNDARY = 0.9
 # Where a retraction is exponential, one step may scale a point by at most e to this power.
-EXPONENT_REACH = 4.0
+MAX_EXPONENT = 4.0
 
 
-class Arrival(NamedTuple):
+class CurvePoint(NamedTuple):
     """Where a curve is after some step."""
 
     x: Tensor
     frame: Tensor
     velocity: Tensor
-    """In coordinates. It may have a normal part, which no gradient sees."""
+    """In coordinates. It may have a normal part, since it is only multiplied with gradients."""
 
 
 class Curve(NamedTuple):
     """t ↦ retract(x, t·u)."""
 
-    at: Callable[[float, float], Arrival | None]
+    at: Callable[[float, float], CurvePoint | None]
     """Takes t and a bound on ‖t·u‖. Returns `None` where rounding has left the manifold."""
     rate: Tensor | None = None
     """The reciprocal of the longest sound step, if there is one."""
@@ -63,7 +63,7 @@ class Geometry(ABC):
         """The nearest coordinates of a tangent vector."""
         return v
 
-    def steer(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         """The nearest direction in which the point can move."""
         return self.project(frame, v)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry
+from .base import Curve, CurvePoint, Geometry
 
 
 class Flat(Geometry):
@@ -13,8 +13,8 @@ class Flat(Geometry):
         return euclidean
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        def at(t: float, length: float) -> Arrival:
+        def at(t: float, length: float) -> CurvePoint:
             y = torch.add(frame, v, alpha=t)
-            return Arrival(y, y, v)
+            return CurvePoint(y, y, v)
 
         return Curve(at)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import EXPONENT_REACH, Arrival, Curve, Geometry, row_dot, row_norm
+from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, row_dot, row_norm
 
 
 class Lorentz(Geometry):
@@ -44,7 +44,7 @@ class Lorentz(Geometry):
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5) / self._radius
 
-        def at(t: float, length: float) -> Arrival | None:
+        def at(t: float, length: float) -> CurvePoint | None:
             u = self.decode(frame, v)
             cosh, sinh = torch.cosh(speed * t), torch.sinh(speed * t)
             y = (cosh * frame).addcmul_(sinh / speed, u)
@@ -52,9 +52,9 @@ class Lorentz(Geometry):
             y[..., :1] = row_norm(y)
             if not y[..., 0].square().sum().isfinite():
                 return None
-            return Arrival(y, y, self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame)))
+            return CurvePoint(y, y, self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame)))
 
-        return Curve(at, speed.amax() / EXPONENT_REACH)
+        return Curve(at, speed.amax() / MAX_EXPONENT)
 
 
 def _spatial(v: Tensor) -> Tensor:

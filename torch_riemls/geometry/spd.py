@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import EXPONENT_REACH, Arrival, Curve, Geometry, identity_like, symmetric
+from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, identity_like, symmetric
 
 
 class PositiveDefinite(Geometry):
@@ -38,14 +38,14 @@ class PositiveDefinite(Geometry):
         # A direction that is not finite is refused later; `eigh` would raise on it now.
         exponents, axes = torch.linalg.eigh(v.nan_to_num(0.0, 0.0, 0.0))
 
-        def at(t: float, length: float) -> Arrival | None:
+        def at(t: float, length: float) -> CurvePoint | None:
             # As an increment, a short step keeps the factor's digits.
             growth = torch.expm1(exponents * (t / 2)).unsqueeze(-2)
             factor = ((frame @ axes).mul_(growth) @ axes.mT).add_(frame)
             y = symmetric(factor @ factor.mT)
-            return Arrival(y, factor, v) if is_safely_definite(y) else None
+            return CurvePoint(y, factor, v) if is_safely_definite(y) else None
 
-        return Curve(at, exponents.abs().amax() / EXPONENT_REACH)
+        return Curve(at, exponents.abs().amax() / MAX_EXPONENT)
 
 
 def is_safely_definite(x: Tensor) -> bool:

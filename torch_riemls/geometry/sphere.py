@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, row_dot, row_norm
+from .base import Curve, CurvePoint, Geometry, row_dot, row_norm
 
 
 class Sphere(Geometry):
@@ -26,10 +26,10 @@ class Sphere(Geometry):
         return self.project(frame, euclidean)
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        def at(t: float, length: float) -> Arrival:
+        def at(t: float, length: float) -> CurvePoint:
             y = self._in_subspace(torch.add(frame, v, alpha=t))
             norm = row_norm(y)
-            return Arrival(y.div_(norm), y, v / norm)
+            return CurvePoint(y.div_(norm), y, v / norm)
 
         return Curve(at)
 

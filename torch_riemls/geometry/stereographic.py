@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import TO_BOUNDARY, Arrival, Curve, Geometry, cast, row_dot, row_norm
+from .base import FRACTION_TO_BOUNDARY, Curve, CurvePoint, Geometry, cast, row_dot, row_norm
 
 _MOST_SLOWING = 4.0  # beyond this ρ a point has all but stopped
+# Rounding, in units of the dtype's eps: of a norm, and of a dot product with a gradient.
+_NORM_ROUNDING, _PRODUCT_ROUNDING = 4, 8
 
 
 class _Place(NamedTuple):
@@ -43,7 +45,7 @@ class Stereographic(Geometry):
         if self._last is None or self._last.x is not x:
             radius = row_norm(x)
             farthest = radius.amax().item()
-            touch = self._wall * (1 - 4 * torch.finfo(x.dtype).eps)
+            touch = self._wall * (1 - _NORM_ROUNDING * torch.finfo(x.dtype).eps)
             on_wall = radius >= touch if farthest >= touch else None
             scale = radius.square_().mul_(self._k / 2).add_(0.5)
             self._last = _Place(x, scale, farthest, on_wall)
@@ -61,12 +63,12 @@ class Stereographic(Geometry):
             return gradient
         return _along_wall(frame, gradient, on_wall & (row_dot(frame, gradient) < 0))
 
-    def steer(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         on_wall = self._place(frame).on_wall
         if on_wall is None:
             return v
         # A point may leave the wall only if both the direction and the gradient lead inward.
-        rounding = 8 * torch.finfo(v.dtype).eps * self._wall * row_norm(gradient)
+        rounding = _PRODUCT_ROUNDING * torch.finfo(v.dtype).eps * self._wall * row_norm(gradient)
         leaves = (row_dot(frame, v) < 0) & (row_dot(frame, gradient) > rounding)
         return _along_wall(frame, v, on_wall & ~leaves)
 
@@ -74,7 +76,7 @@ class Stereographic(Geometry):
         scale = self._place(frame).scale
         rate = boundary_rate(frame, v, -self._k, scale) if self._k < 0 else None
 
-        def at(t: float, length: float) -> Arrival | None:
+        def at(t: float, length: float) -> CurvePoint | None:
             stride = speed = scale
             if rate is not None:
                 slowing = (rate * t).square_().add_(1)
@@ -85,26 +87,26 @@ class Stereographic(Geometry):
             if not end.farthest * end.farthest < torch.finfo(y.dtype).max:
                 return None
             if end.farthest <= self._wall:
-                return Arrival(y, y, v * (speed / end.scale))
+                return CurvePoint(y, y, v * (speed / end.scale))
             radius = row_norm(y)
             shrink = (self._wall / radius).clamp_max(1)
             velocity = _along_wall(y, v * (speed * shrink), radius > self._wall)
             y = y * shrink
-            return Arrival(y, y, self.encode(y, velocity))
+            return CurvePoint(y, y, self.encode(y, velocity))
 
         return Curve(at, None if rate is None else rate.amax() / _MOST_SLOWING)
 
 
 def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
-    """For each point, 1/t at which x + t·scale·v has gone `TO_BOUNDARY` of the way to c‖y‖² = 1.
+    """For each point, 1/t at which x + t·scale·v has gone `FRACTION_TO_BOUNDARY` of the way.
 
-    The scale must be 1/λ = (1 − c‖x‖²)/2.
+    The boundary is c‖y‖² = 1, and the scale must be 1/λ = (1 − c‖x‖²)/2.
     """
     # In float64, since the squares of a gradient can leave float32's range.
     length = cast(torch.linalg.vector_norm(v, dim=-1, keepdim=True, dtype=torch.float64), v.dtype)
     outward = row_dot(x, v).mul_(c)
     root = torch.hypot(outward, length.mul_((scale * (2 * c)).sqrt_()))
-    return root.add_(outward).div_(2 * TO_BOUNDARY)
+    return root.add_(outward).div_(2 * FRACTION_TO_BOUNDARY)
 
 
 def _along_wall(x: Tensor, v: Tensor, which: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Arrival, Curve, Geometry, identity_like, minus_product
+from .base import Curve, CurvePoint, Geometry, identity_like, minus_product
 
 # Cholesky QR loses eps·cond(x + u)² of orthogonality, and cond(x + u)² ≤ 1 + ‖u‖².
 _CHOLESKY_REACH = 3.0
@@ -37,14 +37,14 @@ class Stiefel(Geometry):
         return v if self._weight == 1 else _tangent_part(frame, v, 1 / self._weight)
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        def at(t: float, length: float) -> Arrival:
+        def at(t: float, length: float) -> CurvePoint:
             y, w = _retract(frame, t, self.decode(frame, v), length <= _CHOLESKY_REACH)
             # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular and yᵀẏ
             # is skew, yᵀẏ is the skew part of twice the strict lower triangle of yᵀw. The symmetric
             # part is left in: it is normal to the manifold.
             inside = y.mT @ w
             excess = inside.sub_(inside.tril(-1), alpha=2 * self._weight)
-            return Arrival(y, y, minus_product(w, y, excess, out=w))
+            return CurvePoint(y, y, minus_product(w, y, excess, out=w))
 
         return Curve(at)
 

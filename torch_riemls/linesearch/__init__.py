@@ -1,6 +1,6 @@
 """Step-size rules and line searches. They see floats only."""
 
-from .. import _arguments
+from .. import arguments
 from .backtracking import Armijo, Backtracking, Nonmonotone, StochasticArmijo
 from .base import LineSearch
 from .bracketing import BinaryWolfe, Exact, HagerZhang, Wolfe
@@ -22,9 +22,9 @@ _BY_NAME: dict[str, type[LineSearch]] = {
 }
 
 
-def _resolve(line_search: LineSearch | str) -> LineSearch:
+def resolve(line_search: LineSearch | str) -> LineSearch:
     if isinstance(line_search, str):
-        return _BY_NAME[_arguments.choice("line_search", line_search, _BY_NAME)]()
+        return _BY_NAME[arguments.choice("line_search", line_search, _BY_NAME)]()
     if not isinstance(line_search, LineSearch):
         raise ValueError(
             "line_search must be a name or an instance of a LineSearch subclass, such as "

@@ -2,27 +2,30 @@
 
 import math
 
-from .. import _arguments
+from .. import arguments
 from . import first_step
 from .base import GuardedSearch
 from .conditions import SufficientDecrease, Test, decreases
 from .interpolation import cubic, quadratic, within
-from .line import Line
+from .line import InitialStep, Line
 
 _WIDEST_RANGE = 1e-18  # the default budget lets the first trial shrink by this factor
+# An interpolated step stays between these shares of the rejected one, so that the search neither
+# collapses nor crawls (Dennis and Schnabel, 1983, section 6.3).
+_SAFEGUARDS = 0.1, 0.5
 
 
 class _Shrinking(GuardedSearch):
     def __init__(
         self,
         contraction: float | None,
-        initial_step: "first_step.Choice | None",
+        initial_step: "InitialStep | None",
         min_step: float,
         max_step: float,
         max_evaluations: int | None,
     ) -> None:
         if contraction is not None:
-            contraction = _arguments.number("contraction", contraction, high=1)
+            contraction = arguments.number("contraction", contraction, high=1)
         self.contraction = contraction
         if max_evaluations is None:
             max_evaluations = math.ceil(math.log(_WIDEST_RANGE, contraction or 0.5))
@@ -35,11 +38,11 @@ class _Shrinking(GuardedSearch):
 
 
 def _interpolate(line: Line, step: float) -> float:
-    start, end = line._sample(0), line._sample(step)
+    start, end = line.sample(0), line.sample(step)
     minimizer = cubic(start, end)
     if not 0 < minimizer < step:
         minimizer = quadratic(start, end)
-    return within(minimizer, 0.1 * step, 0.5 * step)
+    return within(minimizer, *(share * step for share in _SAFEGUARDS))
 
 
 class Backtracking(_Shrinking):
@@ -55,7 +58,7 @@ class Backtracking(_Shrinking):
     def __init__(
         self,
         condition: Test | None = None,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         contraction: float = 0.5,
         *,
         min_step: float = 0.0,
@@ -63,10 +66,10 @@ class Backtracking(_Shrinking):
         max_evaluations: int | None = None,
     ) -> None:
         condition = SufficientDecrease() if condition is None else condition
-        self.condition = _arguments.function("condition", condition, "(line, step) -> bool")
+        self.condition = arguments.function("condition", condition, "(line, step) -> bool")
         super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
 
-    def _find(self, line: Line, step: float) -> float:
+    def search_from(self, line: Line, step: float) -> float:
         return self._shrink(line, step, self.condition)
 
 
@@ -78,8 +81,8 @@ class Armijo(_Shrinking):
     arguments.
 
     Args:
-        contraction: A fixed factor for each retreat. `None` interpolates a cubic instead, and
-            keeps between a tenth and a half of the rejected step.
+        contraction: The factor by which a rejected step shrinks. `None` interpolates a cubic
+            instead, and keeps between a tenth and a half of the rejected step.
     """
 
     def __init__(
@@ -87,15 +90,15 @@ class Armijo(_Shrinking):
         c1: float = 1e-4,
         contraction: float | None = None,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int | None = None,
     ) -> None:
-        self.c1 = _arguments.number("c1", c1, high=1)
+        self.c1 = arguments.number("c1", c1, high=1)
         super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
 
-    def _find(self, line: Line, step: float) -> float:
+    def search_from(self, line: Line, step: float) -> float:
         return self._shrink(line, step, lambda line, step: decreases(line, step, self.c1))
 
 
@@ -121,13 +124,13 @@ class StochasticArmijo(Armijo):
         growth: float | None = None,
         momentum: float = 0.95,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int | None = None,
     ) -> None:
-        self.growth = None if growth is None else _arguments.number("growth", growth, 1, ends="[)")
-        self.momentum = _arguments.number("momentum", momentum, high=1, ends="[)")
+        self.growth = None if growth is None else arguments.number("growth", growth, 1, ends="[)")
+        self.momentum = arguments.number("momentum", momentum, high=1, ends="[)")
         super().__init__(
             c1,
             contraction,
@@ -137,14 +140,14 @@ class StochasticArmijo(Armijo):
             max_evaluations=max_evaluations,
         )
 
-    def _first_trial(self, line: Line) -> float:
+    def choose_first_trial(self, line: Line) -> float:
         same_batch = line.memory.get("loss") == line.value(0)
-        if line.quasi_newton or same_batch or "previous_step" not in line.memory:
-            return super()._first_trial(line)
-        return (self.growth or 1 + 2 / (line.iteration + 1)) * line._first_step("previous")
+        if line.quasi_newton or same_batch or not first_step.has_previous(line.memory):
+            return super().choose_first_trial(line)
+        return (self.growth or 1 + 2 / (line.iteration + 1)) * line.first_trial("previous")
 
-    def _find(self, line: Line, step: float) -> float:
-        step = super()._find(line, step)
+    def search_from(self, line: Line, step: float) -> float:
+        step = super().search_from(line, step)
         line.memory["loss"] = line.value(step)
         return step
 
@@ -172,26 +175,26 @@ class Nonmonotone(_Shrinking):
         contraction: float | None = 0.5,
         bounds: tuple[float, float] = (0.0, math.inf),
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int | None = None,
     ) -> None:
         strategies = ("direct", "inverse", "alternating")
-        self.strategy = _arguments.choice("strategy", strategy, strategies)
-        self.window = _arguments.count("window", window)
-        self.c1 = _arguments.number("c1", c1, high=1)
-        least = _arguments.number("bounds[0]", bounds[0], ends="[)")
-        self.bounds = least, _arguments.number("bounds[1]", bounds[1], least, ends="(]")
+        self.strategy = arguments.choice("strategy", strategy, strategies)
+        self.window = arguments.count("window", window)
+        self.c1 = arguments.number("c1", c1, high=1)
+        least = arguments.number("bounds[0]", bounds[0], ends="[)")
+        self.bounds = least, arguments.number("bounds[1]", bounds[1], least, ends="(]")
         super().__init__(contraction, initial_step, min_step, max_step, max_evaluations)
 
-    def _first_trial(self, line: Line) -> float:
+    def choose_first_trial(self, line: Line) -> float:
         if line.quasi_newton:
-            return line._first_step("unit")
+            return line.first_trial("unit")
         step = line.memory.pop("barzilai_borwein", math.inf)
-        return line._first_step(step) if step < math.inf else super()._first_trial(line)
+        return line.first_trial(step) if step < math.inf else super().choose_first_trial(line)
 
-    def _find(self, line: Line, step: float) -> float:
+    def search_from(self, line: Line, step: float) -> float:
         losses = line.memory.get("losses", [])
         if losses[-1:] != [line.value(0)]:  # another batch's losses say nothing about this one
             losses = [line.value(0)]
@@ -204,8 +207,8 @@ class Nonmonotone(_Shrinking):
 
         step = self._shrink(line, first, acceptable)
         line.memory["losses"] = [*losses, line.value(step)][-self.window :]
-        if step and line._secant and not line.quasi_newton:
-            line.memory["barzilai_borwein"] = self._next_step(line.iteration, *line._secant(step))
+        if step and (pair := line.context.curvature_pair) and not line.quasi_newton:
+            line.memory["barzilai_borwein"] = self._next_step(line.iteration, *pair(step))
         return step
 
     def _next_step(self, iteration: int, ss: float, sy: float, yy: float) -> float:

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
-from .. import _arguments
+from .. import arguments
 from . import first_step
-from .line import Line
+from .cached import SearchEnded
+from .line import InitialStep, Line
 
 
-class LineSearch(_arguments.Settings, ABC):
+class LineSearch(arguments.Settings, ABC):
     """Chooses a step along a `Line`. It holds settings only; state belongs in `line.memory`.
 
     Attributes:
@@ -39,40 +41,50 @@ class GuardedSearch(LineSearch):
 
     def __init__(
         self,
-        initial_step: "first_step.Choice | None",
+        initial_step: "InitialStep | None",
         min_step: float,
         max_step: float,
         max_evaluations: int,
     ) -> None:
-        self.initial_step = first_step.checked(initial_step)
-        self.min_step = _arguments.number("min_step", min_step, ends="[)")
-        self.max_step = _arguments.number("max_step", max_step, self.min_step, ends="(]")
-        self.max_evaluations = _arguments.count("max_evaluations", max_evaluations)
+        self.initial_step = _checked(initial_step)
+        self.min_step = arguments.number("min_step", min_step, ends="[)")
+        self.max_step = arguments.number("max_step", max_step, self.min_step, ends="(]")
+        self.max_evaluations = arguments.count("max_evaluations", max_evaluations)
 
     def search(self, line: Line) -> float | None:
         if not (-math.inf < line.slope(0) < 0 and math.isfinite(line.value(0))):
             return None
-        step = line._limited(self._start, self.min_step, self.max_step, self.max_evaluations)
+        try:
+            with line.phi.limited(self.min_step, self.max_step, self.max_evaluations):
+                first = min(max(self.choose_first_trial(line), self.min_step), line.max_step)
+                step = self.search_from(line, first)
+        except SearchEnded:
+            return None
         if not step:
             return None
-        first_step.remember(line, step)
+        first_step.remember(line.memory, line.phi, step, line.lr)
         return step
 
-    def _start(self, line: Line) -> float | None:
-        return self._find(line, min(max(self._first_trial(line), self.min_step), line.max_step))
-
-    def _first_trial(self, line: Line) -> float:
+    def choose_first_trial(self, line: Line) -> float:
         if self.initial_step is None:
             return line.initial_step
-        return line._first_step(self.initial_step)
+        return line.first_trial(self.initial_step)
 
     @abstractmethod
-    def _find(self, line: Line, step: float) -> float | None:
+    def search_from(self, line: Line, step: float) -> float | None:
         """Search from the first trial. The line ends the search at the limits."""
 
 
+def _checked(choice: Any) -> "InitialStep | None":
+    if choice is None or callable(choice):
+        return choice
+    if isinstance(choice, str):
+        return arguments.choice("initial_step", choice, first_step.RULES)
+    return arguments.number("initial_step", choice)
+
+
 def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
-    c1, c2 = _arguments.number("c1", c1, high=1), _arguments.number("c2", c2, high=1)
+    c1, c2 = arguments.number("c1", c1, high=1), arguments.number("c2", c2, high=1)
     if c2 < c1:
         raise ValueError(f"c2 must be at least c1, or no step may exist; got c1={c1}, c2={c2}")
     return c1, c2

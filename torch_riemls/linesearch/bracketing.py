@@ -6,15 +6,20 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .. import _arguments
-from . import first_step
+from .. import arguments
 from .base import GuardedSearch, wolfe_constants
 from .conditions import decreases, flattens
 from .interpolation import Sample, cubic, secant, within
-from .line import Line
+from .line import InitialStep, Line
 
 # An interval that two trials have not cut to this share is bisected.
 _LEAST_PROGRESS = 0.66
+# An extrapolated step grows by a factor between these: enough to progress, too little to overflow.
+_EXTRAPOLATION = 2, 10
+# An interpolated step keeps this share of the interval away from its ends, so that it shrinks.
+_MARGIN = 0.1
+# The growth of a step where the slopes suggest no minimizer. The second is Hager and Zhang's ρ.
+_EXACT_GROWTH, _HAGER_ZHANG_GROWTH = 4, 5
 
 
 @dataclass
@@ -37,8 +42,8 @@ class _Bracket:
 
 
 class _Bracketing(GuardedSearch):
-    def _find(self, line: Line, step: float) -> float | None:
-        bracket = _Bracket(line._sample(0))
+    def search_from(self, line: Line, step: float) -> float | None:
+        bracket = _Bracket(line.sample(0))
         steps = itertools.chain(self._lengthen(line, bracket, step), self._narrow(bracket))
         for step in steps:
             if not bracket.holds(step):  # at `max_step`, or no float is left between the ends
@@ -46,9 +51,9 @@ class _Bracketing(GuardedSearch):
             if self._accepts(line, step, bracket):
                 return step
             if self._is_short(line, step):
-                bracket.short = line._sample(step)
+                bracket.short = line.sample(step)
             else:
-                bracket.long = line._sample(step)
+                bracket.long = line.sample(step)
         return None
 
     def _lengthen(self, line: Line, bracket: _Bracket, step: float) -> Iterator[float]:
@@ -83,7 +88,7 @@ class Wolfe(_Bracketing):
         c1: float = 1e-4,
         c2: float = 0.9,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int = 60,
@@ -99,11 +104,11 @@ class Wolfe(_Bracketing):
 
     def _extrapolate(self, before: Sample, last: Sample) -> float:
         zero = secant(before, last) if last.slope > before.slope else math.inf
-        return within(zero, 2 * last.step, 10 * last.step)
+        return within(zero, *(factor * last.step for factor in _EXTRAPOLATION))
 
     def _narrow(self, bracket: _Bracket) -> Iterator[float]:
         while True:
-            short, long, margin = bracket.short, bracket.long, 0.1 * bracket.width
+            short, long, margin = bracket.short, bracket.long, _MARGIN * bracket.width
             yield within(cubic(short, long), short.step + margin, long.step - margin)
 
 
@@ -132,12 +137,12 @@ class Exact(_Bracketing):
         self,
         tolerance: float = 1e-8,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int = 60,
     ) -> None:
-        self.tolerance = _arguments.number("tolerance", tolerance, high=1)
+        self.tolerance = arguments.number("tolerance", tolerance, high=1)
         super().__init__(initial_step, min_step, max_step, max_evaluations)
 
     def _accepts(self, line: Line, step: float, bracket: _Bracket) -> bool:
@@ -150,7 +155,7 @@ class Exact(_Bracketing):
 
     def _extrapolate(self, before: Sample, last: Sample) -> float:
         zero = secant(before, last)
-        return zero if zero > last.step else 4 * last.step
+        return zero if zero > last.step else _EXACT_GROWTH * last.step
 
     def _narrow(self, bracket: _Bracket) -> Iterator[float]:
         # Secants through the two newest samples converge superlinearly, and need no values,
@@ -181,13 +186,13 @@ class HagerZhang(_Bracketing):
         c2: float = 0.9,
         epsilon: float = 1e-6,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int = 60,
     ) -> None:
-        self.c1, self.c2 = wolfe_constants(_arguments.number("c1", c1, high=0.5), c2)
-        self.epsilon = _arguments.number("epsilon", epsilon, ends="[)")
+        self.c1, self.c2 = wolfe_constants(arguments.number("c1", c1, high=0.5), c2)
+        self.epsilon = arguments.number("epsilon", epsilon, ends="[)")
         super().__init__(initial_step, min_step, max_step, max_evaluations)
 
     def _is_low(self, line: Line, step: float) -> bool:
@@ -202,7 +207,7 @@ class HagerZhang(_Bracketing):
         return line.slope(step) < 0 and self._is_low(line, step)
 
     def _extrapolate(self, before: Sample, last: Sample) -> float:
-        return 5 * last.step
+        return _HAGER_ZHANG_GROWTH * last.step
 
     def _narrow(self, bracket: _Bracket) -> Iterator[float]:
         while True:

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from .. import _arguments
+from .. import arguments
 from .line import Line
 
 Test = Callable[[Line, float], bool]
 
 
-class Condition(_arguments.Settings, ABC):
+class Condition(arguments.Settings, ABC):
     """A callable `(line, step) -> bool` that combines with any other through `&`."""
 
     @abstractmethod
@@ -24,8 +24,8 @@ class Condition(_arguments.Settings, ABC):
 
 class _Both(Condition):
     def __init__(self, first: Test, second: Test) -> None:
-        self.first = _arguments.function("a condition", first, "(line, step) -> bool")
-        self.second = _arguments.function("a condition", second, "(line, step) -> bool")
+        self.first = arguments.function("a condition", first, "(line, step) -> bool")
+        self.second = arguments.function("a condition", second, "(line, step) -> bool")
 
     def __call__(self, line: Line, step: float) -> bool:
         return bool(self.first(line, step) and self.second(line, step))
@@ -48,7 +48,7 @@ class SufficientDecrease(Condition):
     """Armijo's condition: φ(t) ≤ φ(0) + c1·t·φ′(0)."""
 
     def __init__(self, c1: float = 1e-4) -> None:
-        self.c1 = _arguments.number("c1", c1, high=1)
+        self.c1 = arguments.number("c1", c1, high=1)
 
     def __call__(self, line: Line, step: float) -> bool:
         return decreases(line, step, self.c1)
@@ -58,7 +58,7 @@ class Curvature(Condition):
     """Wolfe's condition: φ′(t) ≥ c2·φ′(0), or, if `strong`, |φ′(t)| ≤ c2·|φ′(0)|."""
 
     def __init__(self, c2: float = 0.9, strong: bool = False) -> None:
-        self.c2 = _arguments.number("c2", c2, high=1)
+        self.c2 = arguments.number("c2", c2, high=1)
         self.strong = bool(strong)
 
     def __call__(self, line: Line, step: float) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-from .. import _arguments
+from .. import arguments
 from .base import LineSearch
 from .line import Line
 
@@ -23,7 +23,7 @@ class Constant(LineSearch):
     needs_loss = False
 
     def __init__(self, step: float | None = None) -> None:
-        self.step = None if step is None else _arguments.number("step", step)
+        self.step = None if step is None else arguments.number("step", step)
 
     def search(self, line: Line) -> float | None:
         return min(line.lr * _length(self.step, line), line.max_step)
@@ -52,18 +52,18 @@ class Decreasing(LineSearch):
         *,
         min_step: float = 0.0,
     ) -> None:
-        self.length = None if length is None else _arguments.number("length", length)
-        self.factor = _arguments.number("factor", factor, high=1, ends="(]")
-        self.subtrahend = _arguments.number("subtrahend", subtrahend, ends="[)")
-        self.exponent = _arguments.number("exponent", exponent, ends="[)")
-        self.shift = _arguments.number("shift", shift, low=-1)
-        self.min_step = _arguments.number("min_step", min_step, ends="[)")
+        self.length = None if length is None else arguments.number("length", length)
+        self.factor = arguments.number("factor", factor, high=1, ends="(]")
+        self.subtrahend = arguments.number("subtrahend", subtrahend, ends="[)")
+        self.exponent = arguments.number("exponent", exponent, ends="[)")
+        self.shift = arguments.number("shift", shift, low=-1)
+        self.min_step = arguments.number("min_step", min_step, ends="[)")
 
     def search(self, line: Line) -> float | None:
         i = line.iteration + 1
         length = _length(self.length, line) - i * self.subtrahend
         step = line.lr * length * self.factor**i * (i + self.shift) ** -self.exponent
         if step <= self.min_step:
-            line._too_short = True
+            line.phi.reached_min_step = True
             return None
         return min(step, line.max_step)

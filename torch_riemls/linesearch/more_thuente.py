@@ -2,14 +2,15 @@
 
 import math
 
-from . import first_step
 from .base import GuardedSearch, wolfe_constants
 from .conditions import decreases, flattens
 from .interpolation import Sample, cubic, quadratic, secant, within
-from .line import Line
+from .line import InitialStep, Line
 
 _LEAST_PROGRESS = 0.66  # the paper's δ
 _EXTRAPOLATION = 1.1, 4.0  # the paper's δ_min and δ_max
+# With no finite trial yet, a step that is not finite may be far too long, so it shrinks by this.
+_FIRST_SHRINKING = 10
 
 
 class StrongWolfe(GuardedSearch):
@@ -28,7 +29,7 @@ class StrongWolfe(GuardedSearch):
         c1: float = 1e-4,
         c2: float = 0.9,
         *,
-        initial_step: "first_step.Choice | None" = None,
+        initial_step: "InitialStep | None" = None,
         min_step: float = 0.0,
         max_step: float = math.inf,
         max_evaluations: int = 40,
@@ -36,22 +37,22 @@ class StrongWolfe(GuardedSearch):
         self.c1, self.c2 = wolfe_constants(c1, c2)
         super().__init__(initial_step, min_step, max_step, max_evaluations)
 
-    def _find(self, line: Line, step: float) -> float | None:
-        best = line._sample(0)
+    def search_from(self, line: Line, step: float) -> float | None:
+        best = line.sample(0)
         other: Sample | None = None  # the far end, once a minimizer is enclosed
-        wall = math.inf  # the shortest step that was not finite
+        not_finite = math.inf  # the shortest step at which the loss was not finite
         widths = [math.inf, math.inf]
         first_stage = True
         for _ in range(self.max_evaluations):
             decreased = decreases(line, step, self.c1)
             if decreased and flattens(line, step, self.c2, strong=True):
                 return step
-            trial = line._sample(step)
+            trial = line.sample(step)
             if trial.value == math.inf:
                 if step < best.step:
                     return None
-                wall = step
-                step = best.step + (wall - best.step) / (2 if best.step else 10)
+                not_finite = step
+                step = best.step + (not_finite - best.step) / (2 if best.step else _FIRST_SHRINKING)
                 continue
 
             # Until a trial has both decreased enough and turned upward, a low trial that has
@@ -71,8 +72,8 @@ class StrongWolfe(GuardedSearch):
                 if right - left >= _LEAST_PROGRESS * widths[-2] or not left < step < right:
                     step = (left + right) / 2
                 widths.append(right - left)
-            if step >= wall:
-                step = (best.step + wall) / 2
+            if step >= not_finite:
+                step = (best.step + not_finite) / 2
             step = min(step, line.max_step)
             if step in line.trials:  # at `max_step`, or no float is left between the ends
                 return None

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.space import Point, Space
-from ..iterate import Iterate
+from ..space.iterate import Iterate
+from ..space.product import Point, Space
 from .ranks import Outcome, Ranks
 from .replay import Replay
 

@@ -22,7 +22,7 @@ class LeftoverGradients:
         """Call at the end of a step."""
         LeftoverGradients._last_to_step = id(self)
         gradients = [param.grad for param in params]
-        self._left = [(grad, 0 if grad is None else grad._version) for grad in gradients]
+        self._left = [(grad, 0 if grad is None else grad._version) for grad in gradients]  # noqa: SLF001
 
     def keep_coming(self, params: Sequence[Tensor]) -> bool:
         """Call before a step. Once may be the user's look at the gradient; twice is a loop."""
@@ -34,7 +34,7 @@ class LeftoverGradients:
         fresh = [
             grad
             for param, (ours, version) in zip(params, left, strict=True)
-            if (grad := param.grad) is not None and (grad is not ours or grad._version != version)
+            if (grad := param.grad) is not None and (grad is not ours or grad._version != version)  # noqa: SLF001
         ]
         # `zero_grad(set_to_none=False)` also changes them, but to zero.
         nonzero = [(grad.to_dense() != 0).any().to(fresh[0].device) for grad in fresh]

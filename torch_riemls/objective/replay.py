@@ -45,7 +45,9 @@ class Replay(ExitStack):
         super().__init__()
         self._device, self._model = device, model
         self._before = _Snapshot(device, model)
-        self._with_autograd: Any = torch.enable_grad()  # in `untracked`, the way out of it
+        self._with_autograd: Any = (
+            torch.enable_grad()
+        )  # in `in_inference_mode`, what suspends that mode
         self._after: _Snapshot | None = None
         self._autocast: torch.dtype | None = None
 
@@ -58,34 +60,34 @@ class Replay(ExitStack):
         self.callback(torch.clear_autocast_cache)
         return self
 
-    def untracked(self, function: Callable[[], None]) -> None:
+    def in_inference_mode(self, function: Callable[[], Any]) -> Any:
         """Run it in inference mode, which saves a third of a small operation's cost.
 
-        `call` and `aside` leave that mode. Tensors made in it can be read anywhere, but not changed
-        in place outside.
+        `call` and `call_without_grad` leave that mode. Tensors made in it can be read anywhere, but
+        not changed in place outside.
         """
         if not torch.autograd.is_multithreading_enabled():  # leaving the mode would turn it on
             return function()
-        before, way_in, way_out = self._with_autograd, *map(torch.inference_mode, (True, False))
+        before, entry, escape = self._with_autograd, *map(torch.inference_mode, (True, False))
 
         def leave() -> None:
             # Ctrl-C can skip an exit, which would leave the user in inference mode. A second exit
             # is harmless, so each is made again.
-            for mode in (way_out, way_in):
+            for mode in (escape, entry):
                 with suppress(AttributeError):  # never entered
                     mode.__exit__(None, None, None)
             self._with_autograd = before
 
         self.callback(leave)
         try:
-            way_in.__enter__()
-            self._with_autograd = way_out
-            function()
+            entry.__enter__()
+            self._with_autograd = escape
+            return function()
         finally:
             leave()
 
-    def aside(self, function: Callable[[], Any]) -> Any:
-        """Run a user's code other than the closure, as it would run outside `untracked`."""
+    def call_without_grad(self, function: Callable[[], Any]) -> Any:
+        """Run a user's code other than the closure, as it would run outside `in_inference_mode`."""
         with self._with_autograd, torch.no_grad():
             return function()
 

@@ -1,1 +1,1 @@
-"""The `torch.optim` classes, and the one loop behind them."""
+"""The `torch.optim` contract: options, parameter groups and checkpoints."""

@@ -9,20 +9,22 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from .. import _arguments, linesearch, stopping
+from .. import arguments, linesearch, stopping
+from ..descent import ending, preconditioning
+from ..descent.loop import descend
+from ..descent.memory import Memory
+from ..descent.run import Settings
 from ..directions.base import Direction
-from ..geometry.parameters import check_supported
-from ..geometry.space import Space
 from ..linesearch.base import LineSearch
 from ..objective.closure import Closure, Objective
 from ..objective.leftovers import LeftoverGradients
 from ..objective.ranks import GroupHandle, Ranks
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Report, Status
-from . import checkpoint, preconditioning
+from ..space.parameters import check_supported
+from ..space.product import Space
+from . import checkpoint
 from .groups import Groups
-from .loop import NOT_FINITE, Descent, Settings
-from .memory import Memory
 
 _FAILURE_ADVICE = (
     "away from a stationary point; the weights are at the last accepted one. Run "
@@ -47,6 +49,23 @@ class Options(TypedDict, total=False):
     maximize: bool
     model: nn.Module | None
     process_group: Any
+
+
+def loop_options(
+    lr: float | Tensor,
+    max_iter: int,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+) -> dict[str, Any]:
+    """The entries that every optimizer's `defaults` must have."""
+    return {
+        "lr": lr,
+        "max_iter": max_iter,
+        "max_eval": max_eval,
+        "tolerance_grad": tolerance_grad,
+        "tolerance_change": tolerance_change,
+    }
 
 
 class LineSearchOptimizer(torch.optim.Optimizer):
@@ -92,17 +111,17 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     ) -> None:
         self.line_search = default_search
         if line_search is not None:
-            self.line_search = linesearch._resolve(line_search)
+            self.line_search = linesearch.resolve(line_search)
         if preconditioner is not None:
-            _arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
+            arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
         if not isinstance(model, nn.Module | None):
             raise ValueError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         self.model = model
         self.process_group = process_group
         self._preconditioner = preconditioner
-        self._retraction = _arguments.choice("retraction", retraction, ("auto", "retr", "expmap"))
+        self._retraction = arguments.choice("retraction", retraction, ("auto", "retr", "expmap"))
         transports = ("auto", "manifold", "projection")
-        self._transport = _arguments.choice("transport", transport, transports)
+        self._transport = arguments.choice("transport", transport, transports)
         self._stop = None if stop is None else stopping.checked(stop)
         self._warned: set[str] = set()
         self.report = Report()
@@ -114,14 +133,15 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     # What a subclass supplies.
 
-    def _direction(self, space: Space, history_size: int | None) -> Direction:
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
+        """A direction with no memory yet. It is made anew whenever the parameters in use change."""
         return Direction()
 
-    def _method(self) -> str:
-        """Names what the saved memory means."""
+    def method_name(self) -> str:
+        """Saved with the memory, so that no other method loads it."""
         raise NotImplementedError
 
-    def _check(self, params: list[Tensor], names: list[str]) -> None:
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
         check_supported(params, names)
 
     # Stepping.
@@ -130,7 +150,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             groups = Groups(self.param_groups)
-            self._check(*groups.select(groups.movable()))
+            self.check_parameters(*groups.select(groups.movable()))
         except ValueError:
             self.param_groups.pop()
             raise
@@ -159,7 +179,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self.report = report = Report(Status.RUNNING)
         # The outer context turns autograd back on even if Ctrl-C cuts the inner one's exit short.
         with torch.set_grad_enabled(torch.is_grad_enabled()), Replay(device, self.model) as replay:
-            cap = self._stop._cap(stopping.MaxEvaluations) if self._stop else math.inf
+            cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
             cap = min(cap, groups.options["max_eval"] or math.inf)
             objective = Objective(closure, params, groups.options["maximize"], cap, replay, ranks)
             try:
@@ -192,7 +212,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             report.status, report.loss = Status.SKIPPED, objective.first_loss
             report.message = "no parameter can move" if used else "the closure returned None"
             if objective.first_result is not None and not math.isfinite(report.loss):
-                report.status, report.message = Status.NON_FINITE, NOT_FINITE.format("loss")
+                report.status, report.message = ending.not_finite("loss")
             return
 
         memory, options = self._memory, groups.options
@@ -212,16 +232,18 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             has_user_preconditioner=user is not None,
             warn=self._warn,
         )
-        Descent(objective, memory, settings, self.report).run()
+        self.report.status, self.report.message = descend(objective, memory, settings, self.report)
 
     def _space(self, groups: Groups, indices: list[int]) -> Space:
         params, names = groups.select(indices)
-        self._check(params, names)
+        self.check_parameters(params, names)
         return Space(params, names, self._retraction, self._transport)
 
     def _new_memory(self, space: Space, groups: Groups) -> Memory:
         history_size = groups.options["history_size"]
-        return Memory(space, self._direction(space, history_size), history_size, self._iteration())
+        return Memory(
+            space, self.make_direction(space, history_size), history_size, self._iteration()
+        )
 
     def _iteration(self) -> int:
         return self._memory.iteration if self._memory else self._past_iterations
@@ -236,7 +258,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     def _record(self) -> dict[str, Any]:
         params, search = Groups(self.param_groups).params, type(self.line_search).__name__
-        return checkpoint.save(self._method(), search, params, self._memory, self._iteration())
+        return checkpoint.save(self.method_name(), search, params, self._memory, self._iteration())
 
     def state_dict(self) -> dict[str, Any]:
         """Holds only tensors and plain values, so it loads with `weights_only=True`."""
@@ -262,7 +284,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         if "defaults" in state:  # a copy, whose constructor never ran
             vars(self).update(state, process_group=state["process_group"].group)
         record, groups = state["state"].get(checkpoint.KEY), Groups(state["param_groups"])
-        checkpoint.check(record, self._method(), *groups.select(range(len(groups.params))))
+        record = checkpoint.migrated(record, self.method_name())
+        checkpoint.check(record, self.method_name(), *groups.select(range(len(groups.params))))
         memory, saved = None, record["memory"]
         # A conversion to another dtype drops the memory, as it does between two steps.
         if saved and saved["dtypes"] == [str(groups.params[i].dtype) for i in saved["in_use"]]:

@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..geometry.space import Space
-from .memory import Memory
+from ..descent.memory import Memory
+from ..space.product import Space
+from .migrations import MIGRATIONS
 
 KEY = "riemls"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save(
@@ -33,18 +34,25 @@ def save(
     return record
 
 
-def check(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> None:
-    """Raise a `ValueError` unless this optimizer can load the record."""
+def migrated(record: Any, method: str) -> dict[str, Any]:
+    """The record in today's format."""
     if not isinstance(record, dict) or "format_version" not in record:
         raise ValueError(
             f"This state_dict was saved by another optimizer, not by {method}: it has no "
             "torch_riemls format version. Load the model's weights only."
         )
+    while record["format_version"] in MIGRATIONS:
+        record = MIGRATIONS[record["format_version"]](record)
     if record["format_version"] != FORMAT_VERSION:
         raise ValueError(
             f"This state_dict has format version {record['format_version']}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade torch_riemls."
+            f"reads versions up to {FORMAT_VERSION}. Upgrade torch_riemls."
         )
+    return record
+
+
+def check(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> None:
+    """Raise a `ValueError` unless this optimizer can load the record."""
     if record["method"] != method:
         raise ValueError(
             f"This state_dict was saved by another optimizer, {record['method']}, not by "

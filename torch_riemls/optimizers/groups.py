@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .. import _arguments
+from .. import arguments
 
 
 def _optional(check: Callable[..., Any], **limits: Any) -> Callable[[str, Any], Any]:
@@ -16,11 +16,11 @@ def _optional(check: Callable[..., Any], **limits: Any) -> Callable[[str, Any], 
 
 # torch accepts a negative tolerance, which is never met.
 _SHARED_OPTIONS: dict[str, Callable[[str, Any], Any]] = {
-    "max_iter": lambda name, value: _arguments.count(name, value, least=0),
-    "max_eval": _optional(_arguments.count),
-    "tolerance_grad": _optional(_arguments.number, low=-math.inf, ends="[]"),
-    "tolerance_change": _optional(_arguments.number, low=-math.inf, ends="[]"),
-    "history_size": _optional(_arguments.count),
+    "max_iter": lambda name, value: arguments.count(name, value, least=0),
+    "max_eval": _optional(arguments.count),
+    "tolerance_grad": _optional(arguments.number, low=-math.inf, ends="[]"),
+    "tolerance_change": _optional(arguments.number, low=-math.inf, ends="[]"),
+    "history_size": _optional(arguments.count),
     "maximize": lambda name, value: bool(value),
 }
 
@@ -39,7 +39,7 @@ class Groups:
         for group in groups:
             lr = _plain(group["lr"])
             self.params += group["params"]
-            self.rates += [_arguments.number("lr", lr, ends="[)")] * len(group["params"])
+            self.rates += [arguments.number("lr", lr, ends="[)")] * len(group["params"])
 
         self.options: dict[str, Any] = {}
         for name, check in _SHARED_OPTIONS.items():

@@ -6,40 +6,27 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import _arguments
+from .. import arguments
+from ..descent.preconditioning import tangent_from_user
 from ..directions.base import Direction, QuasiNewtonOptions
 from ..directions.conjugate import BETAS, Conjugate
 from ..directions.dense import Dense
+from ..directions.history import History
+from ..directions.history_size import default_history_size
+from ..directions.initial_operator import make_initial_operator
 from ..directions.limited_memory import LimitedMemory
 from ..directions.momentum import Momentum
 from ..directions.updates import BFGS, UpdateRule
-from ..geometry.blocks import real_size
-from ..geometry.space import Point, Space
-from ..linesearch import Armijo, StochasticArmijo, StrongWolfe
-from .base import LineSearchOptimizer, Options
+from ..linesearch import Armijo, LineSearch, StochasticArmijo, StrongWolfe
+from ..space.blocks import real_size
+from ..space.product import Point, Space
+from .base import LineSearchOptimizer, Options, loop_options
 from .groups import Groups
-from .preconditioning import tangent_from_user
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Theta = Callable[[float], float]
-
-
-def _defaults(
-    lr: float | Tensor,
-    max_iter: int,
-    max_eval: int | None,
-    tolerance_grad: float | None,
-    tolerance_change: float | None,
-) -> dict[str, Any]:
-    return {
-        "lr": lr,
-        "max_iter": max_iter,
-        "max_eval": max_eval,
-        "tolerance_grad": tolerance_grad,
-        "tolerance_change": tolerance_change,
-    }
 
 
 def _default_theta(grad_norm: float) -> float:
@@ -56,12 +43,17 @@ def _quasi_newton_options(
     if isinstance(cautious, bool):
         theta = _default_theta if cautious else None
     else:
-        theta = _arguments.function("cautious", cautious, "of the gradient's norm, or a bool")
+        theta = arguments.function("cautious", cautious, "of the gradient's norm, or a bool")
     if initial_scale not in (None, "auto"):
-        initial_scale = _arguments.number("initial_scale", initial_scale)
+        initial_scale = arguments.number("initial_scale", initial_scale)
     answers = ("reset", "gradient", "warn", "ignore")
-    nondescent = _arguments.choice("nondescent", nondescent, answers)
+    nondescent = arguments.choice("nondescent", nondescent, answers)
     return QuasiNewtonOptions(theta, initial_scale, bool(reproject), bool(locking), nondescent)
+
+
+def _momentum_of(search: LineSearch) -> float:
+    """The one setting of a search that chooses a direction: `StochasticArmijo(momentum=)`."""
+    return search.momentum if isinstance(search, StochasticArmijo) else 0.0
 
 
 class RiemannianGD(LineSearchOptimizer):
@@ -81,16 +73,14 @@ class RiemannianGD(LineSearchOptimizer):
         tolerance_change: float | None = None,
         **options: "Unpack[Options]",
     ) -> None:
-        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         super().__init__(params, defaults, Armijo(), **options)
 
-    def _direction(self, space: Space, history_size: int | None) -> Direction:
-        search = self.line_search
-        if isinstance(search, StochasticArmijo) and search.momentum:
-            return Momentum(search.momentum)
-        return Direction()
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
+        momentum = _momentum_of(self.line_search)
+        return Momentum(momentum) if momentum else Direction()
 
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "RiemannianGD"
 
 
@@ -122,19 +112,19 @@ class RiemannianCG(LineSearchOptimizer):
         restart_overlap: float | None = None,
         **options: "Unpack[Options]",
     ) -> None:
-        self._beta = _arguments.choice("beta", beta, BETAS)
+        self._beta = arguments.choice("beta", beta, BETAS)
         if restart_every is not None:
-            restart_every = _arguments.count("restart_every", restart_every)
+            restart_every = arguments.count("restart_every", restart_every)
         if restart_overlap is not None:
-            restart_overlap = _arguments.number("restart_overlap", restart_overlap)
+            restart_overlap = arguments.number("restart_overlap", restart_overlap)
         self._restarts = restart_every, restart_overlap
-        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         super().__init__(params, defaults, StrongWolfe(c2=0.1), **options)
 
-    def _direction(self, space: Space, history_size: int | None) -> Direction:
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
         return Conjugate(self._beta, *self._restarts)
 
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "RiemannianCG"
 
 
@@ -199,14 +189,21 @@ class RiemannianLBFGS(LineSearchOptimizer):
         self._quasi_newton = _quasi_newton_options(
             cautious, initial_scale, nondescent, reproject, locking
         )
-        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         defaults |= {"history_size": history_size, "line_search_fn": line_search_fn}
         super().__init__(params, defaults, StrongWolfe(), **options)
 
-    def _direction(self, space: Space, history_size: int | None) -> Direction:
-        return LimitedMemory(space, history_size, self._compress, self._quasi_newton)
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
+        options, capacity = (
+            self._quasi_newton,
+            history_size or default_history_size(space.layout.size),
+        )
+        is_transported = not space.tuned or (options.reproject and not space.flat)
+        history = History(space.layout, capacity, self._compress, is_transported)
+        initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
+        return LimitedMemory(history, initial, options)
 
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return "RiemannianLBFGS"
 
 
@@ -255,19 +252,17 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
             initial_operator = torch.as_tensor(initial_operator).detach().clone()
         self._initial_operator = initial_operator
         if basis is not None:
-            _arguments.function("basis", basis, "points -> stacks of tangent vectors")
+            arguments.function("basis", basis, "points -> stacks of tangent vectors")
         self._basis = basis
-        self._max_size = _arguments.count("max_size", max_size)
+        self._max_size = arguments.count("max_size", max_size)
         self._quasi_newton = _quasi_newton_options(
             cautious, initial_scale, nondescent, reproject, locking
         )
-        defaults = _defaults(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
-        super().__init__(
-            params, defaults, StrongWolfe(c2=self._rule._curvature_constant), **options
-        )
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        super().__init__(params, defaults, StrongWolfe(c2=self._rule.curvature_constant), **options)
 
-    def _check(self, params: list[Tensor], names: list[str]) -> None:
-        super()._check(params, names)
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        super().check_parameters(params, names)
         size = sum(map(real_size, params))
         if size > self._max_size:
             raise ValueError(
@@ -275,7 +270,7 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
                 f"max_size is {self._max_size:,}. Use RiemannianLBFGS, or raise max_size."
             )
 
-    def _direction(self, space: Space, history_size: int | None) -> Direction:
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
         def user_basis(point: Point) -> Tensor:
             assert self._basis is not None
             params = Groups(self.param_groups).params
@@ -288,5 +283,5 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
         basis = user_basis if self._basis else None
         return Dense(space, self._rule, self._initial_operator, basis, self._quasi_newton)
 
-    def _method(self) -> str:
+    def method_name(self) -> str:
         return f"RiemannianQuasiNewton ({'inverse' if self._rule.inverse else 'direct'} form)"

@@ -1,0 +1,151 @@
+"""L-BFGS against the two-loop recursion."""
+
+import geoopt
+import numpy as np
+import pytest
+import torch
+from helpers import (
+    F64,
+    Closure,
+    close,
+    definite,
+    gradient_of,
+    iterates,
+    normal,
+    parameter,
+    solve,
+    unit,
+)
+from plain_methods import (
+    FIXED,
+    LBFGS,
+    STEP,
+    N,
+    convex,
+    identity,
+    plain_lbfgs,
+    quadratic,
+    start,
+    two_loop,
+)
+
+import torch_riemls as rl
+
+
+@pytest.mark.parametrize("history", [1, 3, 100])
+@pytest.mark.parametrize("scale", [1.0, 0.5, None])
+def test_the_compact_form_equals_the_two_loop_recursion(history, scale):
+    got = iterates(LBFGS, convex, start(), 12, history_size=history, initial_scale=scale, **FIXED)
+    close(got, plain_lbfgs(convex, start(), 12, history, scale))
+
+
+def test_the_default_smooths_gamma_after_12_pairs_and_doubles_it_between_20_and_30():
+    size = 60
+    a, x = definite(size, condition=1e3), normal(size)
+    got = iterates(LBFGS, lambda x: x @ a @ x / 2e3, x, 35, **FIXED)
+    pairs, gamma = [], 1.0
+    for count, point in enumerate(got[1:], 1):
+        s = -STEP * two_loop(a @ x / 1e3, pairs, gamma * torch.eye(size, dtype=F64))
+        x, y = x + s, a @ s / 1e3
+        close(point, x)
+        pairs.append((s, y))
+        fresh = s @ y / (y @ y) * np.interp(count, [20, 30], [1, 2])
+        gamma = max(fresh, (gamma * fresh).sqrt()) if count > 12 else fresh
+
+
+def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scale():
+    def spread(x):
+        return convex(x.view(-1, N).sum(0) / 64)  # 64² copies make this an isometry
+
+    wanted = plain_lbfgs(convex, start(), 8, history=3)
+    for scale in (1.0, 1e60):
+        x = parameter(start().repeat(64**2) / 64)
+        search = rl.Constant(STEP / scale)
+        optimizer = LBFGS([x], max_iter=1, history_size=3, line_search=search)
+        for _ in range(8):
+            optimizer.step(Closure(lambda x, scale=scale: scale * spread(x), x))
+            optimizer.line_search = rl.Constant(STEP)
+        close(x[:N] * 64, wanted[-1], 1e-4)
+        assert optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"].itemsize == 4
+    options = {"history_size": 3, "compress_history": False, **FIXED}
+    close(iterates(LBFGS, spread, start().repeat(64**2) / 64, 8, **options)[:, :N] * 64, wanted)
+
+
+@pytest.mark.parametrize("distance", [1e3, 1e6, 1e9])
+def test_a_float32_history_sees_a_change_that_is_small_beside_the_gradient(distance):
+    target = distance * normal(2**14)
+    x = parameter(torch.zeros_like(target))
+    solve(LBFGS, lambda x: (x - target).square().sum(), x, max_iter=2, line_search="armijo")
+    close(x / distance, target / distance, 1e-3)  # one exact pair makes the second step Newton's
+
+
+def test_a_history_that_is_swept_in_slabs_gives_the_same_steps(monkeypatch):
+    monkeypatch.setattr("torch_riemls.directions.history._CACHED_BYTES", 32)
+    size = 101  # the last slab is narrower than the others
+    a, x, pairs = definite(size), normal(size), []
+    for point in iterates(LBFGS, lambda x: x @ a @ x / 2, x, 8, history_size=3, **FIXED)[1:]:
+        s, y = pairs[-1] if pairs else (x, x)
+        s = -STEP * two_loop(a @ x, pairs[-3:], s @ y / (y @ y) * torch.eye(size, dtype=F64))
+        pairs.append((s, a @ s))
+        close(point, x := x + s)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("scale", [2.0**-60, 2.0**-33, 2.0**33, 2.0**60])
+def test_the_steps_do_not_depend_on_the_scale_of_the_loss(dtype, scale):
+    """At 2^±33 the gradient's norm crosses the bound from which vectors are rescaled."""
+
+    def run(scale):
+        x = parameter(start(), dtype=dtype)
+        solve(LBFGS, lambda x: scale * convex(x.double()).to(dtype), x, max_iter=6)
+        return x
+
+    close(run(scale), run(1.0), 1e-5 if dtype == torch.float32 else 1e-13)
+
+
+@pytest.mark.parametrize("locking", [False, True])
+@pytest.mark.parametrize("options", [{"transport": "manifold"}, {"reproject": True}, {}])
+def test_lbfgs_on_the_sphere(options, locking):
+    """The adapter moves the history, `reproject` projects it, and by default it stays as it is."""
+    sphere, x, pairs = geoopt.Sphere(), unit(N), []
+    points = [x]
+    for _ in range(7):
+        g = sphere.proju(x, gradient_of(quadratic, x))
+        gamma = pairs[-1][2] if pairs else 1.0
+        d = sphere.proju(x, -two_loop(g, [pair[:2] for pair in pairs], gamma * identity()))
+        new = sphere.retr(x, STEP * d)
+        velocity = torch.func.jvp(sphere.projx, (x + STEP * d,), (d,))[1]
+        beta = d.norm() / velocity.norm() if locking else 1
+        if options:
+            pairs = [(sphere.proju(new, s), sphere.proju(new, y), c) for s, y, c in pairs]
+        if "transport" in options:
+            d, g = sphere.proju(new, d), sphere.proju(new, g)
+        s, y = STEP * d, sphere.proju(new, gradient_of(quadratic, new)) / beta - g
+        pairs = [*pairs, (s, y, s @ y / (y @ y))][-3:] if s @ y > 0 else pairs
+        points.append(x := new)
+    got = iterates(
+        LBFGS, quadratic, unit(N), 7, sphere, history_size=3, locking=locking, **options, **FIXED
+    )
+    close(got, torch.stack(points), 1e-8)
+
+
+def test_a_long_step_on_the_sphere_is_stored_as_its_chord():
+    x = parameter([1.0, 0.0], geoopt.Sphere())
+    optimizer = LBFGS([x], max_iter=1, line_search=rl.Constant(4 / 3))
+    optimizer.step(Closure(lambda x: -x[1], x))
+    close(x, [0.6, 0.8])
+    (s,) = optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"]
+    close(s * 5**0.5, [-1, 2])
+
+
+def test_a_memory_whose_steps_are_cut_to_slivers_is_dropped():
+    seen = []
+
+    class Slivers(rl.LineSearch):
+        def search(self, line):
+            seen.append(line.quasi_newton)
+            line.value(line.initial_step)
+            return 1e-5 * line.initial_step
+
+    solve(LBFGS, convex, parameter(start()), max_iter=5, line_search=Slivers())
+    assert seen == [False, True, True, False, True]

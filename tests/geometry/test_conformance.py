@@ -1,0 +1,143 @@
+"""One suite over every manifold class, on the default path and through its own methods."""
+
+import inspect
+import math
+
+import geoopt
+import pytest
+import torch
+import zoo
+from helpers import OPTIMIZERS, Closure, Spy, normal, parameter, solve
+
+import torch_riemls as rl
+from torch_riemls.space.blocks import as_real
+
+PATHS = {
+    "default": {},
+    "retr": {"retraction": "retr", "transport": "manifold"},
+    "expmap": {"retraction": "expmap", "transport": "projection"},
+}
+CASES = [
+    pytest.param(name, options, id=f"{name}-{path}")
+    for name in zoo.NAMES
+    for path, options in PATHS.items()
+    if not (path == "expmap" and name in ("UpperHalf", "BoundedDomain"))
+]
+every_case = pytest.mark.parametrize(("name", "options"), CASES)
+
+
+def distance_to(target):
+    return lambda x: as_real(x - target).square().sum()
+
+
+def test_the_zoo_holds_every_class_that_geoopt_exports():
+    exported = {
+        cls
+        for cls in vars(geoopt).values()
+        if inspect.isclass(cls) and issubclass(cls, geoopt.Manifold)
+    }
+    tested = {type(zoo.make(name)[0]) for name in zoo.NAMES}
+    assert exported - tested == {geoopt.Manifold, geoopt.Stiefel}  # neither has instances
+
+
+@every_case
+def test_slope_is_the_derivative_of_value(name, options):
+    manifold, start, target = zoo.make(name)
+    x, weights = parameter(start, manifold), normal(*as_real(start).shape).exp()
+    checked = []
+
+    def compare(line):
+        reach = min(line.initial_step, 0.9 * line.max_step)
+        for step in (0.0, 0.3 * reach, reach):
+            h = 1e-5 * reach
+            difference = (line.value(step + h) - line.value(step - h)) / (2 * h)
+            assert line.slope(step) == pytest.approx(difference, 1e-6, 1e-6 * -line.slope(0))
+            checked.append(step)
+
+    def loss(x):
+        return (weights * as_real(x - target).square()).sum()
+
+    solve(rl.RiemannianLBFGS, loss, x, max_iter=3, line_search=Spy(compare), **options)
+    assert len(checked) == 9
+
+
+@every_case
+@pytest.mark.parametrize(("single", "goal"), [(False, 1e-12), (True, 1e-8)], ids=["f64", "f32"])
+def test_lbfgs_reaches_a_target(name, options, single, goal):
+    manifold, start, target = zoo.make(name, single)
+    x = parameter(start, manifold)
+    report = solve(rl.RiemannianLBFGS, distance_to(target), x, max_iter=200, **options)
+    assert distance_to(target)(x) < goal
+    assert report.converged
+    assert manifold.check_point_on_manifold(x.detach())
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+@pytest.mark.parametrize("method", OPTIMIZERS[1:])
+def test_the_other_optimizers_reach_a_target(name, method):
+    manifold, start, target = zoo.make(name)
+    x = parameter(start, manifold)
+    solve(method, distance_to(target), x, stop=rl.LossBelow(1e-12))
+    assert distance_to(target)(x) < 1e-12
+
+
+@every_case
+def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
+    manifold, start, _ = zoo.make(name)
+    x, pull = parameter(start, manifold), normal(*as_real(start).shape)
+
+    def go_far(line):
+        assert math.isfinite(line.value(min(line.max_step, 1e3 * line.initial_step)))
+        assert manifold.check_point_on_manifold(x.detach(), atol=1e-4)
+
+    search = Spy(go_far, rl.Armijo())
+    solve(rl.RiemannianGD, lambda x: (pull * as_real(x)).sum(), x, max_iter=1, line_search=search)
+    assert torch.equal(as_real(x.grad), pull)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in ("Sphere-intersection", "CanonicalStiefel", "Lorentz")),
+        *((name, {}) for name in ("SymmetricPositiveDefinite", "PoincareBall")),
+        *((name, PATHS["retr"]) for name in ("SphereExact", "EuclideanStiefelExact", "Lorentz")),
+    ],
+)
+def test_no_drift_over_thousands_of_float32_steps(name, options):
+    manifold, start, target = zoo.make(name, single=True)
+    x = parameter(start, manifold)
+    optimizer = rl.RiemannianGD([x], line_search=rl.Constant(0.005), **options)
+    for _ in range(2000):
+        x.grad = x.detach() - target + torch.randn_like(target)
+        optimizer.step()
+    assert (x - start).norm() > 0.1
+    assert manifold.check_point_on_manifold(x.detach(), atol=5e-6, rtol=5e-6)
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+@pytest.mark.parametrize("single", [False, True], ids=["f64", "f32"])
+def test_the_checks_pass(name, single):
+    manifold, start, target = zoo.make(name, single)
+    x = parameter(start, manifold)
+    assert rl.check_manifold(manifold, start).ok
+    assert rl.check_gradient(lambda: distance_to(target)(x), [x]).ok
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+def test_equal_parameters_move_as_their_batch_does(name):
+    manifold, start, target = zoo.make(name)
+    batch = parameter(start, manifold)
+    singles = [parameter(point, zoo.make(name)[0]) for point in start]
+    options = {"max_iter": 4, "initial_scale": 1.0}
+    solve(rl.RiemannianLBFGS, distance_to(target), batch, **options)
+    solve(rl.RiemannianLBFGS, lambda *xs: distance_to(target)(torch.stack(xs)), *singles, **options)
+    torch.testing.assert_close(torch.stack(singles), batch, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["UpperHalf", "BoundedDomain"])
+def test_a_missing_method_is_named(name):
+    manifold, start, target = zoo.make(name)
+    x = parameter(start, manifold)
+    with pytest.raises(ValueError, match=f"{name} does not implement expmap"):
+        rl.RiemannianGD([x], retraction="expmap").step(Closure(distance_to(target), x))
+    assert torch.equal(x, start)

@@ -1,0 +1,68 @@
+"""Whatever a release saved must load in every later one, and continue as it would have."""
+
+import gzip
+import io
+from functools import cache
+from pathlib import Path
+
+import lit
+import pytest
+import torch
+from helpers import close
+from released import scenarios
+
+import torch_riemls as rl
+from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
+
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.cpu_only
+
+
+@cache
+def saved(file):
+    return torch.load(io.BytesIO(gzip.decompress((HERE / file).read_bytes())), weights_only=True)
+
+
+every_record = pytest.mark.parametrize(
+    ("file", "name"), [(path.name, name) for path in HERE.glob("*.gz") for name in saved(path.name)]
+)
+
+
+def assert_continues(model, optimizer, record):
+    optimizer.param_groups[0]["max_iter"] = 1
+    scenarios.step(model, optimizer)
+    for key, weight in model.state_dict().items():
+        close(weight, record["next weights"][key], 1e-6)
+    assert any(not torch.equal(w, record["weights"][key]) for key, w in model.named_parameters())
+
+
+@every_record
+def test_a_state_dict_loads(file, name):
+    record, (model, optimizer) = saved(file)[name], scenarios.build(name)
+    optimizer.load_state_dict(record["fresh state"])
+    model.load_state_dict(record["weights"])
+    optimizer.load_state_dict(record["state"])
+    assert_continues(model, optimizer, record)
+
+
+@every_record
+def test_a_pickled_model_and_optimizer_load(file, name):
+    record = saved(file)[name]
+    model, optimizer = torch.load(io.BytesIO(record["pickle"].numpy()), weights_only=False)
+    assert optimizer.model is model and "iterations" in str(optimizer.report)
+    assert repr(optimizer.line_search) == repr(scenarios.build(name)[1].line_search)
+    assert_continues(model, optimizer, record)
+    model.load_state_dict(record["weights"], assign=True)  # runs the hook of `constrain`
+    fresh = scenarios.build(name)[0]
+    assert [type(p) for p in model.parameters()] == [type(p) for p in fresh.parameters()]
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_a_lightning_checkpoint_of_format_1_resumes():
+    """It holds two epochs of L-BFGS on one batch."""
+    module, batches = lit.Module(max_iter=3), lit.halves()[:1]
+    trainer = lit.trainer(max_epochs=3, callbacks=[LineSearchMonitor(), StopOnConvergence()])
+    trainer.fit(module, lit.loader(batches), ckpt_path=HERE / "format_1.ckpt")
+    wanted = lit.plain_loop(rl.RiemannianLBFGS, 3 * batches, max_iter=3)
+    for got, weight in zip(module.parameters(), wanted.parameters(), strict=True):
+        close(got, weight, 1e-8)

@@ -1,0 +1,89 @@
+"""Every way in which a run ends. These functions return the `Ending`, and change nothing."""
+
+import math
+
+from .. import stopping
+from ..report import Status
+from .outcome import Ending
+from .run import Run
+
+PRECISION_USED_UP = Ending(Status.CONVERGED, "the precision of the dtype is used up")
+SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
+STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
+STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
+
+# When ranks or rules disagree on the status, the later one here stands.
+_PRECEDENCE = [
+    Status.RUNNING,
+    *(status for status in Status if status not in (Status.RUNNING, Status.CONVERGED)),
+    Status.CONVERGED,
+]
+
+
+def not_finite(what: str) -> Ending:
+    return Ending(Status.NON_FINITE, f"the {what} is not finite (NaN or infinite) at the start")
+
+
+def test_start(run: Run) -> Ending | None:
+    if run.objective.has_closure and not math.isfinite(run.here.loss):
+        return not_finite("loss")
+    return None if math.isfinite(run.here.grad_norm) else not_finite("gradient")
+
+
+def test(run: Run) -> Ending | None:
+    """Asked before each iteration."""
+    return (
+        _test_stopping_rule(run)
+        or _test_convergence(run)
+        or _test_iterations(run)
+        or test_budget(run)
+    )
+
+
+def test_budget(run: Run) -> Ending | None:
+    """Whether an evaluation is needed and none is left."""
+    if run.objective.remaining >= 1 or not run.needs_evaluation:
+        return None
+    return _test_stopping_rule(run) or Ending(Status.MAX_EVALUATIONS, "max_eval is reached")
+
+
+def after_last_iteration(run: Run) -> Ending:
+    """After a step to a point that is not evaluated, where no convergence can be tested."""
+    last = Ending(Status.MAX_ITERATIONS, f"iteration {run.report.iterations} was the last")
+    return _test_stopping_rule(run) or last
+
+
+def give_up(run: Run, failure: Ending) -> Ending:
+    """No remedy has helped. That is no failure if the loss has all but vanished."""
+    return PRECISION_USED_UP if run.memory.progress.zero.is_within_rounding(run.here) else failure
+
+
+def _test_convergence(run: Run) -> Ending | None:
+    here, settings = run.here, run.settings
+    if here.grad_norm < here.space.tiny:
+        return Ending(Status.CONVERGED, "the gradient is zero")
+    if here.grad_norm <= settings.tolerance_grad:
+        return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
+    if min(run.last_distance, abs(run.report.loss_change)) < settings.tolerance_change:
+        return Ending(Status.CONVERGED, "the change is within tolerance_change")
+    return PRECISION_USED_UP if run.memory.progress.has_converged else None
+
+
+def _test_iterations(run: Run) -> Ending | None:
+    if run.report.iterations < run.settings.max_iter:
+        return None
+    return Ending(Status.MAX_ITERATIONS, f"max_iter={run.settings.max_iter} is reached")
+
+
+def _test_stopping_rule(run: Run) -> Ending | None:
+    """The user's rule sees an up-to-date report, and the accepted point in the parameters."""
+    rule, report, objective = run.settings.stop, run.report, run.objective
+    if rule is None:
+        return None
+    report.evaluations, report.seconds = objective.evaluations, objective.seconds
+    run.restore_parameters()
+    met = objective.replay.call_without_grad(lambda: stopping.rules_met(rule, report))
+    # Clocks and callbacks differ between ranks.
+    code = objective.ranks.highest(max((_PRECEDENCE.index(each.status) for each in met), default=0))
+    names = " and ".join(map(repr, met)) or "a rule on another rank"
+    return Ending(_PRECEDENCE[code], f"ended by {names}") if code else None

@@ -1,0 +1,96 @@
+"""What an optimizer carries from one step to the next."""
+
+from collections.abc import Container, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..directions.base import Direction
+from ..linesearch import first_step
+from ..space.parameters import Fingerprint
+from ..space.product import Point, Space
+from .progress import Progress
+
+
+class Memory:
+    """All that is known about one set of parameters, and valid at one point.
+
+    Attributes:
+        point: Where the last step ended; `None` while the rest may not agree with it.
+        line: The search's own memory.
+        iteration: Completed iterations. Nothing resets it, since step schedules count on it.
+    """
+
+    def __init__(
+        self, space: Space, direction: Direction, history_size: int | None, iteration: int
+    ) -> None:
+        self.space = space
+        self.direction = direction
+        self.iteration = iteration
+        self.point: Point | None = None
+        self.line: dict[str, Any] = {}
+        self.progress = Progress()
+        self._fingerprint = Fingerprint(space.params)
+        self._history_size = history_size
+
+    def serves(self, params: Sequence[Tensor], history_size: int | None) -> bool:
+        return history_size == self._history_size and self._fingerprint.matches(params)
+
+    def is_current(self, param_ids: Container[int]) -> bool:
+        """Whether there is a state to save, and its parameters are still the optimizer's."""
+        return self.point is not None and all(id(p) in param_ids for p in self.space.params)
+
+    def locate(self, x: Tensor) -> tuple[Point, bool]:
+        """The point with these values, and whether they had to be put back on the manifold.
+
+        If other code has changed them, all is forgotten.
+        """
+        if self.point is not None and torch.equal(x, self.point.x):
+            return self.point, False
+        point = self.space.locate(x)
+        self.line = {}
+        self.jump_to(point)
+        return point, point.x is not x
+
+    def jump_to(self, point: Point) -> None:
+        """Go to a point without a move to learn from."""
+        self.direction.jump()
+        self.progress = Progress()
+        self.point = point
+
+    def restart(self) -> None:
+        """Forget the curvature and the step lengths that have been learnt."""
+        self.direction.reset()
+        first_step.forget(self.line)
+        self.progress.searches.next_trial = None
+
+    def state(self) -> dict[str, Any]:
+        assert self.point is not None
+        state = {
+            "x": self.point.x,
+            "frames": self.space.own_frames(self.point.frames),
+            "direction": self.direction.state(),
+            "line": self.line,
+            "progress": asdict(self.progress),
+        }
+        return _copied(state, None)
+
+    def restore(self, state: dict[str, Any], iteration: int) -> None:
+        state = _copied(state, self.space.layout.device)
+        self.direction.restore(state["direction"])
+        self.line, self.iteration = state["line"], iteration
+        self.progress = Progress.from_state(state["progress"])
+        self.point = self.space.point(state["x"], state["frames"])
+
+
+def _copied(state: Any, device: torch.device | None) -> Any:
+    """A deep copy. Unlike a view, it saves no more of a buffer than is in use."""
+    if isinstance(state, Tensor):
+        return state.detach().to(device, copy=True)
+    if isinstance(state, dict):
+        return {key: _copied(value, device) for key, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(_copied(value, device) for value in state)
+    return state

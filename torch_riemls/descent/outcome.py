@@ -1,0 +1,37 @@
+"""What an iteration can come to: a step, or the end of the run."""
+
+from typing import NamedTuple
+
+from ..report import Status
+from ..space.iterate import Move
+from ..space.product import Point
+from .ray import Ray
+
+
+class Ending(NamedTuple):
+    status: Status
+    message: str
+
+
+class Step(NamedTuple):
+    """A move to an evaluated point.
+
+    Attributes:
+        evaluations: How many its search made.
+        was_cut_deeply: Whether the search kept only a tiny part of a quasi-Newton step.
+    """
+
+    move: Move
+    ray: Ray
+    evaluations: int = 0
+    was_cut_deeply: bool = False
+
+
+class UnevaluatedStep(NamedTuple):
+    """The last step of a run, if nothing needs the loss where it ends."""
+
+    point: Point
+    size: float
+
+
+Outcome = Step | UnevaluatedStep | Ending

@@ -1,0 +1,161 @@
+"""The records of a run on one objective. They last from step to step, and are saved."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..space.iterate import Iterate
+from .outcome import Step
+
+# A run has stalled after this many evaluations without progress, and one more for every so many
+# iterations: a long run is ill-conditioned, and its improvements come far apart.
+_PATIENCE = 6
+_ITERATIONS_PER_EXTRA_EVALUATION = 10
+
+# A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
+# steps have become short, and since the last long one the loss or the gradient has vanished.
+_SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
+_VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
+
+# While the loss changes by this many times its noise, an old estimate of the noise will do. It is
+# measured again after this many iterations at the latest.
+_FAR_ABOVE_NOISE = 100
+_NOISE_LIFETIME = 16
+
+# Sums that are not deterministic can change a gradient's norm by this share.
+_GRADIENT_REPEATABILITY = 0.01
+
+
+@dataclass
+class Stall:
+    """Notices that the steps no longer lower the loss or the gradient's norm.
+
+    Attributes:
+        idle_evaluations: Made since either last fell, or since the loss changed beyond its noise.
+        has_restarted: Whether the memory was dropped since the loss last changed beyond its noise.
+    """
+
+    best_loss: float = math.inf
+    best_grad_norm: float = math.inf
+    iterations: int = 0
+    idle_evaluations: int = 0
+    has_restarted: bool = False
+
+    @property
+    def is_stalled(self) -> bool:
+        patience = _PATIENCE + self.iterations // _ITERATIONS_PER_EXTRA_EVALUATION
+        return self.idle_evaluations >= patience
+
+    def record(self, step: Step, change: float) -> None:
+        here, is_visible = step.move.end, change > step.ray.noise
+        if is_visible or here.loss < self.best_loss or here.grad_norm < self.best_grad_norm:
+            self.best_loss, self.best_grad_norm = min(self.best_loss, here.loss), here.grad_norm
+            self.idle_evaluations = 0
+            self.has_restarted = self.has_restarted and not is_visible
+        else:
+            self.idle_evaluations += step.evaluations
+        self.iterations += 1
+
+    def record_restart(self) -> None:
+        self.has_restarted, self.idle_evaluations = True, 0
+
+
+@dataclass
+class ZeroMinimum:
+    """Notices that a loss whose least value is zero has vanished.
+
+    Attributes:
+        loss: After the last long step; likewise `grad_norm`.
+        peak_loss: The largest that any step has begun with, on any objective.
+    """
+
+    loss: float = 0.0
+    grad_norm: float = 0.0
+    peak_loss: float = 0.0
+
+    def record(self, step: Step) -> None:
+        if step.move.step * step.move.length > _LONG_STEP:
+            self.loss, self.grad_norm = step.move.end.loss, step.move.end.grad_norm
+
+    def is_reached_by(self, step: Step) -> bool:
+        move = step.move
+        return move.step * move.length < _SHORT_STEP and (
+            max(abs(move.end.loss), abs(move.start.loss)) < _VANISHED_LOSS * abs(self.loss)
+            or move.end.grad_norm < _VANISHED_GRADIENT * self.grad_norm
+        )
+
+    def is_within_rounding(self, here: Iterate) -> bool:
+        """Whether loss and gradient are mere rounding, beside both 1 and the earlier losses.
+
+        A search fails there because the loss's own formula cancels, as a cross-entropy's does.
+        """
+        eps, scale = here.space.eps, min(self.peak_loss, 1.0)
+        return abs(here.loss) < eps * scale and here.grad_norm < eps ** (2 / 3) * scale
+
+
+@dataclass
+class SearchRecord:
+    """What one search leaves for the next, apart from its own memory.
+
+    Attributes:
+        deep_cuts: Searches in a row that kept only a tiny part of a quasi-Newton step.
+        sensitivity: The last `Ray`'s, while it is good enough for the next.
+        next_trial: Where to resume a search that `max_eval` has cut short.
+    """
+
+    deep_cuts: int = 0
+    sensitivity: float | None = None
+    next_trial: float | None = None
+
+    def record(self, step: Step, change: float, iteration: int) -> None:
+        is_reusable = change > _FAR_ABOVE_NOISE * step.ray.noise and iteration % _NOISE_LIFETIME
+        self.sensitivity = step.ray.sensitivity if is_reusable else None
+        self.deep_cuts = self.deep_cuts + 1 if step.was_cut_deeply else 0
+        self.next_trial = None
+
+
+@dataclass
+class Progress:
+    """The last accepted loss and gradient norm, by which the objective is recognized again.
+
+    Attributes:
+        has_converged: Whether precision was found to be used up at the current point.
+    """
+
+    loss: float = math.nan
+    grad_norm: float = math.nan
+    has_converged: bool = False
+    stall: Stall = field(default_factory=Stall)
+    zero: ZeroMinimum = field(default_factory=ZeroMinimum)
+    searches: SearchRecord = field(default_factory=SearchRecord)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Progress":
+        """The inverse of `dataclasses.asdict`."""
+        parts = {"stall": Stall, "zero": ZeroMinimum, "searches": SearchRecord}
+        return cls(**state | {name: part(**state[name]) for name, part in parts.items()})
+
+    @property
+    def has_begun(self) -> bool:
+        return not math.isnan(self.loss)
+
+    def starting_at(self, here: Iterate) -> "Progress":
+        """Fresh records, for a new objective."""
+        values, peak = (here.loss, here.grad_norm), max(self.zero.peak_loss, abs(here.loss))
+        return Progress(*values, stall=Stall(*values), zero=ZeroMinimum(*values, peak))
+
+    def continues_at(self, here: Iterate, resolution: float) -> bool:
+        """Whether a fresh evaluation at the same point shows the same objective."""
+        same_loss = abs(here.loss - self.loss) <= resolution * abs(self.loss)
+        # After convergence the gradient is only rounding noise, and can vary freely.
+        slack = 1.0 if self.has_converged else _GRADIENT_REPEATABILITY
+        return same_loss and abs(here.grad_norm - self.grad_norm) <= slack * self.grad_norm
+
+    def record(self, step: Step) -> None:
+        here = step.move.end
+        change = abs(here.loss - self.loss)
+        self.searches.record(step, change, self.stall.iterations)
+        self.stall.record(step, change)
+        self.zero.record(step)
+        self.has_converged = self.zero.is_reached_by(step)
+        self.loss, self.grad_norm = here.loss, here.grad_norm

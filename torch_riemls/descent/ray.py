@@ -1,0 +1,108 @@
+"""The loss along one direction. It turns the loop's vectors into a search's floats."""
+
+import math
+
+from torch import Tensor
+
+from ..objective.closure import Objective
+from ..space.iterate import Iterate, read, root
+from ..space.product import Path, Point
+
+# All trials are kept while they hold fewer entries than this; beyond, the best and the newest.
+_KEPT_ENTRIES = 2**17
+
+
+class Ray:
+    """Evaluates t ↦ f(retract(x, t·direction)), and keeps what is needed to accept a trial.
+
+    Attributes:
+        slope: At t = 0.
+        length: The direction's norm.
+        noise: Changes of the loss below this may be rounding.
+        sensitivity: ‖g∘x‖. Rounding the point changes the loss by eps times this, even where the
+            loss is zero. It is measured unless the caller has a value that is good enough.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Iterate,
+        direction: Tensor,
+        sensitivity: float | None = None,
+    ) -> None:
+        space = start.space
+        self.start = start
+        self.direction = direction = space.feasible_direction(
+            start.point, direction, start.gradient
+        )
+        self._objective = objective
+        self._path = space.path(start.point, direction)
+        self._newest: tuple[float, Iterate] | None = None
+        self._earlier: dict[float, tuple[float, Tensor]] = {}  # losses and gradients
+
+        pairs = [(start.covector, direction), (direction, start.lower(direction))]
+        if sensitivity is None:
+            pairs.append((product := start.euclidean * start.point.x, product))
+        values = read(pairs, self._path.rates)
+        self.slope, self.length, rates = values[0], root(values[1]), values[len(pairs) :]
+        if sensitivity is None:
+            sensitivity = root(values[2]) if values[2] < math.inf else 0.0
+        self.sensitivity = sensitivity
+        self.noise = objective.resolution(space) * (abs(start.loss) + sensitivity) + space.tiny
+        # No step may overflow the dtype, as a number or as a distance.
+        largest = 1 / space.tiny
+        rate = max(*rates, self.length / math.sqrt(largest), 1 / largest)
+        self.max_step = 1 / rate
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.slope) and 0 < self.length < math.inf
+
+    @property
+    def descends(self) -> bool:
+        return self.is_finite and self.slope < 0
+
+    def point(self, step: float) -> tuple[Point, Tensor] | None:
+        """The point and the velocity; `None` if rounding has left the manifold."""
+        return self._path.at(step, abs(step) * self.length)
+
+    def evaluate(self, step: float) -> tuple[float, float]:
+        """φ and φ′."""
+        self._store_newest()
+        arrival = self.point(step)
+        result = arrival and self._objective.at(self.start.space, *arrival)
+        if not (result and result[0].is_finite):
+            return math.inf, math.nan
+        iterate, slope = result
+        self._newest = step, iterate
+        return iterate.loss, slope
+
+    def trial(self, step: float) -> Iterate | None:
+        """Calls the closure again only if the trial was dropped."""
+        if step in self._earlier:
+            loss, euclidean = self._earlier.pop(step)
+            self._store_newest()
+            if arrival := self.point(step):
+                self._newest = step, Iterate.at(self.start.space, arrival[0], loss, euclidean)[0]
+        elif not self._newest_at(step) and self._objective.remaining > 0:
+            self.evaluate(step)
+        return self._newest_at(step)
+
+    def _newest_at(self, step: float) -> Iterate | None:
+        return self._newest[1] if self._newest and self._newest[0] == step else None
+
+    def release(self) -> None:
+        """Free the trials and the path, once a trial is accepted."""
+        self._newest, self._earlier = None, {}
+        self._path = Path(lambda t, length: None, [])
+
+    def _store_newest(self) -> None:
+        """Of the newest trial, keep only the loss and the gradient. The rest can be recomputed."""
+        if self._newest is None:
+            return
+        step, iterate = self._newest
+        self._newest, earlier = None, self._earlier
+        earlier[step] = iterate.loss, iterate.euclidean
+        if len(earlier) * iterate.space.layout.size > _KEPT_ENTRIES:
+            best = min(earlier, key=lambda step: earlier[step][0])
+            self._earlier = {best: earlier[best]}

@@ -1,0 +1,115 @@
+"""What to try when a search fails, or when the steps no longer lower the loss."""
+
+import math
+
+from . import ending
+from .memory import Memory
+from .outcome import Outcome, Step
+from .proposal import steepest_descent
+from .run import Run
+from .search import Search, move_along
+from .stationarity import is_stationary, rescaled_gradient_step
+
+# The customary constant of sufficient decrease (Nocedal and Wright, section 3.1).
+_FALLBACK_C1 = 1e-4
+# A search that the budget cuts short resumes at this share of its shortest trial.
+_RESUMED_SHARE = 0.25
+# One deep cut can be bad luck. This many in a row show that the memory is spoilt.
+_MOST_DEEP_CUTS = 2
+
+
+def after_failure(run: Run, search: Search) -> Outcome:
+    """Try each remedy in turn, until one gives a step or ends the run."""
+    searches = [search]  # the remedies look at the last one, and may add another
+    for remedy in _REMEDIES:
+        if outcome := remedy(run, searches) or ending.test_budget(run):
+            return outcome
+    too_short = searches[-1].phi.reached_min_step
+    return ending.give_up(run, ending.STEP_TOO_SMALL if too_short else ending.SEARCH_FAILED)
+
+
+def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
+    """The lowest trial with sufficient decrease, though it failed the search's other tests."""
+    phi = searches[-1].phi
+    slope = phi.origin[1]
+    sufficient = [
+        size
+        for size in phi.trials
+        if size > 0 > slope
+        and phi.change(size) <= _FALLBACK_C1 * size * slope
+        and not phi.is_unverifiable(size)
+    ]
+    step = searches[-1].take(min(sufficient, key=phi.change, default=0.0))
+    if step is None and run.objective.remaining < 1 and phi.trials:
+        run.memory.progress.searches.next_trial = _RESUMED_SHARE * min(phi.trials) / run.settings.lr
+    return step
+
+
+def _test_stationarity_early(run: Run, searches: list[Search]) -> Outcome | None:
+    """If even the first trial promised no visible decrease, a second search is likely wasted."""
+    search = searches[-1]
+    if (
+        search.relies_on_memory
+        and abs(search.line.initial_step * search.ray.slope) < search.ray.noise
+    ):
+        return _test_stationarity(run)
+    return None
+
+
+def _search_along_gradient(run: Run, searches: list[Search]) -> Outcome | None:
+    """Drop the memory, which may be to blame, and search once more."""
+    if not searches[-1].relies_on_memory:
+        return None
+    run.memory.restart()
+    searches[-1].ray.release()
+    searches.append(Search(run, steepest_descent(run)))
+    return searches[-1].find_step() or _take_best_trial(run, searches)
+
+
+def _test_stationarity_at_last(run: Run, searches: list[Search]) -> Outcome | None:
+    """The trials that failed along the gradient are evidence too."""
+    search = searches[-1]
+    tried = [size for size, (value, _) in search.phi.trials.items() if value < math.inf]
+    return _test_stationarity(run, min(tried, default=math.inf) * search.ray.length)
+
+
+_REMEDIES = (
+    _take_best_trial,
+    _test_stationarity_early,
+    _search_along_gradient,
+    _test_stationarity_at_last,
+)
+
+
+def after_stall(run: Run) -> Outcome | None:
+    """If the steps have long been in vain: test for a minimizer, restart once, then give up.
+
+    `None` means that the iteration goes on with a search.
+    """
+    stall = run.memory.progress.stall
+    if not stall.is_stalled:
+        return None
+    if outcome := _test_stationarity(run) or ending.test_budget(run):
+        return outcome
+    if stall.has_restarted:
+        return ending.give_up(run, ending.STALLED)
+    run.memory.restart()
+    stall.record_restart()
+    return None
+
+
+def after_deep_cuts(memory: Memory) -> None:
+    """Pairs from one wild move can make every direction far too long while they are kept."""
+    if memory.progress.searches.deep_cuts >= _MOST_DEEP_CUTS:
+        memory.restart()
+
+
+def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Outcome | None:
+    """At a stationary point the run has converged, unless a rescaled gradient still descends."""
+    objective = run.objective
+    if not (objective.has_closure and is_stationary(objective, run.here, shortest_failure)):
+        return None
+    found = rescaled_gradient_step(objective, run.here)
+    if found and (move := move_along(run, *found)):
+        return Step(move, found[0])
+    return ending.test_budget(run) or ending.PRECISION_USED_UP

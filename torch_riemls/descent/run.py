@@ -1,0 +1,66 @@
+"""What the parts of the loop share during one call of `step`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..linesearch.base import LineSearch
+from ..objective.closure import Objective
+from ..report import Report
+from ..space.iterate import Iterate, Preconditioner
+from ..stopping import StoppingRule
+from .memory import Memory
+
+
+@dataclass
+class Settings:
+    """The optimizer's options, as they stand for one step.
+
+    Attributes:
+        has_user_preconditioner: If so, directions have a natural length, and the first trial is 1.
+        warn: Takes a kind and a message, and warns once for each kind.
+    """
+
+    lr: float
+    max_iter: int
+    tolerance_grad: float
+    tolerance_change: float
+    search: LineSearch
+    stop: StoppingRule | None
+    precondition: Preconditioner | None
+    has_user_preconditioner: bool
+    warn: Callable[[str, str], None]
+
+
+@dataclass
+class Run:
+    """Only the loop changes these fields.
+
+    Attributes:
+        here: The last point that was accepted and evaluated.
+        accepted: The values that the parameters must hold when the run ends. They are those of
+            `here`, except after an `UnevaluatedStep`.
+        is_new_objective: Whether the loss has changed since the last step, as on a new batch.
+        last_distance: How far the last iteration moved.
+    """
+
+    objective: Objective
+    memory: Memory
+    settings: Settings
+    report: Report
+    here: Iterate
+    accepted: Tensor
+    is_new_objective: bool = False
+    last_distance: float = float("inf")
+
+    @property
+    def needs_evaluation(self) -> bool:
+        """Whether the point that the next iteration moves to must be evaluated."""
+        goes_on = self.report.iterations + 1 < self.settings.max_iter
+        wanted = self.settings.search.needs_loss or self.memory.direction.learns or goes_on
+        return wanted and self.objective.has_closure
+
+    def restore_parameters(self) -> None:
+        """Write the accepted values over those of the last trial."""
+        self.objective.place(self.memory.space, self.accepted)

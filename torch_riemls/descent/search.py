@@ -1,0 +1,119 @@
+"""Runs the line search along one proposal, and turns its answer into a step."""
+
+import math
+
+from ..linesearch import first_step
+from ..linesearch.cached import CachedFunction, SearchEnded
+from ..linesearch.line import Context, Line
+from ..space.iterate import Move
+from .outcome import Step, UnevaluatedStep
+from .proposal import Proposal
+from .ray import Ray
+from .run import Run
+
+# A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
+_DEEP_CUT = 1e-4
+
+
+class Search:
+    """One line search.
+
+    Attributes:
+        phi: The loss along the ray, with every trial made so far.
+        line: What the `LineSearch` sees of it.
+        relies_on_memory: Whether the direction or the first trial came from earlier iterations.
+    """
+
+    def __init__(self, run: Run, proposal: Proposal) -> None:
+        self.ray = ray = proposal.ray
+        self.phi = CachedFunction(
+            ray.evaluate,
+            origin=(run.here.loss, ray.slope),
+            max_step=ray.max_step if ray.is_finite else 0.0,
+            budget=min(run.settings.search.max_evaluations, run.objective.remaining),
+            noise=ray.noise,
+        )
+        self.line = Line(self.phi, _context(run, proposal))
+        self.relies_on_memory = first_step.has_previous(run.memory.line) or not proposal.is_gradient
+        self._run = run
+        self._evaluations_before = run.objective.evaluations
+
+    def find_step(self) -> Step | UnevaluatedStep | None:
+        """The step that the search chooses, or `None` if it fails."""
+        size = self._ask_search()
+        if size and size not in self.phi.trials and not self._run.needs_evaluation:
+            arrival = self.ray.point(size)
+            return arrival and UnevaluatedStep(arrival[0], size)
+        return self.take(self._shortened_until_finite(size))
+
+    def take(self, size: float) -> Step | None:
+        """Make a step of a trial, and record it for the next search's first trial."""
+        run, trials = self._run, self.phi.trials
+        move = move_along(run, self.ray, size) if size else None
+        if move is None:
+            return None
+        first_step.remember(run.memory.line, self.phi, size, self.line.lr)
+        evaluations = run.objective.evaluations - self._evaluations_before
+        was_cut_deeply = self.line.quasi_newton and size < _DEEP_CUT * next(iter(trials))
+        return Step(move, self.ray, evaluations, was_cut_deeply)
+
+    def _ask_search(self) -> float:
+        """0 stands for failure."""
+        try:
+            size = self._run.settings.search.search(self.line)
+        except SearchEnded:
+            return 0.0
+        if size is not None and not size >= 0:
+            raise ValueError(f"A search must return a positive step or None, not {size!r}.")
+        return min(float(size or 0), self.phi.max_step)
+
+    def _shortened_until_finite(self, size: float) -> float:
+        """A search may return a step that it has not tried. The budget bounds the halving."""
+        try:
+            while size and self.phi(size)[0] == math.inf:
+                size /= 2
+        except SearchEnded:
+            return 0.0
+        return 0.0 if self.phi.is_unverifiable(size) else size
+
+
+def move_along(run: Run, ray: Ray, size: float) -> Move | None:
+    """The move to a trial, or `None` if the loss cannot be had there."""
+    trial = ray.trial(size)
+    if trial is None:
+        return None
+    # Only locking needs the velocity, so it is computed again and not kept with each trial.
+    arrival = ray.point(size) if run.memory.direction.locking else None
+    return Move(ray.start, trial, ray.direction, ray.length, size, arrival and arrival[1])
+
+
+def _context(run: Run, proposal: Proposal) -> Context:
+    memory, ray = run.memory, proposal.ray
+    quasi_newton = memory.direction.is_scaled and not proposal.is_gradient
+    is_preconditioned = run.settings.has_user_preconditioner and not proposal.is_gradient
+    has_natural_length = quasi_newton or is_preconditioned
+    rule = memory.direction.first_step
+    # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
+    if has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line):
+        rule = "unit"
+    return Context(
+        default_step=1.0 if has_natural_length or not ray.is_finite else 1 / ray.length,
+        rule=memory.progress.searches.next_trial or rule,
+        iteration=memory.iteration,
+        memory=memory.line,
+        lr=run.settings.lr,
+        quasi_newton=quasi_newton,
+        injectivity_radius=memory.space.injectivity_radius,
+        curvature_pair=lambda size: _curvature_pair(run, ray, size),
+    )
+
+
+def _curvature_pair(run: Run, ray: Ray, size: float) -> tuple[float, float, float]:
+    """⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩ for a step of this size, in the preconditioner's metric."""
+    move = move_along(run, ray, size)
+    if move is None:
+        return math.nan, math.nan, math.nan
+    dd, dy, yy = move.end.products(move.mean_velocity, move.y)
+    if run.settings.precondition:  # the direction is −Pg, so ⟨d,P⁻¹d⟩ is minus the slope
+        dd, yy = -ray.slope, move.ypy(run.settings.precondition)
+    return size * size * dd, size * dy, yy

@@ -1,0 +1,73 @@
+"""Probes that tell, at any scale of the loss, whether the dtype's precision is used up."""
+
+import math
+
+from ..objective.closure import Objective
+from ..space.iterate import Iterate
+from .ray import Ray
+
+# By how much the slope must rise, beyond its own size, to show that a minimizer is near.
+_SLOPE_RISE = 10
+# A decrease is visible if it is this many times the loss's noise.
+_VISIBLE = 10
+# The probes' distances, as shares of eps^¼ of the point's size. The second serves a loss that
+# changes its shape within the first.
+_PROBE_DISTANCES = (1.0, 1e-3)
+# The first try of the rescaled gradient may overshoot; the second is at the secant's minimizer.
+_RESCALED_TRIES = 2
+
+
+def is_stationary(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> bool:
+    """Whether a run that can go no further is at a minimizer, as far as the dtype can tell.
+
+    The slope along the gradient must turn steeply upward within a short distance, which it does
+    not at a kink, at a barrier, or if the gradient is wrong. And the decrease to be had before
+    that turn must be out of reach: within the loss's noise, or missed by a trial that was short
+    enough to find it.
+
+    Args:
+        shortest_failure: The length of the shortest trial that has failed along the gradient.
+    """
+    space = here.space
+    ray = Ray(objective, here, -here.gradient)
+    extent = space.extent(here.point)
+    if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
+        return True  # the whole neighbourhood rounds to one loss
+    for share in _PROBE_DISTANCES:
+        if objective.remaining < 1 or not ray.is_finite:
+            break
+        step = min(share * space.eps**0.25 * extent / ray.length, ray.max_step)
+        slope = ray.evaluate(step)[1]
+        if slope >= _SLOPE_RISE * -ray.slope > 0:
+            minimizer = step * ray.slope / (ray.slope - slope)
+            is_invisible = minimizer * -ray.slope <= _VISIBLE * ray.noise
+            return is_invisible or shortest_failure <= 2 * minimizer * ray.length
+    return False
+
+
+def rescaled_gradient_step(objective: Objective, here: Iterate) -> tuple[Ray, float] | None:
+    """A step that visibly lowers the loss where the gradient's own direction is too stiff.
+
+    One badly scaled parameter can dominate the gradient and hide that the others are far from
+    done. Along −x²∘g each plain parameter changes in proportion to its size instead. The step is
+    taken if the loss falls by what the slope predicts, to within a factor of two.
+    """
+    space = here.space
+    sizes = space.plain_part(here.point.x)
+    sizes = sizes / sizes.abs().amax()
+    ray = Ray(objective, here, -sizes.square() * (here.gradient / here.grad_norm))
+    if not ray.descends:
+        return None
+    predicted = space.eps**0.25 * ray.sensitivity  # for a relative change of eps^¼
+    step = min(predicted / -ray.slope, ray.max_step)
+    for _ in range(_RESCALED_TRIES):
+        if objective.remaining < 1 or not predicted > _VISIBLE * ray.noise:
+            break
+        value, slope = ray.evaluate(step)
+        if predicted / 2 < here.loss - value < 2 * predicted:
+            return ray, step
+        if not slope > 0:
+            break
+        step *= ray.slope / (ray.slope - slope)
+        predicted = step * -ray.slope / 2
+    return None

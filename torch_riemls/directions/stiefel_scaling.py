@@ -1,0 +1,87 @@
+"""The part of `BlockScaling` that acts within a Stiefel matrix x.
+
+A tangent vector is xΩ + K, with Ω skew and xᵀK = 0. The operator maps it to x(W∘Ω) + KM. So each
+rotation of two columns has its own scale in W, and M mixes the columns of the part that leaves
+their span.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+from ..geometry.base import cast, identity_like, minus_product
+
+# This share of the mean square is added to each second moment, which bounds the scales.
+_FLOOR = 1e-3
+# A single rotation's estimate is very noisy, so its logarithm is shrunk by this much towards what
+# its two columns suggest.
+_SHRINKAGE = 0.6
+# With this many rows for each column, the pairs show how the columns interact. With fewer, M is
+# diagonal.
+_TALL = 4
+
+
+def apply(x: Tensor, v: Tensor, w: Tensor, m: Tensor) -> Tensor:
+    """x(W∘xᵀv) + (v − xxᵀv)M. A diagonal M is held as one row."""
+    x = cast(x, v.dtype)
+    mix = torch.mul if m.shape[-2] == 1 else torch.matmul
+    inside, mixed = x.mT @ v, mix(v, m)
+    return minus_product(mixed, x, mix(inside, m).addcmul_(inside, w, value=-1), out=mixed)
+
+
+def fit(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
+    """W and M, up to a common factor. Each batch of pairs has the shape (2, pairs, *x.shape)."""
+    n, p = x.shape[-2:]
+    is_tall = n >= _TALL * p
+    within = x.new_zeros(2, *x.shape[:-2], p, p)
+    beyond = x.new_zeros(2, *x.shape[:-2], p if is_tall else 1, p)
+    for batch in pairs:
+        # Large pairs come singly. Taking s and y in turn then halves the temporaries.
+        halves = (each.split(min(batch.shape[1], 2)) for each in (batch, within, beyond))
+        for parts in zip(*halves, strict=True):
+            _add_moments(x, *parts)
+    squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
+    total = within.sum((-2, -1)) + squares.sum(-1)
+    mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
+    beyond /= mean * max(n - p, 1)
+
+    if is_tall:
+        m = _matrix_root_ratio(*beyond.double() + _FLOOR * identity_like(beyond)).to(x.dtype)
+        scales = m.diagonal(0, -2, -1).unsqueeze(-2)
+    else:
+        m = scales = _root_ratio(*beyond)
+    # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
+    expected = 2 / (1 / scales + 1 / scales.mT)
+    deviation = (_root_ratio(*within.div_(mean)) / expected).log_()
+    w = softshrink(deviation, _SHRINKAGE).exp_().mul_(expected)
+    w.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
+    return [w, m]
+
+
+def sum_over_pairs(batch: Tensor) -> Tensor:
+    return batch.sum(1) if batch.shape[1] > 1 else batch[:, 0]
+
+
+def _add_moments(x: Tensor, v: Tensor, within: Tensor, beyond: Tensor) -> None:
+    """Add Ω∘Ω to `within`, and KᵀK or its diagonal to `beyond`."""
+    inside = x.mT @ v
+    within.add_(sum_over_pairs((inside - inside.mT).square_()), alpha=1 / 4)
+    outside = (x @ inside).sub_(v)
+    is_diagonal = beyond.shape[-2] == 1
+    beyond += sum_over_pairs(
+        outside.square_().sum(-2, True) if is_diagonal else outside.mT @ outside
+    )
+
+
+def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
+    return ((ss + _FLOOR) / (yy + _FLOOR)).sqrt_()
+
+
+def _matrix_root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
+    """The M with M·yy·M = ss. With yy = LLᵀ, it is L⁻ᵀ·(Lᵀ·ss·L)^½·L⁻¹."""
+    factor = torch.linalg.cholesky_ex(yy).L
+    values, axes = torch.linalg.eigh(factor.mT @ ss @ factor)
+    half = torch.linalg.solve_triangular(factor.mT, axes * values.unsqueeze(-2) ** 0.25, upper=True)
+    return half @ half.mT

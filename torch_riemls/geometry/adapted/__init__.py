@@ -1,0 +1,1 @@
+"""Manifolds that run through their own geoopt methods."""

@@ -1,0 +1,173 @@
+"""Any geoopt manifold, through its own methods."""
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..base import Curve, CurvePoint, Geometry
+
+# A start farther than this from its manifold is a mistake, and not the trace of rounding.
+TOLERANCE = 1e-4
+# A point within this many times the dtype's eps is as near as a projection would bring it.
+ROUNDING = 32
+
+
+class Adapter(Geometry):
+    """Coordinates are geoopt's tangent vectors, so the metric and the transport cost a call each.
+
+    This class takes the manifold at its word; `corrections` has a subclass for each one of
+    geoopt's that needs mending. It also judges and repairs points, for tuned geometries too.
+
+    Args:
+        like: Has the dtype and the device of the points.
+        retraction: `"expmap"`, or anything else for `retr`.
+        transport: `"manifold"`, `"projection"`, or `"auto"` for the first if it exists.
+    """
+
+    tuned = False
+    injectivity_radius: float | None = None
+    """`None` where it is unknown."""
+
+    def __init__(
+        self, manifold: geoopt.Manifold, like: Tensor, retraction: str, transport: str
+    ) -> None:
+        self.manifold = _beside(manifold, like)
+        self.ndim = manifold.ndim
+        self._method = "expmap" if retraction == "expmap" else "retr"
+        self._transport = transport
+
+    def error(self, x: Tensor) -> Tensor:
+        """How far the worst point is from the manifold, relative to its size."""
+        if not x.isfinite().all():
+            return x.real.new_full((), math.inf)
+        error = (self.project_point(x) - x).abs().amax() / x.abs().amax().clamp_min(1)
+        valid = self.manifold.check_point_on_manifold(x, atol=10 * TOLERANCE, rtol=10 * TOLERANCE)
+        return error if valid or error > TOLERANCE else torch.full_like(error, math.inf)
+
+    def is_valid(self, x: Tensor) -> bool:
+        return bool(self.error(x) <= TOLERANCE)
+
+    def project_point(self, x: Tensor) -> Tensor:
+        """Remove the rounding error that would otherwise grow from step to step."""
+        return self.manifold.projx(x)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """A valid point near any tensor."""
+        return self.project_point(x)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        # The copy is for methods that write to their argument, as Lorentz's does.
+        return self.manifold.egrad2rgrad(frame, euclidean.clone())
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        return self.manifold.proju(frame, v)
+
+    def lower(self, frame: Tensor, v: Tensor) -> Tensor:
+        # geoopt exposes the metric only as `inner`, which is linear in each vector. It is right
+        # on every class only with `keepdim`, and complex on some.
+        with torch.enable_grad():
+            u = torch.zeros_like(v, requires_grad=True)
+            total = self.manifold.inner(frame, u, v.detach(), keepdim=True).real.sum()
+            return torch.autograd.grad(total, u)[0].resolve_conj()
+
+    def lengths(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Riemannian norm of each point's vector."""
+        largest = u.abs().amax().clamp_min(torch.finfo(u.dtype).tiny)  # keeps the squares in range
+        u = u / largest
+        return largest * self._per_point((u.conj() * self.lower(x, u)).real).clamp_min(0).sqrt()
+
+    def _per_point(self, entries: Tensor) -> Tensor:
+        return entries.sum(tuple(range(-self.ndim, 0)), keepdim=True) if self.ndim else entries
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._call(self._method, x, u)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor | None:
+        """See `Curve.rate`."""
+        return None
+
+    def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        velocity = self.velocity(frame, v)
+
+        def at(t: float, length: float) -> CurvePoint | None:
+            with suppress(torch.linalg.LinAlgError):
+                y = self.project_point(self.retract(frame, t * v))
+                if self.is_valid(y):
+                    return CurvePoint(y, y, velocity(t))
+            return None
+
+        return Curve(at, self.rate(frame, v) if v.isfinite().all() else None)
+
+    def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
+        """d/dt retract(x, t·u) by central differences, to about eps^(2/3).
+
+        The transported direction is not this velocity. Automatic differentiation costs ten times
+        as much, and gives NaN where an `eigh` or `svd` meets equal values, as at the identity.
+        """
+        speed = self.lengths(x, u)
+        unit = torch.where(speed > 0, u / speed, 0)
+        # The retraction bends over a distance of 1, and rounds relative to the size of x.
+        size = self._per_point(x.abs().square()) / self._per_point(unit.abs().square())
+        h = (torch.finfo(x.dtype).eps * size.nan_to_num(1.0, 1.0).clamp_min(1).sqrt()) ** (1 / 3)
+
+        def velocity(t: float) -> Tensor:
+            ahead, behind = (self.retract(x, t * u + side * unit) for side in (h, -h))
+            return (ahead - behind) * (speed / (2 * h))
+
+        return velocity
+
+    def transport(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
+        if self._transport != "projection":
+            try:
+                return self._own_transport(start, end, step, v)
+            except MissingMethod:
+                if self._transport == "manifold":
+                    raise
+        return self.project(end, v)
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        # Unlike `transp` and `retr_transp`, these exist and broadcast on all of geoopt's classes.
+        return self._call(f"transp_follow_{self._method}", x, u, v)
+
+    def _call(self, method: str, *tensors: Tensor) -> Tensor:
+        try:
+            return getattr(self.manifold, method)(*tensors)
+        except NotImplementedError as error:
+            option = "transport" if method.startswith("transp") else "retraction"
+            raise MissingMethod(
+                f"{type(self.manifold).__name__} does not implement "
+                f"{'transp or ' if option == 'transport' else ''}{method}. Implement it, or leave "
+                f'{option}="auto".'
+            ) from error
+
+    def check_methods(self, x: Tensor) -> None:
+        """Raise `MissingMethod` now, while no parameter has moved."""
+        zero = torch.zeros_like(x)
+        self.retract(x, zero)
+        self.transport(x, x, zero, zero)
+
+
+class MissingMethod(ValueError, NotImplementedError):
+    """An option asks for a method that the manifold lacks."""
+
+
+def own_tensors(manifold: geoopt.Manifold) -> list[Tensor]:
+    return [*manifold.parameters(), *manifold.buffers()]
+
+
+def _beside(manifold: geoopt.Manifold, like: Tensor) -> geoopt.Manifold:
+    """The manifold, or a copy whose tensors suit the points: `module.to` leaves them behind."""
+    dtype = like.real.dtype
+
+    def suits(tensor: Tensor) -> bool:
+        promoted = tensor.ndim == 0 or not tensor.is_floating_point() or tensor.dtype == dtype
+        return promoted and tensor.device == like.device
+
+    if all(map(suits, own_tensors(manifold))):
+        return manifold
+    return copy.deepcopy(manifold).to(like.device, dtype)

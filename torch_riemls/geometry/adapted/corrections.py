@@ -1,0 +1,362 @@
+"""Where geoopt 0.5's geometry is not consistent enough for a line search, and the mend.
+
+Each class corrects one of geoopt's and its subclasses. geoopt itself is never changed.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
+from ..spd import is_safely_definite
+from ..stereographic import boundary_rate
+from .adapter import Adapter
+
+# `constrain` raises an SPD matrix's eigenvalues, and a Birkhoff matrix's entries, to these shares
+# of the largest, so that the start is well inside the manifold.
+_LEAST_EIGENVALUE, _LEAST_ENTRY = 1e-3, 1e-2
+# Twice the floor that geoopt puts under a Lorentz vector's squared norm.
+_LORENTZ_FLOOR = 2e-8
+# Sinkhorn's iteration converges within this many rounds if no entry grows by more than e³.
+_SINKHORN_ROUNDS, _SINKHORN_EXPONENT = 1000, 3
+
+
+def _unless(valid: Tensor, error: Tensor) -> Tensor:
+    return error.where(valid.all(), math.inf)
+
+
+class _Euclidean(Adapter):
+    injectivity_radius = math.inf
+
+    def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
+        if type(self.manifold) is geoopt.Euclidean:  # differences would cancel for a large x
+            return lambda t: u
+        return super().velocity(x, u)
+
+
+class _Sphere(Adapter):
+    injectivity_radius = math.pi
+
+    def __init__(self, manifold: geoopt.Manifold, *options: Any) -> None:
+        super().__init__(manifold, *options)
+        if self.manifold is not manifold and (p := self.manifold.projector) is not None:
+            # A projector made in float32 is not one in float64. McWeeny's iteration restores it.
+            for _ in range(2):
+                p = symmetric(3 * p @ p - 2 * p @ p @ p)
+            self.manifold.projector = p
+
+    def error(self, x: Tensor) -> Tensor:
+        return row_norm(self.project_point(x) - x).amax()
+
+
+class _Stiefel(Adapter):
+    def error(self, x: Tensor) -> Tensor:
+        return (x.mT @ x - identity_like(x)).abs().amax()
+
+
+class _CanonicalStiefel(_Stiefel):
+    _turns_twice: bool | None = None
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        """geoopt's `proju` is the gradient map, which doubles the part along x."""
+        return v - frame @ symmetric(frame.mT @ v)
+
+    def _halved(self, x: Tensor, u: Tensor) -> Tensor:
+        """The Cayley retraction starts with the velocity u + xxᵀu, unless a subclass mends it."""
+        if self._turns_twice is None:
+            skew = torch.ones_like(x.mT @ x).triu(1) / x.shape[-1]
+            turn = x @ (skew - skew.mT) / 100
+            moved = super().retract(x, turn) - x
+            self._turns_twice = bool(moved.norm() > 1.5 * turn.norm())
+        return u - x @ (x.mT @ u) / 2 if self._turns_twice else u
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return super().retract(x, self._halved(x, u))
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return super()._own_transport(x, y, self._halved(x, u), v)
+
+
+class _PositiveDefinite(Adapter):
+    injectivity_radius = math.inf
+
+    def error(self, x: Tensor) -> Tensor:
+        """geoopt's check accepts singular matrices."""
+        asymmetry = (x - x.mT).abs().amax((-2, -1)) / x.abs().amax((-2, -1))
+        return _unless(torch.linalg.cholesky_ex(x).info == 0, asymmetry.amax())
+
+    def is_valid(self, x: Tensor) -> bool:
+        return is_safely_definite(x)
+
+    def project_point(self, x: Tensor) -> Tensor:
+        """`projx` passes through eigenvalues, which costs the small ones their digits."""
+        return symmetric(x)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """`projx` reflects negative eigenvalues, and keeps zero ones."""
+        values, axes = torch.linalg.eigh(symmetric(x))
+        floor = _LEAST_EIGENVALUE * values.abs().amax(-1, keepdim=True)
+        values = values.maximum(floor.where(floor > 0, 1.0))
+        return symmetric(axes * values.unsqueeze(-2) @ axes.mT)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """`expmap` overflows, and `retr` turns back where an eigenvalue of x⁻¹u passes −1."""
+        factor = torch.linalg.cholesky_ex(x).L
+        half = torch.linalg.solve_triangular(factor, u, upper=False)
+        values = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
+        rate = values.abs().amax() / MAX_EXPONENT
+        return (
+            rate
+            if self._method == "expmap"
+            else rate.maximum(-values.amin() / FRACTION_TO_BOUNDARY)
+        )
+
+
+class _Stereographic(Adapter):
+    @cached_property
+    def injectivity_radius(self) -> float:  # type: ignore[override]
+        curvature = self.manifold.k.max().item()
+        return math.pi / math.sqrt(curvature) if curvature > 0 else math.inf
+
+    def error(self, x: Tensor) -> Tensor:
+        """geoopt's check accepts the boundary itself."""
+        inside = 1 + self.manifold.k * row_dot(x, x) > 0
+        return _unless(
+            inside, row_norm(self.project_point(x) - x).amax() / row_norm(x).amax().clamp_min(1)
+        )
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """Both retractions are clipped near the ball's boundary, and flat from there on."""
+        k = self.manifold.k.to(x.dtype)
+        if self._method == "retr" and type(self.manifold).retr is geoopt.Stereographic.retr:
+            c = (-k).clamp_min(0)
+            scale = (1 - c * row_dot(x, x)) / 2
+            return boundary_rate(x, u / scale, c, scale).amax()
+        # A geodesic of more than one radius of curvature can end far out, where the loss is flat.
+        return (self.lengths(x, u) * k.abs().sqrt()).amax()
+
+
+class _Lorentz(Adapter):
+    injectivity_radius = math.inf
+
+    def error(self, x: Tensor) -> Tensor:
+        """geoopt's check is absolute, so it fails on exact points far out; it admits x₀ < 0."""
+        projected = self.project_point(x)
+        return ((projected - x)[..., 0].abs() / projected[..., 0]).amax()
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        """geoopt floors ‖u‖ at 1e-4, which ruins short steps: they take the Taylor series."""
+        squared = self.manifold.inner(x, u, keepdim=True)
+        angle = squared / self.manifold.k
+        series = (1 + angle / 2 + angle.square() / 24) * x + (1 + angle / 6) * u
+        return torch.where(squared < _LORENTZ_FLOOR, series, super().retract(x, u))
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """geoopt's formula divides by that floored distance. This equal one does not."""
+        moved = super()._own_transport(x, y, u, v)
+        inner = self.manifold.inner
+        gap = self.manifold.k - inner(x, x, y, keepdim=True)
+        closed_form = v + inner(x, y, v, keepdim=True) / gap * (x + y)
+        short = inner(x, u, keepdim=True) < torch.finfo(x.dtype).eps ** 0.25
+        return torch.where(short, closed_form, moved)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """cosh and sinh overflow."""
+        angles = self.lengths(x, u) / self.manifold.k.sqrt()
+        return angles.amax() / MAX_EXPONENT
+
+
+class _Birkhoff(Adapter):
+    def __init__(self, manifold: geoopt.Manifold, like: Tensor, *options: Any) -> None:
+        super().__init__(manifold, like, *options)
+        # Sinkhorn's default tolerance leaves the retraction too rough to search along.
+        self.manifold = copy.copy(self.manifold)
+        self.manifold.tol = min(manifold.tol, 4 * torch.finfo(like.dtype).eps)
+        self.manifold.max_iter = max(manifold.max_iter, _SINKHORN_ROUNDS)
+        self.manifold.eps = 0.0
+
+    def error(self, x: Tensor) -> Tensor:
+        """geoopt's check accepts entries that are negative, or zero, where the metric is not."""
+        return _unless(x > 0, (torch.cat([x.sum(-1), x.sum(-2)]) - 1).abs().amax())
+
+    def nearest(self, x: Tensor) -> Tensor:
+        floor = _LEAST_ENTRY * x.abs().amax((-2, -1), keepdim=True)
+        return self.project_point(x.maximum(floor.where(floor > 0, 1.0)))
+
+    def _scaled(self, linear: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+        """`proju` fixes one multiplier at 1, beside which a small vector loses its digits."""
+        size = v.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(v.dtype).tiny)
+        return size * linear(v / size)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        """`inner` has a factor 1/n that the gradient lacks."""
+        n = frame.shape[-1]
+        return n * self._scaled(lambda g: self.manifold.egrad2rgrad(frame, g), euclidean)
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        """`proju` multiplies by x, and so does `transp`."""
+        return self._scaled(lambda w: self.manifold.proju(frame, w), v / frame)
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self._scaled(lambda w: self.manifold.transp(x, y, w), v / y)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """Entries are multiplied by exp(u/x), and Sinkhorn's iteration crawls near a vertex."""
+        return (u / x).abs().amax() / _SINKHORN_EXPONENT
+
+
+class _Siegel(Adapter):
+    injectivity_radius = math.inf
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        """geoopt's `proju` is the gradient map."""
+        return symmetric(v)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """x + u is clipped at the boundary, which is at least 1 away in the local metric."""
+        return self.lengths(x, u).amax() / FRACTION_TO_BOUNDARY
+
+    def _metric_factor(self, x: Tensor) -> Tensor:
+        """The A of the metric tr(A⁻¹·u·conj(A⁻¹·v)). It is singular on the boundary."""
+        return x.imag.to(x.dtype)
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """geoopt's is the identity, under which old steps keep their size and hit the boundary.
+
+        With A = LLᴴ, this one keeps L⁻¹vL⁻ᵀ, and so is isometric.
+        """
+        if self._transport != "auto" or not self.manifold.transp.__module__.startswith("geoopt."):
+            return super()._own_transport(x, y, u, v)
+        old, new = (torch.linalg.cholesky_ex(self._metric_factor(z)).L for z in (x, y))
+        change = torch.linalg.solve_triangular(old, new, upper=False, left=False)
+        return change @ v @ change.mT
+
+
+class _BoundedDomain(_Siegel):
+    def _metric_factor(self, x: Tensor) -> Tensor:
+        return identity_like(x) - x.conj() @ x
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        """geoopt's gradient belongs to another metric than its `inner`."""
+        a = self._metric_factor(frame)
+        return a @ symmetric(euclidean) @ a.mT
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        """Here the boundary can be as near as 1/2."""
+        return 2 * super().rate(x, u)
+
+
+class _Product(Adapter):
+    """Applies each factor's corrections to its slice."""
+
+    def __init__(self, manifold: geoopt.Manifold, *options: Any) -> None:
+        super().__init__(manifold, *options)
+        self._factors = [adapt(factor, *options) for factor in manifold.manifolds]
+        self.injectivity_radius = least_radius(f.injectivity_radius for f in self._factors)
+
+    def _each(self, method: str, *tensors: Tensor) -> list[Any]:
+        parts = zip(*map(self.manifold.unpack_tensor, tensors), strict=True)
+        return [getattr(f, method)(*part) for f, part in zip(self._factors, parts, strict=True)]
+
+    def _packed(self, method: str, *tensors: Tensor) -> Tensor:
+        return self.manifold.pack_point(*self._each(method, *tensors))
+
+    def _overrides(self, method: str) -> bool:
+        """Whether a user's subclass replaces a method, which then runs as it is."""
+        owner = next(cls for cls in type(self.manifold).__mro__ if method in vars(cls))
+        return not owner.__module__.startswith("geoopt.")
+
+    def error(self, x: Tensor) -> Tensor:
+        return torch.stack(self._each("error", x)).amax()
+
+    def is_valid(self, x: Tensor) -> bool:
+        return all(self._each("is_valid", x))
+
+    def project_point(self, x: Tensor) -> Tensor:
+        return self._packed("project_point", x)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self._packed("nearest", x)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        if self._overrides("egrad2rgrad"):
+            return super().gradient(frame, euclidean)
+        return self._packed("gradient", frame, euclidean)
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        return self._packed("project", frame, v)
+
+    def lower(self, frame: Tensor, v: Tensor) -> Tensor:
+        if self._overrides("inner"):
+            return super().lower(frame, v)
+        return self._packed("lower", frame, v)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        if self._overrides(self._method):
+            return super().retract(x, u)
+        return self._packed("retract", x, u)
+
+    def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
+        if self._overrides(self._method):
+            return super().velocity(x, u)
+        velocities = self._each("velocity", x, u)
+        return lambda t: self.manifold.pack_point(*(velocity(t) for velocity in velocities))
+
+    def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        if self._overrides("transp"):
+            return self._call("transp", x, y, v)
+        return self._packed("transport", x, y, u, v)
+
+    def rate(self, x: Tensor, u: Tensor) -> Tensor | None:
+        rates = [rate for rate in self._each("rate", x, u) if rate is not None]
+        return torch.stack(rates).amax() if rates else None
+
+
+_CORRECTIONS: dict[type, type[Adapter]] = {
+    geoopt.Euclidean: _Euclidean,
+    geoopt.Sphere: _Sphere,
+    geoopt.Stiefel: _Stiefel,
+    geoopt.CanonicalStiefel: _CanonicalStiefel,
+    geoopt.SymmetricPositiveDefinite: _PositiveDefinite,
+    geoopt.Stereographic: _Stereographic,
+    geoopt.Lorentz: _Lorentz,
+    geoopt.BirkhoffPolytope: _Birkhoff,
+    geoopt.UpperHalf: _Siegel,
+    geoopt.BoundedDomain: _BoundedDomain,
+    geoopt.ProductManifold: _Product,
+}
+_REAL_ONLY = (_Sphere, _Stiefel, _PositiveDefinite, _Stereographic, _Lorentz, _Birkhoff)
+
+
+def unscaled(manifold: geoopt.Manifold) -> geoopt.Manifold:
+    """`Scaled` divides a step by its scale, but keeps its base's metric and gradient.
+
+    The retraction that agrees with those is the base's own.
+    """
+    return unscaled(manifold.base) if isinstance(manifold, geoopt.Scaled) else manifold
+
+
+def adapt(
+    manifold: geoopt.Manifold, like: Tensor, retraction: str = "auto", transport: str = "auto"
+) -> Adapter:
+    """The manifold with its corrections. See `Adapter` for the arguments."""
+    manifold = unscaled(manifold)
+    cls = next((_CORRECTIONS[c] for c in type(manifold).__mro__ if c in _CORRECTIONS), Adapter)
+    if like.is_complex() and issubclass(cls, _REAL_ONLY):
+        raise ValueError(
+            f"{type(manifold).__name__} is a manifold of real tensors, but its point is "
+            f"{like.dtype}. Use a real parameter, or subclass geoopt.Manifold for complex points."
+        )
+    return cls(manifold, like, retraction, transport)
+
+
+def least_radius(radii: Iterable[float | None]) -> float | None:
+    """The injectivity radius of a product, which is unknown if any factor's is."""
+    known = [-1.0 if radius is None else radius for radius in radii]
+    return None if min(known) < 0 else min(known)

@@ -1,0 +1,48 @@
+"""Which manifolds have a tuned geometry."""
+
+import math
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .base import Geometry
+from .lorentz import Lorentz
+from .spd import PositiveDefinite
+from .sphere import Sphere
+from .stereographic import Stereographic
+from .stiefel import Stiefel
+
+_STEREOGRAPHIC = (
+    geoopt.Stereographic,
+    geoopt.StereographicExact,
+    geoopt.PoincareBall,
+    geoopt.PoincareBallExact,
+    geoopt.SphereProjection,
+    geoopt.SphereProjectionExact,
+)
+
+
+def tuned_geometry(manifold: geoopt.Manifold, like: Tensor) -> Geometry | None:
+    """The geometry for points like these, or `None` if the manifold needs the adapter.
+
+    It is chosen by exact type, so that a subclass's overrides are honoured.
+    """
+    cls = type(manifold)
+    if cls in (geoopt.Sphere, geoopt.SphereExact):
+        return Sphere(manifold.projector)
+    if cls in (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact):
+        return Stiefel(canonical=cls is geoopt.CanonicalStiefel)
+    if cls is geoopt.SymmetricPositiveDefinite:
+        return PositiveDefinite()
+    if cls is geoopt.Lorentz and manifold.k.numel() == 1:
+        return Lorentz(manifold.k.item())
+    if cls in _STEREOGRAPHIC and manifold.k.numel() == 1:
+        curvature, wall = manifold.k.item(), math.inf
+        if curvature < 0:
+            outside = torch.full(
+                (1,), 2 / math.sqrt(-curvature), dtype=like.dtype, device=like.device
+            )
+            wall = manifold.projx(outside).item()
+        return Stereographic(curvature, wall)
+    return None

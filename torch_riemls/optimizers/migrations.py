@@ -1,0 +1,49 @@
+"""Turns a saved record of each older format into one of the next. None changes its argument."""
+
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def _from_format_1(record: Record) -> Record:
+    memory = record["memory"]
+    if memory is not None:
+        memory = memory | {"progress": _nested_progress(memory["progress"])}
+        if record["method"] == "RiemannianLBFGS":
+            memory["direction"] = _with_initial_operator(memory["direction"])
+    return record | {"format_version": 2, "memory": memory}
+
+
+def _nested_progress(old: Record) -> Record:
+    return {
+        "loss": old["loss"],
+        "grad_norm": old["grad_norm"],
+        "has_converged": old["settled"],
+        "stall": {
+            "best_loss": old["best_loss"],
+            "best_grad_norm": old["best_grad_norm"],
+            "iterations": old["iterations"],
+            "idle_evaluations": old["idle"],
+            "has_restarted": old["restarted"],
+        },
+        "zero": {
+            "loss": old["landing_loss"],
+            "grad_norm": old["landing_grad_norm"],
+            "peak_loss": old["peak_loss"],
+        },
+        "searches": {
+            "deep_cuts": old["deep_cuts"],
+            "sensitivity": old["leverage"],
+            "next_trial": old["next_trial"],
+        },
+    }
+
+
+def _with_initial_operator(old: Record) -> Record:
+    initial = {"gamma": old["gamma"], "pairs_seen": old["seen"], "blocks": old["balance"]}
+    kept = {key: old[key] for key in ("s", "y", "diagonal", "next")}
+    return kept | {"r_inverse": old["inverse"], "initial": initial}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}

@@ -1,0 +1,111 @@
+"""Which parameters move as one batch, and under which geometry."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..geometry.adapted.adapter import Adapter, own_tensors
+from ..geometry.adapted.corrections import adapt, unscaled
+from ..geometry.base import Geometry, cast
+from ..geometry.flat import Flat
+from ..geometry.tuned import tuned_geometry
+from ..manifolds.folded import Folded
+
+
+class Block:
+    """Parameters of one kind, stacked, so that many small ones cost what one batch does.
+
+    Attributes:
+        members: Their positions among the space's parameters.
+        shape: That of the stack. In flat space it is one run of real numbers.
+        adapter: Judges and repairs points; `None` in flat space.
+    """
+
+    def __init__(
+        self, members: list[int], first: Tensor, size: int, retraction: str, transport: str
+    ) -> None:
+        self.members = members
+        self.size = size
+        manifold, self.folded = manifold_of(first)
+        self.adapter: Adapter | None = None
+        self.geometry: Geometry = Flat()
+        self.shape: tuple[int, ...] = (size,)
+        self.dtype = first.dtype.to_real()
+        self.name = "Euclidean"
+        if manifold is not None:
+            shape = self.folded.matrix_shape if self.folded else tuple(first.shape)
+            self.shape = shape if len(members) == 1 else (len(members), *shape)
+            self.dtype = first.dtype
+            self.name = type(manifold).__name__
+            self.adapter = adapt(manifold, first, retraction, transport)
+            self.geometry = self.adapter
+            if retraction == transport == "auto":
+                self.geometry = tuned_geometry(self.adapter.manifold, first) or self.adapter
+
+    def unflatten(self, flat: Tensor) -> Tensor:
+        """This block's real numbers, on the last axis, as the geometry's tensors."""
+        if self.dtype.is_complex:
+            pairs = flat.unflatten(-1, (*self.shape, 2))
+            return torch.complex(pairs[..., 0], pairs[..., 1]).to(self.dtype)
+        if len(self.shape) > 1:
+            flat = flat.view(*self.shape) if flat.ndim == 1 else flat.view(len(flat), *self.shape)
+        return cast(flat, self.dtype)
+
+    def flatten(self, tensor: Tensor) -> Tensor:
+        if self.dtype.is_complex:
+            return as_real(tensor).flatten(-len(self.shape) - 1)
+        return tensor.flatten(-len(self.shape)) if len(self.shape) > 1 else tensor
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_size(param: Tensor) -> int:
+    return param.numel() * (2 if param.is_complex() else 1)
+
+
+def manifold_of(param: Tensor) -> tuple[geoopt.Manifold | None, Folded | None]:
+    """The manifold without its wrappers (`None` if it is flat), and how to fold the weight."""
+    manifold = unscaled(getattr(param, "manifold", None))
+    if type(manifold) is Folded:
+        return unscaled(manifold.base), manifold
+    return (None if type(manifold) is geoopt.Euclidean else manifold), None
+
+
+def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> list[Block]:
+    kinds: dict[Hashable, list[int]] = {}
+    for index, param in enumerate(params):
+        manifold, folded = manifold_of(param)
+        kind: Hashable = param.dtype.to_real()
+        if manifold is not None:
+            kind = _kind(manifold), folded is None, param.shape, param.dtype
+        kinds.setdefault(kind, []).append(index)
+    return [
+        Block(
+            members,
+            params[members[0]],
+            sum(real_size(params[index]) for index in members),
+            retraction,
+            transport,
+        )
+        for members in kinds.values()
+    ]
+
+
+def _kind(manifold: geoopt.Manifold) -> tuple[Any, ...]:
+    """Equal for two manifolds only if one can stand in for the other."""
+    if not type(manifold).__module__.startswith("geoopt."):
+        return (id(manifold),)
+    settings = [v for v in vars(manifold).values() if isinstance(v, int | float)]
+    tensors = [(t.item(), t.dtype) if t.ndim == 0 else id(t) for t in own_tensors(manifold)]
+    factors = tuple(map(_kind, _factors(manifold)))
+    return type(manifold), *settings, *tensors, factors, tuple(vars(manifold).get("shapes", ()))
+
+
+def _factors(manifold: geoopt.Manifold) -> list[geoopt.Manifold]:
+    is_product = isinstance(manifold, geoopt.ProductManifold)
+    return [unscaled(factor) for factor in manifold.manifolds] if is_product else []

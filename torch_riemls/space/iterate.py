@@ -1,0 +1,144 @@
+"""An evaluated point, and the move from one to the next: the vectors that directions see."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .product import Point, Space
+
+Preconditioner = Callable[[Point, Tensor], Tensor]
+
+# A float32 dot product outside this range may have under- or overflowed on the way.
+_SAFE_PRODUCTS = 1e-30, 1e30
+
+
+def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ()) -> list[float]:
+    """The dot products of the pairs, then the scalars, in one transfer to the host."""
+    values = torch.stack([torch.dot(u, v) for u, v in pairs] + list(scalars)).tolist()
+    if pairs[0][0].dtype is torch.float32:
+        # Squares leave float32's range long before the vectors do.
+        least, most = _SAFE_PRODUCTS
+        lost = [i for i in range(len(pairs)) if not least < abs(values[i]) < most]
+        if lost:
+            again = [_wide_dot(*pairs[i]) for i in lost]
+            for i, value in zip(lost, torch.stack(again).tolist(), strict=True):
+                values[i] = value
+    return values
+
+
+def _wide_dot(u: Tensor, v: Tensor) -> Tensor:
+    """In float64, by eighths, so that the wide copies are small."""
+    pieces = zip(u.split(size := max(2**14, len(u) // 8)), v.split(size), strict=True)
+    return torch.stack([torch.dot(a.double(), b.double()) for a, b in pieces]).sum()
+
+
+def root(square: float) -> float:
+    """A norm from its square, which rounding can make negative in an indefinite ambient metric."""
+    return math.sqrt(abs(square))
+
+
+@dataclass
+class Iterate:
+    """A point with its loss and gradient. Vectors are flat, in the geometry's coordinates."""
+
+    space: Space
+    point: Point
+    loss: float
+    euclidean: Tensor
+    gradient: Tensor
+    covector: Tensor
+    """Its dot product with a direction is the slope along it."""
+    grad_norm: float
+
+    @classmethod
+    def at(
+        cls,
+        space: Space,
+        point: Point,
+        loss: Tensor | float,
+        euclidean: Tensor,
+        velocity: Tensor | None = None,
+    ) -> tuple["Iterate", float]:
+        """The iterate, and the slope along `velocity` or else the gradient, with one host read."""
+        gradient = space.gradient(point, euclidean)
+        covector = space.lower(point, gradient)
+        pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
+        if isinstance(loss, Tensor):
+            loss = loss if loss.device == gradient.device else loss.to(gradient.device)
+            *products, value = read(pairs, [loss])
+        else:
+            products, value = read(pairs), loss
+        norm = root(products[0])
+        return cls(space, point, value, euclidean, gradient, covector, norm), products[-1]
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
+
+    def lower(self, v: Tensor) -> Tensor:
+        return self.space.lower(self.point, v)
+
+    def products(self, u: Tensor, v: Tensor) -> list[float]:
+        """⟨u,u⟩, ⟨u,v⟩ and ⟨v,v⟩."""
+        lowered = self.lower(v)
+        return read([(u, self.lower(u)), (u, lowered), (v, lowered)])
+
+
+class Move:
+    """A step along a direction, with its vectors carried to where it ends.
+
+    The curvature pair is s = step·T(direction) and y = gradient₊/β − T(gradient). The locking
+    factor β = ‖direction‖/‖velocity‖ is 1 unless `velocity` is given. After a step longer than 1
+    on a tuned sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
+    move, and so understate the curvature.
+
+    Attributes:
+        direction: T(direction).
+        length: The direction's norm.
+        mean_velocity: s/step.
+    """
+
+    def __init__(
+        self,
+        start: Iterate,
+        end: Iterate,
+        direction: Tensor,
+        length: float,
+        step: float,
+        velocity: Tensor | None = None,
+    ) -> None:
+        self.start, self.end, self.step, self.length = start, end, step, length
+        self.original_direction = direction
+        space = end.space
+        self.direction, self.old_gradient = direction, start.gradient
+        if not space.tuned:
+            self.direction, self.old_gradient = self.carry(torch.stack([direction, start.gradient]))
+        self.locking = 1.0
+        if velocity is not None and not space.flat:
+            velocity = space.project(end.point, velocity)
+            self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
+        self.mean_velocity = self.direction
+        if space.tuned and space.has_compact_part and step * length > 1:
+            self.mean_velocity = space.chord(start.point, end.point, step, direction)
+        self._y: Tensor | None = None
+
+    def carry(self, vectors: Tensor) -> Tensor:
+        """Transport a stack of vectors in one call."""
+        space, step = self.end.space, self.step * self.original_direction
+        return space.transport(self.start.point, self.end.point, step, vectors)
+
+    @property
+    def y(self) -> Tensor:
+        if self._y is None:
+            gradient = self.end.gradient
+            self._y = torch.sub(gradient, self.old_gradient, alpha=self.locking)
+            if self.locking != 1:
+                self._y /= self.locking
+        return self._y
+
+    def ypy(self, precondition: Preconditioner) -> float:
+        """⟨y, Py⟩."""
+        return read([(self.end.lower(self.y), precondition(self.end.point, self.y))])[0]

@@ -1,0 +1,187 @@
+"""All parameters as one point of a product manifold."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.adapted.adapter import ROUNDING, TOLERANCE
+from ..geometry.adapted.corrections import least_radius
+from .blocks import Block, make_blocks
+from .layout import Layout
+
+
+class Point(NamedTuple):
+    x: Tensor
+    """The parameters' values, as one flat vector."""
+    frames: list[Tensor]
+
+
+class Path(NamedTuple):
+    """t ↦ retract(x, t·u) for the whole product. See `Curve` for the fields."""
+
+    at: Callable[[float, float], tuple[Point, Tensor] | None]
+    """Returns the point and the velocity."""
+    rates: list[Tensor]
+
+
+class Space:
+    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them."""
+
+    def __init__(
+        self,
+        params: Sequence[Tensor],
+        names: Sequence[str],
+        retraction: str = "auto",
+        transport: str = "auto",
+    ) -> None:
+        self.params = list(params)
+        self.names = list(names)
+        self.dtypes = [str(param.dtype) for param in params]
+        self.blocks = make_blocks(params, retraction, transport)
+        self.geometries = [block.geometry for block in self.blocks]
+        self.layout = Layout(self.params, self.blocks)
+        self.tuned = all(block.geometry.tuned for block in self.blocks)
+        self.flat = all(block.adapter is None for block in self.blocks)
+        self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
+        self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
+        self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
+        radius = least_radius(
+            block.adapter.injectivity_radius if block.adapter else math.inf for block in self.blocks
+        )
+        self.injectivity_radius = radius or math.inf
+        self._sizes = [block.size for block in self.blocks]
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        if len(self.blocks) == 1:
+            return [self.blocks[0].unflatten(flat)]
+        pieces = flat.split_with_sizes(self._sizes, -1)
+        return [block.unflatten(piece) for block, piece in zip(self.blocks, pieces, strict=True)]
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        if len(self.blocks) == 1:
+            return self.blocks[0].flatten(parts[0])
+        return torch.cat([b.flatten(part) for b, part in zip(self.blocks, parts, strict=True)], -1)
+
+    def _map(self, method: str, point: Point, *vectors: Tensor) -> Tensor:
+        if self.flat:
+            return vectors[0]
+        if len(self.blocks) == 1:
+            block = self.blocks[0]
+            apply = getattr(block.geometry, method)
+            return block.flatten(apply(point.frames[0], *map(block.unflatten, vectors)))
+        parts = zip(self.blocks, point.frames, *map(self.split, vectors), strict=True)
+        return self.join([getattr(block.geometry, method)(*part) for block, *part in parts])
+
+    def gradient(self, point: Point, euclidean: Tensor) -> Tensor:
+        return self._map("gradient", point, euclidean)
+
+    def project(self, point: Point, v: Tensor) -> Tensor:
+        return self._map("project", point, v)
+
+    def feasible_direction(self, point: Point, v: Tensor, gradient: Tensor) -> Tensor:
+        return self._map("feasible_direction", point, v, gradient)
+
+    def encode(self, point: Point, u: Tensor) -> Tensor:
+        return self._map("encode", point, u)
+
+    def decode(self, point: Point, v: Tensor) -> Tensor:
+        return self._map("decode", point, v)
+
+    def lower(self, point: Point, v: Tensor) -> Tensor:
+        return v if self.tuned else self._map("lower", point, v)
+
+    def transport(self, start: Point, end: Point, step: Tensor, v: Tensor) -> Tensor:
+        parts = zip(start.frames, end.frames, self.split(step), self.split(v), strict=True)
+        moved = [g.transport(*part) for g, part in zip(self.geometries, parts, strict=True)]
+        return self.join(moved)
+
+    def chord(self, start: Point, end: Point, t: float, v: Tensor) -> Tensor:
+        """v, with (end − start)/t in its place on compact manifolds."""
+        parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
+        return self.join([(y - x).div_(t) if g.is_compact else part for g, x, y, part in parts])
+
+    def path(self, point: Point, v: Tensor) -> Path:
+        parts = zip(self.blocks, point.frames, self.split(v), strict=True)
+        curves = [block.geometry.curve(frame, part) for block, frame, part in parts]
+
+        def at(t: float, length: float) -> tuple[Point, Tensor] | None:
+            arrivals = [curve.at(t, length) for curve in curves]
+            if not all(arrivals):
+                return None
+            xs, frames, velocities = zip(*arrivals, strict=True)
+            x, velocity = self.join(xs), self.join(velocities)
+            if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
+                return self.point(x, self.own_frames(frames)), velocity
+            return Point(x, list(frames)), velocity
+
+        return Path(at, [curve.rate for curve in curves if curve.rate is not None])
+
+    def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
+        """`None` in place of each frame that is just the point."""
+        return [
+            f if g.has_own_frame else None for g, f in zip(self.geometries, frames, strict=True)
+        ]
+
+    def point(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> Point:
+        pairs = zip(self.split(x), own_frames, strict=True)
+        return Point(x, [part if frame is None else frame for part, frame in pairs])
+
+    @torch.no_grad()
+    def read(self) -> Tensor:
+        return self.layout.gather(self.params)
+
+    def write(self, x: Tensor) -> None:
+        self.layout.scatter(x, self.params)
+
+    def plain_part(self, x: Tensor) -> Tensor:
+        """The values with zeros in place of the points on curved manifolds."""
+        pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
+        return torch.cat([torch.zeros_like(x) if block.adapter else x for block, x in pieces])
+
+    def extent(self, point: Point) -> float:
+        """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
+        return max(1.0, self.plain_part(point.x).double().norm().item())
+
+    def locate(self, x: Tensor) -> Point:
+        """Check values that came from outside, and put them on the manifold exactly.
+
+        Otherwise the first retraction would make a jump, which no search can follow.
+        """
+        parts = self.split(x)
+        curved = [(i, block.adapter) for i, block in enumerate(self.blocks) if block.adapter]
+        errors = [adapter.error(parts[i]) for i, adapter in curved]
+        errors = torch.stack(errors).tolist() if errors else []
+        for (i, adapter), error in zip(curved, errors, strict=True):
+            block = self.blocks[i]
+            if not error <= TOLERANCE:
+                raise self._off_manifold(block, parts[i])
+            if error > ROUNDING * torch.finfo(block.dtype).eps:
+                parts[i] = adapter.project_point(parts[i]).contiguous()
+                x = self.join(parts)
+            if not block.geometry.tuned:
+                adapter.check_methods(parts[i])
+        return Point(x, [g.frame(part) for g, part in zip(self.geometries, parts, strict=True)])
+
+    def _off_manifold(self, block: Block, x: Tensor) -> ValueError:
+        assert block.adapter is not None
+        points = x if len(block.members) > 1 else [x]
+        errors = [
+            block.adapter.error(point).nan_to_num(math.inf, math.inf).item() for point in points
+        ]
+        name = self.names[block.members[errors.index(max(errors))]]
+        by = f" (by {max(errors):.1e})" if max(errors) < math.inf else ""
+        return ValueError(
+            f"{name} is not on its manifold, {block.name}{by}. Start from a valid point: use "
+            "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). Project "
+            "again whenever other code changes the weight or the manifold's curvature."
+        )
+
+    def describe(self) -> list[dict[str, Any]]:
+        """What a saved vector's entries mean."""
+        return [
+            {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
+            for b in self.blocks
+        ]
