@@ -10,7 +10,6 @@ from helpers import F32, F64, OPTIMIZERS, Closure, normal, orthonormal, paramete
 from torch.overrides import TorchFunctionMode
 
 import torch_riemls as rl
-from torch_riemls.space.blocks import as_real
 
 pytestmark = pytest.mark.cpu_only
 
@@ -24,7 +23,7 @@ def test_no_tensor_is_made_on_the_default_device(method, name):
     x, bias = parameter(start, manifold), parameter(normal(3))
 
     def loss(x, bias):
-        return as_real(x - target).square().sum() + bias.pow(4).sum()
+        return zoo.difference(name, x, target).square().sum() + bias.pow(4).sum()
 
     first = loss(x, bias).item()
     with torch.device("meta"):

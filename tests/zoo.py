@@ -1,8 +1,11 @@
-"""Every manifold class that geoopt exports, each with a way to make batched points."""
+"""Every manifold class of geoopt and of this package, each with a way to make batched points."""
 
 import geoopt
 import torch
 from helpers import F64, definite, normal, orthonormal, unit
+
+from torch_riemls import manifolds
+from torch_riemls.space.blocks import as_real
 
 
 def _k(value):
@@ -11,6 +14,10 @@ def _k(value):
 
 def _projected(scale, *shape):
     return lambda manifold, seed: manifold.projx(scale * normal(*shape, seed=seed))
+
+
+def _complex(*shape):
+    return lambda manifold, seed: manifold.projx(normal(*shape, seed=seed, dtype=torch.complex128))
 
 
 def _stiefel(manifold, seed):
@@ -82,6 +89,12 @@ _ZOO = {
     "BirkhoffPolytope": (geoopt.BirkhoffPolytope, _doubly_stochastic),
     "UpperHalf": (geoopt.UpperHalf, _upper_half),
     "BoundedDomain": (geoopt.BoundedDomain, _bounded),
+    "Rotations": (manifolds.Rotations, _projected(1.0, 2, 4, 4)),
+    "Grassmann": (manifolds.Grassmann, _stiefel),
+    "ComplexStiefel": (manifolds.ComplexStiefel, _complex(2, 5, 3)),
+    "ComplexStiefel-unitary": (manifolds.ComplexStiefel, _complex(2, 3, 3)),
+    "ComplexSphere": (manifolds.ComplexSphere, _complex(3, 4)),
+    "ComplexSphere-phases": (manifolds.ComplexSphere, _complex(5, 1)),
     "Scaled": (lambda: geoopt.Scaled(geoopt.Stiefel(), 3.0), _stiefel),
     "Scaled-ball": (lambda: geoopt.Scaled(geoopt.PoincareBall(_k(1.0)), 0.5), _SMALL),
     "ProductManifold": (_product, _in_product),
@@ -98,6 +111,13 @@ TUNED = [
     for name in NAMES
     if not any(word in name for word in ("Birkhoff", "UpperHalf", "Bounded", "Product"))
 ]
+
+
+def difference(name, x, target):
+    """x − target as real numbers. Subspaces are compared by their projectors."""
+    if name == "Grassmann":
+        x, target = x @ x.mT, target @ target.mT
+    return as_real(x - target)
 
 
 def make(name, single=False):

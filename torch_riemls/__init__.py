@@ -1,5 +1,6 @@
 """Line-search optimizers on Riemannian manifolds, for PyTorch."""
 
+from . import manifolds as manifolds
 from . import nn as nn
 from .diagnostics import check_gradient, check_manifold
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule

@@ -9,16 +9,22 @@ from torch import Tensor
 from .geometry.adapted.adapter import ROUNDING, TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
 from .manifolds.folded import Folded
+from .manifolds.orthonormal import Orthonormal, Rotations
 
 __all__ = ["constrain"]
+
+_SQUARE = (geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain, Rotations)
 
 
 def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> torch.nn.Module:
     """Replace a weight by a `ManifoldParameter` at the nearest valid point; return the module.
 
-    The weight keeps its name and shape, and its values if they are valid. On a Stiefel manifold
-    it is seen as the matrix `weight.flatten(1)`, whose columns are made orthonormal, or whose
-    rows if it is wide. Call this before making the optimizer, and before tying weights.
+    The weight keeps its name and shape, and its values if they are valid. Call this before making
+    the optimizer, and before tying weights.
+
+    On `Stiefel`, `ComplexStiefel` and `Grassmann` the weight is seen as the matrix
+    `weight.flatten(1)`, whose columns are made orthonormal, or whose rows if it is wide. So it is
+    on `Rotations` if that matrix is square, except that a shape (N, n, n) is always N rotations.
 
     Args:
         name: That of the parameter; it may be dotted, as in `named_parameters`.
@@ -43,16 +49,13 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
             f"{type(manifold).__name__} needs {manifold.ndim} axes."
         )
 
-    square = (geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain)
-    if isinstance(unscaled(manifold), square) and weight.shape[-1] != weight.shape[-2]:
-        raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")
-
     values = weight.detach().clone()
     matrix, base = values, manifold
-    is_tall_matrix = weight.ndim == 2 and weight.shape[0] >= weight.shape[1]
-    if isinstance(unscaled(manifold), geoopt.Stiefel) and not is_tall_matrix:
+    if _needs_folding(unscaled(manifold), weight.shape):
         manifold = Folded(base, weight.shape)
         matrix = manifold.fold(values)
+    if isinstance(unscaled(base), _SQUARE) and matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")
     parameter = geoopt.ManifoldParameter(
         values, manifold=manifold, requires_grad=weight.requires_grad
     )
@@ -65,6 +68,15 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
     setattr(owner, attribute, parameter)
     _KeepManifold.install(owner, attribute, manifold)
     return module
+
+
+def _needs_folding(manifold: geoopt.Manifold, shape: torch.Size) -> bool:
+    """Whether the weight is to be seen as one matrix, and is not already a tall one."""
+    if isinstance(manifold, Rotations):
+        is_batch = len(shape) == 3 and shape[1] == shape[2]
+        return len(shape) > 2 and shape[0] == shape[1:].numel() and not is_batch
+    is_tall_matrix = len(shape) == 2 and shape[0] >= shape[1]
+    return isinstance(manifold, geoopt.Stiefel | Orthonormal) and not is_tall_matrix
 
 
 def _nearest(x: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
@@ -83,7 +95,7 @@ def _nearest(x: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
 
 
 class _KeepManifold:
-    """`load_state_dict(assign=True)` puts in a plain parameter. This hook constrains it again."""
+    """Loading by assignment or by swapping leaves a plain parameter. This constrains it again."""
 
     def __init__(self) -> None:
         self.manifolds: dict[str, geoopt.Manifold] = {}
@@ -102,4 +114,7 @@ class _KeepManifold:
                 constrained = geoopt.ManifoldParameter(
                     weight.detach(), manifold=manifold, requires_grad=weight.requires_grad
                 )
-                setattr(module, name, constrained)
+                if torch.__future__.get_swap_module_params_on_conversion():
+                    torch.utils.swap_tensors(weight, constrained)  # an optimizer may hold it
+                else:
+                    setattr(module, name, constrained)

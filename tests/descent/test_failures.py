@@ -304,7 +304,8 @@ def test_no_fault_loses_the_weights(optimizer_class, search, name, single, fault
     x = parameter(start, manifold)
 
     def clean(x):
-        return (as_real(x - target).square() * normal(*as_real(x).shape).exp().to(x.real)).sum()
+        errors = zoo.difference(name, x, target)
+        return (errors.square() * normal(*errors.shape).exp().to(errors)).sum()
 
     def faulty(x):
         fault = FAULTS.get(faults.get(closure.calls), lambda loss, x: loss)

@@ -26,14 +26,14 @@ CASES = [
 every_case = pytest.mark.parametrize(("name", "options"), CASES)
 
 
-def distance_to(target):
-    return lambda x: as_real(x - target).square().sum()
+def distance_to(name, target):
+    return lambda x: zoo.difference(name, x, target).square().sum()
 
 
-def test_the_zoo_holds_every_class_that_geoopt_exports():
+def test_the_zoo_holds_every_class_that_is_exported():
     exported = {
         cls
-        for cls in vars(geoopt).values()
+        for cls in (vars(geoopt) | vars(rl.manifolds)).values()
         if inspect.isclass(cls) and issubclass(cls, geoopt.Manifold)
     }
     tested = {type(zoo.make(name)[0]) for name in zoo.NAMES}
@@ -43,7 +43,10 @@ def test_the_zoo_holds_every_class_that_geoopt_exports():
 @every_case
 def test_slope_is_the_derivative_of_value(name, options):
     manifold, start, target = zoo.make(name)
-    x, weights = parameter(start, manifold), normal(*as_real(start).shape).exp()
+    x, weights = (
+        parameter(start, manifold),
+        normal(*zoo.difference(name, start, target).shape).exp(),
+    )
     checked = []
 
     def compare(line):
@@ -55,7 +58,7 @@ def test_slope_is_the_derivative_of_value(name, options):
             checked.append(step)
 
     def loss(x):
-        return (weights * as_real(x - target).square()).sum()
+        return (weights * zoo.difference(name, x, target).square()).sum()
 
     solve(rl.RiemannianLBFGS, loss, x, max_iter=3, line_search=Spy(compare), **options)
     assert len(checked) == 9
@@ -66,8 +69,8 @@ def test_slope_is_the_derivative_of_value(name, options):
 def test_lbfgs_reaches_a_target(name, options, single, goal):
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)
-    report = solve(rl.RiemannianLBFGS, distance_to(target), x, max_iter=200, **options)
-    assert distance_to(target)(x) < goal
+    report = solve(rl.RiemannianLBFGS, distance_to(name, target), x, max_iter=200, **options)
+    assert distance_to(name, target)(x) < goal
     assert report.converged
     assert manifold.check_point_on_manifold(x.detach())
 
@@ -77,8 +80,8 @@ def test_lbfgs_reaches_a_target(name, options, single, goal):
 def test_the_other_optimizers_reach_a_target(name, method):
     manifold, start, target = zoo.make(name)
     x = parameter(start, manifold)
-    solve(method, distance_to(target), x, stop=rl.LossBelow(1e-12))
-    assert distance_to(target)(x) < 1e-12
+    solve(method, distance_to(name, target), x, stop=rl.LossBelow(1e-12))
+    assert distance_to(name, target)(x) < 1e-12
 
 
 @every_case
@@ -120,7 +123,7 @@ def test_the_checks_pass(name, single):
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)
     assert rl.check_manifold(manifold, start).ok
-    assert rl.check_gradient(lambda: distance_to(target)(x), [x]).ok
+    assert rl.check_gradient(lambda: distance_to(name, target)(x), [x]).ok
 
 
 @pytest.mark.parametrize("name", zoo.NAMES)
@@ -129,8 +132,13 @@ def test_equal_parameters_move_as_their_batch_does(name):
     batch = parameter(start, manifold)
     singles = [parameter(point, zoo.make(name)[0]) for point in start]
     options = {"max_iter": 4, "initial_scale": 1.0}
-    solve(rl.RiemannianLBFGS, distance_to(target), batch, **options)
-    solve(rl.RiemannianLBFGS, lambda *xs: distance_to(target)(torch.stack(xs)), *singles, **options)
+    solve(rl.RiemannianLBFGS, distance_to(name, target), batch, **options)
+    solve(
+        rl.RiemannianLBFGS,
+        lambda *xs: distance_to(name, target)(torch.stack(xs)),
+        *singles,
+        **options,
+    )
     torch.testing.assert_close(torch.stack(singles), batch, atol=1e-8, rtol=0)
 
 
@@ -139,5 +147,5 @@ def test_a_missing_method_is_named(name):
     manifold, start, target = zoo.make(name)
     x = parameter(start, manifold)
     with pytest.raises(ValueError, match=f"{name} does not implement expmap"):
-        rl.RiemannianGD([x], retraction="expmap").step(Closure(distance_to(target), x))
+        rl.RiemannianGD([x], retraction="expmap").step(Closure(distance_to(name, target), x))
     assert torch.equal(x, start)

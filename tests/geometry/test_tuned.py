@@ -31,15 +31,15 @@ class TestTuned:
         manifold, x, space, point = located(name)
         assert space.tuned
         v, w = tangent(space, point, 5), tangent(space, point, 6)
-        a, b = (space.decode(point, each).view_as(x) for each in (v, w))
+        a, b = (space.split(space.decode(point, each))[0] for each in (v, w))
         close(v @ w, manifold.inner(x, a, b, keepdim=True).sum())
-        close(space.encode(point, a.flatten()), v)
+        close(space.encode(point, space.join([a])), v)
 
     def test_the_gradient_is_geoopts(self, name):
         manifold, x, space, point = located(name)
-        euclidean = normal(*x.shape, seed=5)
-        got = space.decode(point, space.gradient(point, euclidean.flatten()))
-        close(got.view_as(x), manifold.egrad2rgrad(x, euclidean.clone()))
+        euclidean = normal(*x.shape, seed=5, dtype=x.dtype)
+        got = space.decode(point, space.gradient(point, space.join([euclidean])))
+        close(space.split(got)[0], manifold.egrad2rgrad(x, euclidean.clone()))
 
     @pytest.mark.parametrize("t", [0.0, 0.1, 1.5])
     def test_the_velocity_is_that_of_finite_differences(self, name, t):
@@ -58,6 +58,10 @@ class TestTuned:
     [
         ("Sphere-intersection", "retr"),
         ("EuclideanStiefel", "retr"),
+        ("Rotations", "retr"),
+        ("Grassmann", "retr"),
+        ("ComplexStiefel", "retr"),
+        ("ComplexSphere", "retr"),
         ("SymmetricPositiveDefinite", "expmap"),
         ("SphereProjection", "retr"),
         ("Lorentz-wide", "expmap"),
@@ -67,8 +71,8 @@ class TestTuned:
 def test_tuned_retractions_are_the_documented_ones(name, method, t):
     manifold, x, space, point = located(name)
     v = tangent(space, point, 5)
-    wanted = getattr(manifold, method)(x, t * space.decode(point, v).view_as(x))
-    close(space.path(point, v).at(t, t * v.norm())[0].x.view_as(x), wanted, 1e-8)
+    wanted = getattr(manifold, method)(x, t * space.split(space.decode(point, v))[0])
+    close(space.split(space.path(point, v).at(t, t * v.norm())[0].x)[0], wanted, 1e-8)
 
 
 def test_nothing_is_square_in_the_long_side_of_a_stiefel_matrix():

@@ -11,7 +11,6 @@ import torch
 from helpers import close
 from released import scenarios
 
-import torch_riemls as rl
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
 
 HERE = Path(__file__).parent

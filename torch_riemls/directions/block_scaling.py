@@ -72,7 +72,8 @@ class BlockScaling:
 
 
 def _scales(partition: Partition, pairs: Sequence[Tensor]) -> Tensor:
-    means = torch.stack([partition.means(row) for row in _sum_of_squares(pairs)]).double()
+    means = torch.stack([partition.means(row) for row in _sum_of_squares(pairs)])
+    means = means.to(partition.shares.dtype)
     s, y = (means + _FLOOR * (means @ partition.shares)[:, None]).log()
     logs = (s - y) / 2
     logs = softshrink(logs - logs @ partition.shares, _SHRINKAGE)

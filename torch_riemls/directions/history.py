@@ -26,7 +26,8 @@ class History:
     """S, Y, R⁻¹ and D of the compact form, all in the ring's order.
 
     Dropping the oldest pair drops its row of R⁻¹, and a new pair adds a column. Each s and y is
-    stored with unit length, and D carries the ratio of their lengths. R⁻¹ and D are in float64.
+    stored with unit length, and D carries the ratio of their lengths. R⁻¹ and D have the problem's
+    dtype, so that a float32 problem also runs on a device that lacks float64.
 
     Args:
         compress: Hold a large problem's pairs in float32. Its cost is memory traffic, which that
@@ -45,11 +46,12 @@ class History:
         is_compressed = compress and layout.is_large and not is_transported
         self.dtype = torch.float32 if is_compressed else layout.dtype
         self._capacity = capacity
+        self._tiny = torch.finfo(layout.dtype).tiny
         self._is_large = layout.is_large
         self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
         self._pairs = torch.empty(2, capacity, layout.size, dtype=self.dtype, device=layout.device)
-        self._r_inverse = self._pairs.new_zeros(capacity, capacity, dtype=torch.float64)
-        self._diagonal = self._pairs.new_zeros(capacity, dtype=torch.float64)
+        self._r_inverse = self._pairs.new_zeros(capacity, capacity, dtype=layout.dtype)
+        self._diagonal = self._pairs.new_zeros(capacity, dtype=layout.dtype)
         self.clear()
 
     def clear(self) -> None:
@@ -110,6 +112,10 @@ class History:
         return cast(r.addmv_(self._s, b, alpha=-1), dtype).mul_(factor)
 
     # Adding and moving pairs.
+
+    def can_hold(self, ratio: float) -> bool:
+        """Whether this ⟨s,y⟩/⟨y,y⟩ and its reciprocal are within the range of D's dtype."""
+        return self._tiny < ratio < 1 / self._tiny
 
     def store(self, s: Scaled, y: Scaled) -> None:
         """Put two unit vectors in place of the oldest pair. `extend_triangle` must follow."""

@@ -102,6 +102,8 @@ class LimitedMemory(Direction):
             before, pair = None, _Pair.at(end, s, history.compress(move.y, end.grad_norm))
         if not self._options.accepts(move, (pair.ss, pair.sy, pair.yy)):
             return False
+        if not history.can_hold(pair.sy / pair.yy):
+            return False
 
         s_norm, y_norm = math.sqrt(pair.ss), math.sqrt(pair.yy)
         history.store(pair.s.times(1 / s_norm), pair.y.times(1 / y_norm))

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from ..geometry.base import cast, identity_like, minus_product
+from ..geometry.linalg import eigh
 
 # This share of the mean square is added to each second moment, which bounds the scales.
 _FLOOR = 1e-3
@@ -48,7 +49,7 @@ def fit(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
     beyond /= mean * max(n - p, 1)
 
     if is_tall:
-        m = _matrix_root_ratio(*beyond.double() + _FLOOR * identity_like(beyond)).to(x.dtype)
+        m = _matrix_root_ratio(*beyond + _FLOOR * identity_like(beyond))
         scales = m.diagonal(0, -2, -1).unsqueeze(-2)
     else:
         m = scales = _root_ratio(*beyond)
@@ -82,6 +83,7 @@ def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
 def _matrix_root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
     """The M with M·yy·M = ss. With yy = LLᵀ, it is L⁻ᵀ·(Lᵀ·ss·L)^½·L⁻¹."""
     factor = torch.linalg.cholesky_ex(yy).L
-    values, axes = torch.linalg.eigh(factor.mT @ ss @ factor)
+    values, axes = eigh(factor.mT @ ss @ factor)
+    values = values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps)
     half = torch.linalg.solve_triangular(factor.mT, axes * values.unsqueeze(-2) ** 0.25, upper=True)
     return half @ half.mT

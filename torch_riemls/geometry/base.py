@@ -20,15 +20,19 @@ class CurvePoint(NamedTuple):
     frame: Tensor
     velocity: Tensor
     """In coordinates. It may have a normal part, since it is only multiplied with gradients."""
+    valid: Tensor | None = None
+    """For each point, whether rounding has left it on the manifold. `None` if that is certain."""
 
 
 class Curve(NamedTuple):
     """t ↦ retract(x, t·u)."""
 
     at: Callable[[float, float], CurvePoint | None]
-    """Takes t and a bound on ‖t·u‖. Returns `None` where rounding has left the manifold."""
+    """Takes t and a bound on ‖t·u‖. A tuned geometry reads nothing from the device here, and
+    never returns `None`; the adapter does if the step has left the manifold."""
     rate: Tensor | None = None
-    """The reciprocal of the longest sound step, if there is one."""
+    """The reciprocal of the longest step that the retraction can take, if there is one. A tuned
+    geometry gives one for each point."""
 
 
 class Geometry(ABC):
@@ -89,6 +93,9 @@ class Geometry(ABC):
 
 
 def row_dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product along the last axis."""
+    if a.is_complex():
+        return (a.conj() * b).real.sum(-1, keepdim=True)
     if a.ndim == b.ndim == 1:
         return torch.dot(a, b)  # one call, and it broadcasts alike
     return (a * b).sum(-1, keepdim=True)
@@ -96,6 +103,12 @@ def row_dot(a: Tensor, b: Tensor) -> Tensor:
 
 def row_norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def safe_row_norm(a: Tensor) -> Tensor:
+    """As `row_norm`, for real entries whose squares may leave the dtype's range."""
+    largest = a.abs().amax(-1, keepdim=True).clamp_min_(torch.finfo(a.dtype).tiny)
+    return row_norm(a / largest).mul_(largest)
 
 
 def minus_product(a: Tensor, b: Tensor, c: Tensor, out: Tensor | None = None) -> Tensor:

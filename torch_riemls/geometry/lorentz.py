@@ -44,17 +44,16 @@ class Lorentz(Geometry):
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5) / self._radius
 
-        def at(t: float, length: float) -> CurvePoint | None:
+        def at(t: float, length: float) -> CurvePoint:
             u = self.decode(frame, v)
             cosh, sinh = torch.cosh(speed * t), torch.sinh(speed * t)
             y = (cosh * frame).addcmul_(sinh / speed, u)
             y[..., 0] = self._radius
             y[..., :1] = row_norm(y)
-            if not y[..., 0].square().sum().isfinite():
-                return None
-            return CurvePoint(y, y, self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame)))
+            velocity = self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame))
+            return CurvePoint(y, y, velocity, y[..., 0].square() < math.inf)
 
-        return Curve(at, speed.amax() / MAX_EXPONENT)
+        return Curve(at, speed / MAX_EXPONENT)
 
 
 def _spatial(v: Tensor) -> Tensor:

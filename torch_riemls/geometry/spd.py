@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, identity_like, symmetric
+from .linalg import eigh
 
 
 class PositiveDefinite(Geometry):
@@ -36,20 +37,20 @@ class PositiveDefinite(Geometry):
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         # A direction that is not finite is refused later; `eigh` would raise on it now.
-        exponents, axes = torch.linalg.eigh(v.nan_to_num(0.0, 0.0, 0.0))
+        exponents, axes = eigh(v.nan_to_num(0.0, 0.0, 0.0))
 
-        def at(t: float, length: float) -> CurvePoint | None:
+        def at(t: float, length: float) -> CurvePoint:
             # As an increment, a short step keeps the factor's digits.
             growth = torch.expm1(exponents * (t / 2)).unsqueeze(-2)
             factor = ((frame @ axes).mul_(growth) @ axes.mT).add_(frame)
             y = symmetric(factor @ factor.mT)
-            return CurvePoint(y, factor, v) if is_safely_definite(y) else None
+            return CurvePoint(y, factor, v, is_safely_definite(y))
 
-        return Curve(at, exponents.abs().amax() / MAX_EXPONENT)
+        return Curve(at, exponents.abs().amax(-1) / MAX_EXPONENT)
 
 
-def is_safely_definite(x: Tensor) -> bool:
-    """Whether x stays definite under the rounding of the user's own factorization."""
+def is_safely_definite(x: Tensor) -> Tensor:
+    """For each matrix, whether it stays definite under the rounding of the user's factorization."""
     margin = 2 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps
     factor, failed = torch.linalg.cholesky_ex(torch.addcmul(x, x, identity_like(x), value=-margin))
-    return math.isfinite(factor.sum().masked_fill_(failed.any(), math.nan))
+    return factor.sum((-2, -1)).masked_fill_(failed.bool(), math.inf).abs_() < math.inf

@@ -1,4 +1,4 @@
-"""The unit sphere, or its intersection with a subspace."""
+"""The unit sphere, real or complex, or its intersection with a subspace."""
 
 import torch
 from torch import Tensor

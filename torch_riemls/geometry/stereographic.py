@@ -5,7 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import FRACTION_TO_BOUNDARY, Curve, CurvePoint, Geometry, cast, row_dot, row_norm
+from .base import (
+    FRACTION_TO_BOUNDARY,
+    Curve,
+    CurvePoint,
+    Geometry,
+    row_dot,
+    row_norm,
+    safe_row_norm,
+)
 
 _MOST_SLOWING = 4.0  # beyond this ρ a point has all but stopped
 # Rounding, in units of the dtype's eps: of a norm, and of a dot product with a gradient.
@@ -94,7 +102,7 @@ class Stereographic(Geometry):
             y = y * shrink
             return CurvePoint(y, y, self.encode(y, velocity))
 
-        return Curve(at, None if rate is None else rate.amax() / _MOST_SLOWING)
+        return Curve(at, None if rate is None else rate / _MOST_SLOWING)
 
 
 def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
@@ -102,8 +110,7 @@ def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Ten
 
     The boundary is c‖y‖² = 1, and the scale must be 1/λ = (1 − c‖x‖²)/2.
     """
-    # In float64, since the squares of a gradient can leave float32's range.
-    length = cast(torch.linalg.vector_norm(v, dim=-1, keepdim=True, dtype=torch.float64), v.dtype)
+    length = safe_row_norm(v)
     outward = row_dot(x, v).mul_(c)
     root = torch.hypot(outward, length.mul_((scale * (2 * c)).sqrt_()))
     return root.add_(outward).div_(2 * FRACTION_TO_BOUNDARY)

@@ -6,12 +6,13 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .. import manifolds
 from .base import Geometry
 from .lorentz import Lorentz
 from .spd import PositiveDefinite
 from .sphere import Sphere
 from .stereographic import Stereographic
-from .stiefel import Stiefel
+from .stiefel import CANONICAL, EUCLIDEAN, GRASSMANN, Stiefel
 
 _STEREOGRAPHIC = (
     geoopt.Stereographic,
@@ -32,7 +33,13 @@ def tuned_geometry(manifold: geoopt.Manifold, like: Tensor) -> Geometry | None:
     if cls in (geoopt.Sphere, geoopt.SphereExact):
         return Sphere(manifold.projector)
     if cls in (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact):
-        return Stiefel(canonical=cls is geoopt.CanonicalStiefel)
+        return Stiefel(CANONICAL if cls is geoopt.CanonicalStiefel else EUCLIDEAN)
+    if cls in (manifolds.Rotations, manifolds.ComplexStiefel):
+        return Stiefel(EUCLIDEAN)
+    if cls is manifolds.Grassmann:
+        return Stiefel(GRASSMANN)
+    if cls is manifolds.ComplexSphere:
+        return Sphere(None)
     if cls is geoopt.SymmetricPositiveDefinite:
         return PositiveDefinite()
     if cls is geoopt.Lorentz and manifold.k.numel() == 1:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import Geometry
+from ..geometry.linalg import eigh
 from .blocks import Block, as_real, real_size
 from .product import Point, Space
 
@@ -97,6 +98,6 @@ def _orthonormalized(geometry: Geometry, frame: Tensor, stack: Tensor) -> Tensor
     """The nearest orthonormal vectors (Löwdin), so that the basis turns no more than it must."""
     rows = _rows(geometry, stack)
     gram = rows.double() @ _rows(geometry, geometry.lower(frame, stack)).double().mT
-    values, axes = torch.linalg.eigh(gram)
+    values, axes = eigh(gram)
     root = values.clamp_min(values[..., -1:] * torch.finfo(torch.float64).eps).rsqrt()
     return _stack((axes * root.unsqueeze(-2) @ axes.mT).to(rows.dtype) @ rows, frame)

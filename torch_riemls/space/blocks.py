@@ -1,12 +1,13 @@
 """Which parameters move as one batch, and under which geometry."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
+from .. import manifolds
 from ..geometry.adapted.adapter import Adapter, own_tensors
 from ..geometry.adapted.corrections import adapt, unscaled
 from ..geometry.base import Geometry, cast
@@ -76,13 +77,28 @@ def manifold_of(param: Tensor) -> tuple[geoopt.Manifold | None, Folded | None]:
     return (None if type(manifold) is geoopt.Euclidean else manifold), None
 
 
+def manifolds_of(params: Sequence[Tensor]) -> list[geoopt.Manifold]:
+    """The distinct curved manifolds of these parameters."""
+    found = (manifold_of(param)[0] for param in params)
+    return list({id(each): each for each in found if each is not None}.values())
+
+
+def by_device_and_dtype(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
+    """Groups that can each be joined into one tensor, and so be read at once."""
+    groups: dict[Hashable, list[Tensor]] = {}
+    for tensor in tensors:
+        groups.setdefault((tensor.device, tensor.dtype), []).append(tensor)
+    return list(groups.values())
+
+
 def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> list[Block]:
     kinds: dict[Hashable, list[int]] = {}
+    scalars = _read_scalars(manifolds_of(params))
     for index, param in enumerate(params):
         manifold, folded = manifold_of(param)
         kind: Hashable = param.dtype.to_real()
         if manifold is not None:
-            kind = _kind(manifold), folded is None, param.shape, param.dtype
+            kind = _kind(manifold, scalars), folded is None, param.shape, param.dtype
         kinds.setdefault(kind, []).append(index)
     return [
         Block(
@@ -96,13 +112,23 @@ def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> li
     ]
 
 
-def _kind(manifold: geoopt.Manifold) -> tuple[Any, ...]:
+def _read_scalars(owners: Sequence[geoopt.Manifold]) -> dict[int, float]:
+    """The value of each 0-dimensional tensor of these manifolds, such as a curvature, by its id."""
+    scalars = [t for manifold in owners for t in own_tensors(manifold) if t.ndim == 0]
+    return {
+        id(tensor): value
+        for alike in by_device_and_dtype(scalars)
+        for tensor, value in zip(alike, torch.stack(alike).tolist(), strict=True)
+    }
+
+
+def _kind(manifold: geoopt.Manifold, scalars: dict[int, float]) -> tuple[Any, ...]:
     """Equal for two manifolds only if one can stand in for the other."""
-    if not type(manifold).__module__.startswith("geoopt."):
+    if not type(manifold).__module__.startswith(("geoopt.", manifolds.__name__ + ".")):
         return (id(manifold),)
     settings = [v for v in vars(manifold).values() if isinstance(v, int | float)]
-    tensors = [(t.item(), t.dtype) if t.ndim == 0 else id(t) for t in own_tensors(manifold)]
-    factors = tuple(map(_kind, _factors(manifold)))
+    tensors = [(scalars[id(t)], t.dtype) if t.ndim == 0 else id(t) for t in own_tensors(manifold)]
+    factors = tuple(_kind(factor, scalars) for factor in _factors(manifold))
     return type(manifold), *settings, *tensors, factors, tuple(vars(manifold).get("shapes", ()))
 
 

@@ -13,6 +13,7 @@ Preconditioner = Callable[[Point, Tensor], Tensor]
 
 # A float32 dot product outside this range may have under- or overflowed on the way.
 _SAFE_PRODUCTS = 1e-30, 1e30
+_SMALLEST_PIECE, _MOST_PIECES = 2**14, 8
 
 
 def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ()) -> list[float]:
@@ -23,16 +24,18 @@ def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ())
         least, most = _SAFE_PRODUCTS
         lost = [i for i in range(len(pairs)) if not least < abs(values[i]) < most]
         if lost:
-            again = [_wide_dot(*pairs[i]) for i in lost]
-            for i, value in zip(lost, torch.stack(again).tolist(), strict=True):
-                values[i] = value
+            again = torch.stack([_scaled_dot(*pairs[i]) for i in lost]).tolist()
+            for i, factors in zip(lost, again, strict=True):
+                values[i] = math.prod(factors)
     return values
 
 
-def _wide_dot(u: Tensor, v: Tensor) -> Tensor:
-    """In float64, by eighths, so that the wide copies are small."""
-    pieces = zip(u.split(size := max(2**14, len(u) // 8)), v.split(size), strict=True)
-    return torch.stack([torch.dot(a.double(), b.double()) for a, b in pieces]).sum()
+def _scaled_dot(u: Tensor, v: Tensor) -> Tensor:
+    """Three numbers whose product is the dot product. It goes by pieces, to keep copies small."""
+    tiny, size = torch.finfo(u.dtype).tiny, max(_SMALLEST_PIECE, len(u) // _MOST_PIECES)
+    a, b = (torch.linalg.vector_norm(each, math.inf).clamp_min_(tiny) for each in (u, v))
+    pieces = zip(u.split(size), v.split(size), strict=True)
+    return torch.stack([a, b, torch.stack([torch.dot(p / a, q / b) for p, q in pieces]).sum()])
 
 
 def root(square: float) -> float:

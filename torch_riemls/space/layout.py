@@ -59,10 +59,10 @@ class Layout:
             stack = tensors[0].clone() if self._is_single else torch.stack(tensors)
             return cast(stack if stack.ndim == 1 else stack.flatten(), self.dtype)
         if self._stage is not None:
-            torch._foreach_copy_(self._stage_views, self._real(tensors))  # noqa: SLF001
+            _copy_each(self._stage_views, self._real(tensors))
             return self._stage.clone()
         flat = self._empty()
-        torch._foreach_copy_(self._views(flat), self._real(tensors))  # noqa: SLF001
+        _copy_each(self._views(flat), self._real(tensors))
         return flat
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
@@ -72,10 +72,21 @@ class Layout:
             return
         if self._stage is not None:
             self._stage.copy_(flat)
-        torch._foreach_copy_(self._real(tensors), self._stage_views or self._views(flat))  # noqa: SLF001
+        _copy_each(self._real(tensors), self._stage_views or self._views(flat))
 
     def tensors(self, flat: Tensor) -> list[Tensor]:
         """New tensors like the parameters."""
         tensors = [torch.empty_like(param) for param in self._params]
         self.scatter(flat, tensors)
         return tensors
+
+
+def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """One call for each pair of dtypes: CUDA's fast path has mishandled lists that mix them."""
+    groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        to, of = groups.setdefault((target.dtype, source.dtype), ([], []))
+        to.append(target)
+        of.append(source)
+    for group in groups.values():
+        torch._foreach_copy_(*group)  # noqa: SLF001

@@ -2,14 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 
-import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import own_tensors
-from .blocks import manifold_of
+from .blocks import by_device_and_dtype, manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_WORD = 4  # bytes: every supported dtype takes a multiple of it
 
 
 def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
@@ -18,10 +19,10 @@ def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
     if len(ids) < len(params):
         raise ValueError("A parameter is given twice. Pass each one once.")
     for param, name in zip(params, names, strict=True):
-        if any(cls.__name__ == "DTensor" for cls in type(param).__mro__):
+        if _is_sharded(param):
             raise ValueError(
-                f"{name} is sharded (a DTensor), which is not supported. Replicate the model "
-                "with DistributedDataParallel."
+                f"{name} is sharded (by FSDP, or as a DTensor), which is not supported. Replicate "
+                "the model with DistributedDataParallel."
             )
         if param.layout != torch.strided:
             raise ValueError(
@@ -38,7 +39,8 @@ def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 f"{name} is on {param.device} and {names[0]} on {params[0].device}. Move all "
                 "parameters of one optimizer to one device."
             )
-    for manifold in _manifolds(params):
+    _check_separate_storage(params, names)
+    for manifold in manifolds_of(params):
         for tensor in own_tensors(manifold):
             if id(tensor) in ids:
                 raise ValueError(
@@ -50,9 +52,41 @@ def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 )
 
 
-def _manifolds(params: Sequence[Tensor]) -> list[geoopt.Manifold]:
-    manifolds = (manifold_of(param)[0] for param in params)
-    return list({id(m): m for m in manifolds if m is not None}.values())
+def _is_sharded(param: Tensor) -> bool:
+    """By name, since importing these classes is slow and needs a distributed build of torch."""
+    classes = {cls.__name__ for cls in type(param).__mro__}
+    marks = ("_is_flat_param", "_fsdp_flattened")  # FSDP's flat shards, and its views of them
+    return bool(classes & {"DTensor", "FlatParameter"}) or any(hasattr(param, m) for m in marks)
+
+
+def _check_separate_storage(params: Sequence[Tensor], names: Sequence[str]) -> None:
+    """Views of one buffer are fine, as a recurrent layer's are on CUDA, unless they overlap."""
+    sharers: dict[int, list[int]] = {}
+    for index, param in enumerate(params):
+        if param.numel() and not param.is_meta:
+            sharers.setdefault(param.untyped_storage().data_ptr(), []).append(index)
+    for indices in sharers.values():
+        if len(indices) > 1 or 0 in params[indices[0]].stride():
+            _check_no_overlap([params[i] for i in indices], [names[i] for i in indices])
+
+
+def _check_no_overlap(params: Sequence[Tensor], names: Sequence[str]) -> None:
+    """Mark each parameter's part of their one storage with its number, in words of four bytes."""
+    owners = np.full(params[0].untyped_storage().nbytes() // _WORD, -1, np.int32)
+    for number, (param, name) in enumerate(zip(params, names, strict=True)):
+        words = param.element_size() // _WORD
+        strides = [stride * param.element_size() for stride in param.stride()]
+        start = owners[param.storage_offset() * words :]
+        own = np.lib.stride_tricks.as_strided(start, (*param.shape, words), (*strides, _WORD))
+        repeats = any(n > 1 and not stride for n, stride in zip(param.shape, strides, strict=True))
+        if repeats or own.max() >= 0:
+            other = "its own entries" if repeats else names[own.max()]
+            raise ValueError(
+                f"{name} shares storage with {other}, so writing one would change the other. To "
+                "tie weights, use one parameter in both places (b.weight = a.weight). Otherwise "
+                "give each its own memory with clone()."
+            )
+        own[...] = number
 
 
 class Fingerprint:
@@ -62,21 +96,25 @@ class Fingerprint:
         self._params = list(params)  # keeps their ids from being reused
         self._constants = [
             (module, name)
-            for manifold in _manifolds(params)
+            for manifold in manifolds_of(params)
             for module in manifold.modules()
             for name, _ in (
                 *module.named_parameters(recurse=False),
                 *module.named_buffers(recurse=False),
             )
         ]
-        self._taken = self._take(params)
+        self._description, self._values = self._take(params)
 
-    def _take(self, params: Sequence[Tensor]) -> list[Hashable]:
-        constants = (getattr(module, name) for module, name in self._constants)
-        return [
+    def _take(self, params: Sequence[Tensor]) -> tuple[list[Hashable], list[Tensor]]:
+        """What is known on the host, and the manifolds' own tensors, joined."""
+        constants = [getattr(module, name).detach() for module, name in self._constants]
+        description: list[Hashable] = [
             *((id(p), p.dtype, p.device, p.shape, getattr(p, "manifold", None)) for p in params),
-            *(t.item() if t.numel() == 1 else (t.data_ptr(), t._version) for t in constants),  # noqa: SLF001
+            *((t.dtype, t.device, t.shape) for t in constants),
         ]
+        groups = by_device_and_dtype(constants)
+        return description, [torch.cat([t.flatten() for t in alike]) for alike in groups]
 
     def matches(self, params: Sequence[Tensor]) -> bool:
-        return self._take(params) == self._taken
+        description, values = self._take(params)
+        return description == self._description and all(map(torch.equal, values, self._values))

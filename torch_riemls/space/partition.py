@@ -15,7 +15,7 @@ _FEWEST_ROWS = 5
 
 
 def _has_columns(block: Block) -> bool:
-    is_stiefel = isinstance(block.geometry, Stiefel)
+    is_stiefel = isinstance(block.geometry, Stiefel) and not block.dtype.is_complex
     return is_stiefel and block.shape[-1] > 1 and block.shape[-2] >= _FEWEST_ROWS
 
 
@@ -34,7 +34,7 @@ class Partition:
         self._counts = [len(each) for each in sizes]
         self._lengths = [torch.tensor(each, device=space.layout.device) for each in sizes]
         self.count = sum(self._counts)
-        self.shares = torch.cat(self._lengths).double() / space.layout.size
+        self.shares = torch.cat(self._lengths).to(space.layout.dtype) / space.layout.size
         starts = list(itertools.accumulate((block.size for block in space.blocks), initial=0))
         self._stiefel = [(i, b, starts[i]) for i, b in enumerate(space.blocks) if _has_columns(b)]
         self.is_trivial = self.count == 1 and not self._stiefel
@@ -50,7 +50,7 @@ class Partition:
     def _sizes(block: Block, space: Space) -> list[int]:
         if block.adapter is None:
             return [real_size(space.params[index]) for index in block.members]
-        size = math.prod(block.shape[-block.geometry.ndim :])
+        size = math.prod(block.shape[-block.geometry.ndim :]) * (1 + block.dtype.is_complex)
         return [size] * (block.size // size)
 
     def means(self, flat: Tensor) -> Tensor:

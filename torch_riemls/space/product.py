@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..geometry.adapted.adapter import ROUNDING, TOLERANCE
 from ..geometry.adapted.corrections import least_radius
+from ..geometry.base import safe_row_norm
+from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
 
@@ -111,13 +113,15 @@ class Space:
             arrivals = [curve.at(t, length) for curve in curves]
             if not all(arrivals):
                 return None
-            xs, frames, velocities = zip(*arrivals, strict=True)
+            xs, frames, velocities, valid = zip(*arrivals, strict=True)
+            if not _all_true([each for each in valid if each is not None]):
+                return None
             x, velocity = self.join(xs), self.join(velocities)
             if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
                 return self.point(x, self.own_frames(frames)), velocity
             return Point(x, list(frames)), velocity
 
-        return Path(at, [curve.rate for curve in curves if curve.rate is not None])
+        return Path(at, [curve.rate.amax() for curve in curves if curve.rate is not None])
 
     def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
         """`None` in place of each frame that is just the point."""
@@ -143,7 +147,7 @@ class Space:
 
     def extent(self, point: Point) -> float:
         """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
-        return max(1.0, self.plain_part(point.x).double().norm().item())
+        return max(1.0, safe_row_norm(self.plain_part(point.x)).item())
 
     def locate(self, x: Tensor) -> Point:
         """Check values that came from outside, and put them on the manifold exactly.
@@ -173,6 +177,9 @@ class Space:
         ]
         name = self.names[block.members[errors.index(max(errors))]]
         by = f" (by {max(errors):.1e})" if max(errors) < math.inf else ""
+        manifold = block.adapter.manifold
+        if not by and isinstance(manifold, Embedded) and x.isfinite().all():
+            by = f" ({manifold.check_point_on_manifold(x, explain=True, atol=TOLERANCE)[1]})"
         return ValueError(
             f"{name} is not on its manifold, {block.name}{by}. Start from a valid point: use "
             "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). Project "
@@ -185,3 +192,10 @@ class Space:
             {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
             for b in self.blocks
         ]
+
+
+def _all_true(flags: Sequence[Tensor]) -> bool:
+    """With one read by the host, however many blocks there are."""
+    if len(flags) > 1:
+        flags = [torch.cat([each.flatten() for each in flags])]
+    return not flags or bool(flags[0].all())

@@ -13,7 +13,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ... import manifolds
+from ...manifolds.embedded import Embedded
 from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
+from ..linalg import eigh, orthonormality_error
 from ..spd import is_safely_definite
 from ..stereographic import boundary_rate
 from .adapter import Adapter
@@ -57,7 +60,19 @@ class _Sphere(Adapter):
 
 class _Stiefel(Adapter):
     def error(self, x: Tensor) -> Tensor:
-        return (x.mT @ x - identity_like(x)).abs().amax()
+        return orthonormality_error(x).amax()
+
+
+class _Rotations(_Stiefel):
+    def error(self, x: Tensor) -> Tensor:
+        return _unless(torch.linalg.det(x) > 0, super().error(x))
+
+
+class _ComplexSphere(Adapter):
+    injectivity_radius = math.pi
+
+    def error(self, x: Tensor) -> Tensor:
+        return (row_norm(x) - 1).abs().amax()
 
 
 class _CanonicalStiefel(_Stiefel):
@@ -92,7 +107,7 @@ class _PositiveDefinite(Adapter):
         return _unless(torch.linalg.cholesky_ex(x).info == 0, asymmetry.amax())
 
     def is_valid(self, x: Tensor) -> bool:
-        return is_safely_definite(x)
+        return bool(is_safely_definite(x).all())
 
     def project_point(self, x: Tensor) -> Tensor:
         """`projx` passes through eigenvalues, which costs the small ones their digits."""
@@ -100,7 +115,7 @@ class _PositiveDefinite(Adapter):
 
     def nearest(self, x: Tensor) -> Tensor:
         """`projx` reflects negative eigenvalues, and keeps zero ones."""
-        values, axes = torch.linalg.eigh(symmetric(x))
+        values, axes = eigh(symmetric(x))
         floor = _LEAST_EIGENVALUE * values.abs().amax(-1, keepdim=True)
         values = values.maximum(floor.where(floor > 0, 1.0))
         return symmetric(axes * values.unsqueeze(-2) @ axes.mT)
@@ -109,7 +124,7 @@ class _PositiveDefinite(Adapter):
         """`expmap` overflows, and `retr` turns back where an eigenvalue of x⁻¹u passes −1."""
         factor = torch.linalg.cholesky_ex(x).L
         half = torch.linalg.solve_triangular(factor, u, upper=False)
-        values = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
+        values = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))[0]
         rate = values.abs().amax() / MAX_EXPONENT
         return (
             rate
@@ -330,6 +345,10 @@ _CORRECTIONS: dict[type, type[Adapter]] = {
     geoopt.UpperHalf: _Siegel,
     geoopt.BoundedDomain: _BoundedDomain,
     geoopt.ProductManifold: _Product,
+    manifolds.ComplexSphere: _ComplexSphere,
+    manifolds.ComplexStiefel: _Stiefel,
+    manifolds.Grassmann: _Stiefel,
+    manifolds.Rotations: _Rotations,
 }
 _REAL_ONLY = (_Sphere, _Stiefel, _PositiveDefinite, _Stereographic, _Lorentz, _Birkhoff)
 
@@ -348,12 +367,23 @@ def adapt(
     """The manifold with its corrections. See `Adapter` for the arguments."""
     manifold = unscaled(manifold)
     cls = next((_CORRECTIONS[c] for c in type(manifold).__mro__ if c in _CORRECTIONS), Adapter)
-    if like.is_complex() and issubclass(cls, _REAL_ONLY):
-        raise ValueError(
-            f"{type(manifold).__name__} is a manifold of real tensors, but its point is "
-            f"{like.dtype}. Use a real parameter, or subclass geoopt.Manifold for complex points."
-        )
+    _check_field(manifold, cls, like)
     return cls(manifold, like, retraction, transport)
+
+
+def _check_field(manifold: geoopt.Manifold, cls: type[Adapter], like: Tensor) -> None:
+    name, is_ours = type(manifold).__name__, isinstance(manifold, Embedded)
+    is_real = not manifold.is_complex if is_ours else issubclass(cls, _REAL_ONLY)
+    if like.is_complex() and is_real:
+        raise ValueError(
+            f"{name} is a manifold of real tensors, but its point is {like.dtype}. Use a real "
+            "parameter, or ComplexSphere or ComplexStiefel from torch_riemls.manifolds."
+        )
+    if is_ours and manifold.is_complex and not like.is_complex():
+        raise ValueError(
+            f"{name} is a manifold of complex tensors, but its point is {like.dtype}. Use a "
+            "complex parameter, or geoopt's Sphere or Stiefel."
+        )
 
 
 def least_radius(radii: Iterable[float | None]) -> float | None:
