@@ -166,7 +166,7 @@ class Objective:
             self._gradient_in_params = euclidean
         if self.sign < 0:
             loss, euclidean = -loss, euclidean.neg_()
-        return Iterate.at(space, point, loss, euclidean, velocity)
+        return Iterate.at(space, point, loss, euclidean, velocity)[:2]
 
 
 def _dense_gradients(params: Sequence[Tensor]) -> list[Tensor]:

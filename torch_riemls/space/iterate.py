@@ -64,18 +64,22 @@ class Iterate:
         loss: Tensor | float,
         euclidean: Tensor,
         velocity: Tensor | None = None,
-    ) -> tuple["Iterate", float]:
-        """The iterate, and the slope along `velocity` or else the gradient, with one host read."""
+        scalars: Sequence[Tensor] = (),
+    ) -> tuple["Iterate", float, list[float]]:
+        """The iterate, the slope along `velocity` and the scalars' values, with one host read.
+
+        Without a velocity, the slope is that along the gradient.
+        """
         gradient = space.gradient(point, euclidean)
         covector = space.lower(point, gradient)
         pairs = [(covector, gradient)] + ([] if velocity is None else [(covector, velocity)])
         if isinstance(loss, Tensor):
             loss = loss if loss.device == gradient.device else loss.to(gradient.device)
-            *products, value = read(pairs, [loss])
+            *values, loss = read(pairs, [*scalars, loss])
         else:
-            products, value = read(pairs), loss
-        norm = root(products[0])
-        return cls(space, point, value, euclidean, gradient, covector, norm), products[-1]
+            values = read(pairs, scalars)
+        iterate = cls(space, point, loss, euclidean, gradient, covector, root(values[0]))
+        return iterate, values[len(pairs) - 1], values[len(pairs) :]
 
     @property
     def is_finite(self) -> bool:

@@ -65,6 +65,12 @@ class Layout:
         _copy_each(self._views(flat), self._real(tensors))
         return flat
 
+    def distance(self, tensors: list[Tensor], flat: Tensor) -> Tensor:
+        """The sum of the absolute differences between the tensors and the vector."""
+        if self._is_single:
+            return torch.dist(tensors[0], flat.view(self._shapes[0]), 1)
+        return torch.dist(self.gather(tensors), flat, 1)
+
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
         if self._is_single:
