@@ -95,6 +95,8 @@ _ZOO = {
     "ComplexStiefel-unitary": (manifolds.ComplexStiefel, _complex(2, 3, 3)),
     "ComplexSphere": (manifolds.ComplexSphere, _complex(3, 4)),
     "ComplexSphere-phases": (manifolds.ComplexSphere, _complex(5, 1)),
+    "Box": (lambda: manifolds.Box(-4, 4 + normal(5).abs()), _VECTORS),
+    "Simplex": (manifolds.Simplex, lambda _, seed: (0.3 * normal(3, 5, seed=seed)).softmax(-1)),
     "Scaled": (lambda: geoopt.Scaled(geoopt.Stiefel(), 3.0), _stiefel),
     "Scaled-ball": (lambda: geoopt.Scaled(geoopt.PoincareBall(_k(1.0)), 0.5), _SMALL),
     "ProductManifold": (_product, _in_product),

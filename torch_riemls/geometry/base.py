@@ -52,13 +52,18 @@ class Geometry(ABC):
     has_own_frame = False
     is_compact = False
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
+    has_boundary = False
+    """Whether a point can rest on a boundary, such as a bound or the ball's wall."""
 
     def frame(self, x: Tensor) -> Tensor:
         return x
 
     @abstractmethod
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        """The Riemannian gradient. Leaves its argument as it is."""
+        """The Riemannian gradient, less any part that presses the point against a boundary.
+
+        It leaves its argument as it is.
+        """
 
     @abstractmethod
     def curve(self, frame: Tensor, v: Tensor) -> Curve: ...

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from .. import manifolds
 from .base import Geometry
+from .box import Box
 from .lorentz import Lorentz
+from .simplex import Simplex
 from .spd import PositiveDefinite
 from .sphere import Sphere
 from .stereographic import Stereographic
@@ -40,6 +42,10 @@ def tuned_geometry(manifold: geoopt.Manifold, like: Tensor) -> Geometry | None:
         return Stiefel(GRASSMANN)
     if cls is manifolds.ComplexSphere:
         return Sphere(None)
+    if cls is manifolds.Box:
+        return Box(*manifold.bounds(like))
+    if cls is manifolds.Simplex:
+        return Simplex()
     if cls is geoopt.SymmetricPositiveDefinite:
         return PositiveDefinite()
     if cls is geoopt.Lorentz and manifold.k.numel() == 1:

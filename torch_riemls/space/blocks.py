@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import manifolds
 from ..geometry.adapted.adapter import Adapter, own_tensors
+from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.adapted.corrections import adapt, unscaled
 from ..geometry.base import Geometry, cast
 from ..geometry.flat import Flat
@@ -23,6 +24,7 @@ class Block:
         members: Their positions among the space's parameters.
         shape: That of the stack. In flat space it is one run of real numbers.
         adapter: Judges and repairs points; `None` in flat space.
+        is_plain: Whether the entries are ordinary numbers, with or without bounds.
     """
 
     def __init__(
@@ -43,8 +45,10 @@ class Block:
             self.name = type(manifold).__name__
             self.adapter = adapt(manifold, first, retraction, transport)
             self.geometry = self.adapter
-            if retraction == transport == "auto":
+            # Bounds are flat, so they offer no choice of retraction or transport.
+            if retraction == transport == "auto" or isinstance(self.adapter, Polyhedron):
                 self.geometry = tuned_geometry(self.adapter.manifold, first) or self.adapter
+        self.is_plain = self.geometry.tuned and self.geometry.ndim == 0
 
     def unflatten(self, flat: Tensor) -> Tensor:
         """This block's real numbers, on the last axis, as the geometry's tensors."""

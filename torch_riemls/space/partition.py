@@ -48,7 +48,7 @@ class Partition:
 
     @staticmethod
     def _sizes(block: Block, space: Space) -> list[int]:
-        if block.adapter is None:
+        if block.is_plain:
             return [real_size(space.params[index]) for index in block.members]
         size = math.prod(block.shape[-block.geometry.ndim :]) * (1 + block.dtype.is_complex)
         return [size] * (block.size // size)
@@ -58,7 +58,7 @@ class Partition:
         means = []
         pieces = flat.split_with_sizes([block.size for block in self._blocks])
         for block, piece, lengths in zip(self._blocks, pieces, self._lengths, strict=True):
-            if block.adapter is None:
+            if block.is_plain:
                 means.append(torch.segment_reduce(piece, "mean", lengths=lengths, unsafe=True))
             else:
                 means.append(piece.view(len(lengths), -1).mean(1))
@@ -69,12 +69,12 @@ class Partition:
 
         For one large batch of points it is a view with a row for each, which takes no memory.
         """
-        if self._is_large and len(self._blocks) == 1 and self._blocks[0].adapter:
+        if self._is_large and len(self._blocks) == 1 and not self._blocks[0].is_plain:
             return values[:, None].expand(-1, self._blocks[0].size // self.count)
         pieces = []
         parts = values.split_with_sizes(self._counts)
         for block, part, lengths in zip(self._blocks, parts, self._lengths, strict=True):
-            if block.adapter is None:
+            if block.is_plain:
                 pieces.append(part.repeat_interleave(lengths, output_size=block.size))
             else:
                 pieces.append(part.repeat_interleave(block.size // len(part)))

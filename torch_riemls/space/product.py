@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import ROUNDING, TOLERANCE
+from ..geometry.adapted.adapter import TOLERANCE
 from ..geometry.adapted.corrections import least_radius
 from ..geometry.base import safe_row_norm
 from ..manifolds.embedded import Embedded
@@ -143,7 +143,7 @@ class Space:
     def plain_part(self, x: Tensor) -> Tensor:
         """The values with zeros in place of the points on curved manifolds."""
         pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
-        return torch.cat([torch.zeros_like(x) if block.adapter else x for block, x in pieces])
+        return torch.cat([x if block.is_plain else torch.zeros_like(x) for block, x in pieces])
 
     def extent(self, point: Point) -> float:
         """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
@@ -162,7 +162,7 @@ class Space:
             block = self.blocks[i]
             if not error <= TOLERANCE:
                 raise self._off_manifold(block, parts[i])
-            if error > ROUNDING * torch.finfo(block.dtype).eps:
+            if error > adapter.rounding * torch.finfo(block.dtype).eps:
                 parts[i] = adapter.project_point(parts[i]).contiguous()
                 x = self.join(parts)
             if not block.geometry.tuned:
@@ -179,7 +179,8 @@ class Space:
         by = f" (by {max(errors):.1e})" if max(errors) < math.inf else ""
         manifold = block.adapter.manifold
         if not by and isinstance(manifold, Embedded) and x.isfinite().all():
-            by = f" ({manifold.check_point_on_manifold(x, explain=True, atol=TOLERANCE)[1]})"
+            tolerances = block.adapter.tolerances
+            by = f" ({manifold.check_point_on_manifold(x, explain=True, **tolerances)[1]})"
         return ValueError(
             f"{name} is not on its manifold, {block.name}{by}. Start from a valid point: use "
             "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). Project "

@@ -32,6 +32,10 @@ class Adapter(Geometry):
     tuned = False
     injectivity_radius: float | None = None
     """`None` where it is unknown."""
+    tolerances = {"atol": TOLERANCE}
+    """Those with which the manifold's own check says why a start is refused."""
+    rounding = ROUNDING
+    """A start whose `error` is within this many times the dtype's eps is left as it is."""
 
     def __init__(
         self, manifold: geoopt.Manifold, like: Tensor, retraction: str, transport: str

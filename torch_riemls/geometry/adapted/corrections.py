@@ -20,6 +20,7 @@ from ..linalg import eigh, orthonormality_error
 from ..spd import is_safely_definite
 from ..stereographic import boundary_rate
 from .adapter import Adapter
+from .bounded import BoxAdapter, SimplexAdapter
 
 # `constrain` raises an SPD matrix's eigenvalues, and a Birkhoff matrix's entries, to these shares
 # of the largest, so that the start is well inside the manifold.
@@ -345,6 +346,8 @@ _CORRECTIONS: dict[type, type[Adapter]] = {
     geoopt.UpperHalf: _Siegel,
     geoopt.BoundedDomain: _BoundedDomain,
     geoopt.ProductManifold: _Product,
+    manifolds.Box: BoxAdapter,
+    manifolds.Simplex: SimplexAdapter,
     manifolds.ComplexSphere: _ComplexSphere,
     manifolds.ComplexStiefel: _Stiefel,
     manifolds.Grassmann: _Stiefel,

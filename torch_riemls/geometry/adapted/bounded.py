@@ -1,0 +1,72 @@
+"""Boxes and simplices, where they are subclassed or are factors of a product."""
+
+import math
+from collections.abc import Callable
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..base import Geometry
+from ..box import Box
+from ..simplex import Simplex
+from .adapter import Adapter
+
+# A start this near to a bound, relative to the bound's size, may have been rounded in float32.
+_BOUND_ROUNDING = 1e-6
+
+
+class Polyhedron(Adapter):
+    """geoopt's interface cannot describe a boundary, so that part is left to the tuned geometry."""
+
+    injectivity_radius = math.inf
+    has_boundary = True
+    _exact: Geometry
+
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        return self._exact.feasible_direction(frame, v, gradient)
+
+    def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
+        """Differences would straddle the kinks of the path."""
+        curve = self._exact.curve(x, u)
+
+        def velocity(t: float) -> Tensor:
+            arrival = curve.at(t, math.inf)
+            assert arrival is not None
+            return arrival.velocity
+
+        return velocity
+
+
+class BoxAdapter(Polyhedron):
+    rounding = 0
+    tolerances = {"atol": 0.0, "rtol": _BOUND_ROUNDING}
+
+    def __init__(self, manifold: geoopt.Manifold, like: Tensor, *options: str) -> None:
+        super().__init__(manifold, like, *options)
+        self.manifold = manifold  # it rounds its own bounds, and does so inward
+        self._exact = Box(*manifold.bounds(like))
+
+    def error(self, x: Tensor) -> Tensor:
+        """Relative to each bound, since a box can have any scale."""
+        nearest = self.project_point(x)
+        error = ((x - nearest) / nearest).abs().where((x != nearest) | x.isinf(), 0).amax()
+        return error.where(error <= _BOUND_ROUNDING, math.inf)
+
+
+class SimplexAdapter(Polyhedron):
+    _exact = Simplex()
+
+    def error(self, x: Tensor) -> Tensor:
+        """A negative entry, however small, is more than the rounding that may be left."""
+        error = (x.sum(-1) - 1).abs().amax().maximum(-x.amin())
+        least = 2 * self.rounding * torch.finfo(x.dtype).eps
+        return error.where(x.amin() >= 0, error.clamp_min(least))
+
+    def project_point(self, x: Tensor) -> Tensor:
+        """`projx` would lift the zeros of a point whose sum is a little below 1."""
+        x = x.clamp_min(0)
+        return x / x.sum(-1, keepdim=True)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.manifold.projx(x)

@@ -1,0 +1,41 @@
+"""Probability vectors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..manifolds.simplex import nearest_direction, nearest_on_simplex
+from .base import Curve, CurvePoint, Geometry
+
+
+class Simplex(Geometry):
+    """Coordinates are ambient. The retraction is the nearest point to x + u."""
+
+    ndim = 1
+    has_boundary = True
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        return v - v.mean(-1, keepdim=True)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        return nearest_direction(frame, -euclidean).neg_()
+
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        return nearest_direction(frame, v.masked_fill((frame == 0) & (gradient == 0), -math.inf))
+
+    def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        # Rounding in the sum must not lift an entry that is meant to stay at zero.
+        start = frame.masked_fill((frame == 0) & (v == 0), -math.inf)
+
+        def at(t: float, length: float) -> CurvePoint:
+            y = nearest_on_simplex(torch.add(start, v, alpha=t))
+            return CurvePoint(y, y, _centered(v, y == 0))
+
+        return Curve(at)
+
+
+def _centered(v: Tensor, held: Tensor) -> Tensor:
+    """The nearest vector that sums to zero, and is zero in the held entries."""
+    v = v.masked_fill(held, 0)
+    return (v - v.sum(-1, keepdim=True) / (~held).sum(-1, keepdim=True)).masked_fill_(held, 0)
