@@ -101,7 +101,7 @@ def test_the_monitor_refuses_harmful_settings(settings, words):
 
 
 def test_the_callbacks_need_one_of_our_optimizers():
-    with pytest.raises(ValueError, match="needs a torch_riemls optimizer"):
+    with pytest.warns(rl.OptimizationWarning, match="needs a torch_riemls optimizer"):
         trainer(max_epochs=1, callbacks=[StopOnConvergence()]).fit(
             Module(torch.optim.Adam), loader(halves())
         )

@@ -41,7 +41,7 @@ def fit(module, shape, **options):
     optimizer = rl.RiemannianLBFGS(module.parameters(), **options)
     optimizer.step(Closure(loss, *module.parameters()))
     assert loss().item() == optimizer.report.loss < 0.8 * before
-    return optimizer.state_dict()["state"]["riemls"]["memory"]["blocks"]
+    return optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["blocks"]
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -1,6 +1,7 @@
 """Checks of constructor arguments. Each returns its value, or raises a `ValueError`."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -40,6 +41,14 @@ def function(name: str, value: Any, signature: str) -> Any:
     if not callable(value):
         raise ValueError(f"{name} must be a function {signature}, not {value!r}")
     return value
+
+
+def refuse_unknown(cls: type, given: Collection[str], shared: Collection[str]) -> None:
+    """Raise Python's `TypeError`, but in the name of the class that the user has called."""
+    for name in given:
+        close = difflib.get_close_matches(name, [*inspect.signature(cls).parameters, *shared], n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise TypeError(f"{cls.__name__} got an unexpected keyword argument {name!r}.{hint}")
 
 
 def is_built_in(thing: Any) -> bool:

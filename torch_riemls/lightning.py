@@ -1,7 +1,7 @@
 """Callbacks for Lightning. They need the `lightning` extra."""
 
 import math
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 import torch
@@ -14,72 +14,110 @@ except ModuleNotFoundError as error:
     ) from error
 
 from . import arguments
+from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt
 from .optimizers.base import LineSearchOptimizer
-from .report import Report, Status
+from .precision import FullPrecision
+from .report import OptimizationWarning, Report, Status
 from .space.blocks import manifold_of
 
 __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]
 
 
 class _ReportReader(Callback):
-    def __init__(self) -> None:
-        self._optimizers: list[LineSearchOptimizer] = []
-        self._seen: list[Report] = []
+    """Asks the trainer for its optimizers at every batch, since callbacks can replace them."""
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._optimizers = [o for o in trainer.optimizers if isinstance(o, LineSearchOptimizer)]
-        if not self._optimizers:
-            raise ValueError(
-                f"{type(self).__name__} needs a torch_riemls optimizer. Return one from "
-                "configure_optimizers, or remove the callback."
-            )
-        self._seen = [optimizer.report for optimizer in self._optimizers]
+    # Class attributes, so that a callback that an earlier release has pickled has them too.
+    _reports_before: tuple[Report, ...] = ()
+    _has_seen_one = False
 
-    def _new_reports(self) -> Iterator[tuple[int, Report]]:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._reports_before = tuple(optimizer.report for optimizer in _ours(trainer))
+        self._has_seen_one |= bool(self._reports_before)
+
+    def _new_reports(self, trainer: Trainer) -> list[tuple[int, Report]]:
         """Under manual optimization an optimizer may sit a batch out."""
-        for i, optimizer in enumerate(self._optimizers):
-            report, seen = optimizer.report, self._seen[i]
-            self._seen[i] = report
-            if report is not seen and report.status is not Status.SKIPPED:
-                yield i, report
+        return [
+            (i, optimizer.report)
+            for i, optimizer in enumerate(_ours(trainer))
+            if optimizer.report.status not in (Status.SKIPPED, Status.NOT_STARTED)
+            and not any(optimizer.report is old for old in self._reports_before)
+        ]
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not (self._has_seen_one or _ours(trainer)):
+            warnings.warn(
+                f"{type(self).__name__} needs a torch_riemls optimizer, and this fit had none. "
+                "Return one from configure_optimizers, or remove the callback.",
+                OptimizationWarning,
+                stacklevel=2,
+            )
+
+
+def _ours(trainer: Trainer) -> list[LineSearchOptimizer]:
+    unwrapped = (getattr(each, "optimizer", each) for each in trainer.optimizers)
+    return [each for each in unwrapped if isinstance(each, LineSearchOptimizer)]
 
 
 class LineSearchMonitor(_ReportReader):
     """Logs each step, protects the module's buffers, and refuses settings that corrupt a search.
 
-    It logs `loss` (at the accepted point), `step_size`, `grad_norm` and `evaluations`. By
-    contrast, `self.log` in `training_step` also sees every rejected trial.
+    It logs `loss`, `step_size`, `grad_norm` and `evaluations` from each step's report. By
+    contrast, `self.log` in `training_step` also sees every rejected trial. While another kind of
+    optimizer is in use, it does nothing.
+
+    An average of weights is not on their manifold. If another callback leaves one at the end of
+    `fit`, this one moves it to the nearest valid point, and warns.
 
     Args:
         prefix: Goes before each name. With several optimizers, their index follows it.
     """
 
     def __init__(self, prefix: str = "line_search/") -> None:
-        super().__init__()
         self._prefix = prefix
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        super().on_fit_start(trainer, pl_module)
-        _refuse_harmful_settings(trainer)
-        for optimizer in self._optimizers:
-            if optimizer.model is None:
-                optimizer.model = pl_module
+        _prepare(trainer, pl_module)
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _refuse_harmful_settings(trainer)
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        super().on_train_batch_start(trainer, pl_module)
+        _prepare(trainer, pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        for i, report in self._new_reports():
-            prefix = self._prefix + (f"{i}/" if len(self._optimizers) > 1 else "")
+        for i, report in self._new_reports(trainer):
+            prefix = self._prefix + (f"{i}/" if len(_ours(trainer)) > 1 else "")
             for name in ("loss", "step_size", "grad_norm", "evaluations"):
                 value = float(getattr(report, name))
                 pl_module.log(prefix + name, value, on_step=True, on_epoch=False, batch_size=1)
 
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_fit_end(trainer, pl_module)
+        off = {name: error for name, error in _errors(pl_module).items() if error > TOLERANCE}
+        params = {name: pl_module.get_parameter(name) for name in off}
+        projected = [name for name, param in params.items() if _project(param)]
+        if projected:
+            warnings.warn(
+                f"At the end of fit, {', '.join(projected)} had left the manifold by up to "
+                f"{max(off.values()):.1e}, as an average of weights does. They were moved to the "
+                "nearest valid point; checkpoints from before now hold the old values.",
+                OptimizationWarning,
+                stacklevel=2,
+            )
+
+
+def _prepare(trainer: Trainer, module: LightningModule) -> None:
+    for optimizer in _ours(trainer):
+        _refuse_harmful_settings(trainer)
+        if optimizer.model is None:
+            optimizer.model = module
+
 
 def _refuse_harmful_settings(trainer: Trainer) -> None:
-    schedules = (getattr(c, "scheduling", {}) for c in getattr(trainer, "callbacks", ()))
-    if max([trainer.accumulate_grad_batches, *(n for s in schedules for n in s.values())]) > 1:
+    factors = [trainer.accumulate_grad_batches]
+    for callback in getattr(trainer, "callbacks", ()):
+        schedule = getattr(callback, "scheduling", {})
+        factors += [factor for epoch, factor in schedule.items() if epoch >= trainer.current_epoch]
+    if max(factors) > 1:
         raise ValueError(
             "Gradient accumulation (accumulate_grad_batches) does not work with a line search, "
             "whose trials would see only the last batch. Use a larger batch, or loop over "
@@ -105,17 +143,27 @@ class StopOnConvergence(_ReportReader):
             with mini-batches ask for at least an epoch's worth.
     """
 
+    _counted: tuple[int, ...] = ()  # the ids of the optimizers that the streak belongs to
+
     def __init__(self, patience: int = 1) -> None:
-        super().__init__()
         self._patience = arguments.count("patience", patience)
         self._streak = 0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if list(self._new_reports()):
-            converged = all(optimizer.report.converged for optimizer in self._optimizers)
+        optimizers = _ours(trainer)
+        ids = tuple(map(id, optimizers))
+        if self._counted and ids != self._counted:
+            self._streak = 0
+        self._counted = ids
+        if self._new_reports(trainer):
+            converged = all(optimizer.report.converged for optimizer in optimizers)
             self._streak = self._streak + 1 if converged else 0
         if trainer.strategy.reduce_boolean_decision(self._streak >= self._patience, all=True):
             trainer.should_stop = True
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_fit_end(trainer, pl_module)
+        self._streak, self._counted = 0, ()
 
     def state_dict(self) -> dict[str, Any]:
         return {"streak": self._streak}
@@ -127,6 +175,8 @@ class StopOnConvergence(_ReportReader):
 class ManifoldCheck(Callback):
     """Logs `manifold/error`, the worst constraint error among the module's parameters.
 
+    It checks once more at the very end of `fit`, after the other callbacks.
+
     Args:
         tolerance: Past this error it raises a `RuntimeError` that names the parameter.
         every_n_steps: How often it checks.
@@ -136,21 +186,51 @@ class ManifoldCheck(Callback):
         self._tolerance = arguments.number("tolerance", tolerance, ends="[]")
         self._every_n_steps = arguments.count("every_n_steps", every_n_steps)
 
-    @torch.no_grad()
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if trainer.global_step % self._every_n_steps:
-            return
-        errors = {}
-        for name, param in pl_module.named_parameters():
-            manifold, folded = manifold_of(param)
-            if manifold is not None:
-                error = adapt(manifold, param).error(folded.fold(param) if folded else param)
-                errors[name] = error.nan_to_num(math.inf, math.inf).item()
+        if trainer.global_step % self._every_n_steps == 0:
+            errors = _errors(pl_module)
+            worst = max(errors.values(), default=0.0)
+            pl_module.log("manifold/error", worst, on_step=True, on_epoch=False, batch_size=1)
+            self._check(errors)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self._check(_errors(pl_module))
+
+    def _check(self, errors: dict[str, float]) -> None:
         worst = max(errors.values(), default=0.0)
-        pl_module.log("manifold/error", worst, on_step=True, on_epoch=False, batch_size=1)
         if worst > self._tolerance:
             raise RuntimeError(
                 f"{max(errors, key=errors.__getitem__)} is off its manifold by {worst:.1e}, past "
                 f"the tolerance {self._tolerance:g}. Does an ordinary optimizer, weight averaging "
                 "or other code change it? Apply manifold.projx after any such change."
             )
+
+
+@torch.no_grad()
+def _errors(module: LightningModule) -> dict[str, float]:
+    """How far each constrained parameter is from its manifold."""
+    errors = {}
+    with FullPrecision(module.device):
+        for name, param in module.named_parameters():
+            manifold, folded = manifold_of(param)
+            if manifold is not None:
+                error = adapt(manifold, param).error(folded.fold(param) if folded else param)
+                errors[name] = error.nan_to_num(math.inf, math.inf).to(module.device)
+    values = torch.stack(list(errors.values())).tolist() if errors else []
+    return dict(zip(errors, values, strict=True))
+
+
+@torch.no_grad()
+def _project(param: torch.Tensor) -> bool:
+    """Move it to the nearest valid point, and say whether there was one."""
+    manifold, folded = manifold_of(param)
+    if not param.isfinite().all():
+        return False
+    with FullPrecision(param.device):
+        adapter = adapt(manifold, param)
+        nearest = adapter.nearest(folded.fold(param) if folded else param)
+        if not adapter.is_valid(nearest):
+            return False
+    param.copy_(folded.unfold(nearest) if folded else nearest)
+    return True

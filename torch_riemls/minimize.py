@@ -84,7 +84,9 @@ def minimize(
             raise ValueError(f"loss_fn must return the loss as one scalar tensor, not {loss!r}")
         if loss.requires_grad:
             loss.backward()
-        elif loss.isfinite():
+        elif loss.isfinite() and any(
+            p.requires_grad for g in optimizer.param_groups for p in g["params"]
+        ):
             raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
         return loss
 

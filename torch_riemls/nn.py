@@ -10,6 +10,7 @@ from .geometry.adapted.adapter import ROUNDING, TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
+from .precision import FullPrecision
 
 __all__ = ["constrain"]
 
@@ -59,7 +60,8 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
     parameter = geoopt.ManifoldParameter(
         values, manifold=manifold, requires_grad=weight.requires_grad
     )
-    nearest = _nearest(matrix, base, name)
+    with FullPrecision(weight.device):
+        nearest = _nearest(matrix, base, name)
     if nearest is not matrix:
         values.copy_(nearest if manifold is base else manifold.unfold(nearest))
 

@@ -42,6 +42,7 @@ class Report:
         nondescent_directions: Proposed directions that did not lead downhill.
         skipped_updates: Curvature pairs that were refused.
         history: From `minimize`: the report as it stood after each iteration.
+        failed_trials: Trials whose weights made the closure raise an exception.
     """
 
     status: Status = Status.NOT_STARTED
@@ -56,6 +57,7 @@ class Report:
     nondescent_directions: int = 0
     skipped_updates: int = 0
     history: list["Report"] = field(default_factory=list, repr=False)
+    failed_trials: int = 0
 
     @property
     def converged(self) -> bool:
@@ -67,6 +69,7 @@ class Report:
             "evaluations": self.evaluations,
             "non-descent directions": self.nondescent_directions or None,
             "skipped updates": self.skipped_updates or None,
+            "failed trials": self.failed_trials or None,
         }
         return (
             f"{self.status}{self.message and ': '}{self.message}\n"

@@ -137,6 +137,7 @@ class TestReport:
 
     @pytest.mark.parametrize("method", OPTIMIZERS)
     @pytest.mark.parametrize("cap", [1, 2, 3, 7])
+    @pytest.mark.filterwarnings("ignore:.*no step can ever move")
     def test_max_eval_is_a_hard_cap(self, method, cap):
         for options in ({"max_eval": cap}, {"stop": rl.MaxEvaluations(cap) | rl.MaxTime(99)}):
             report = solve(method, rosenbrock, parameter([-1.2, 1.0]), **options)

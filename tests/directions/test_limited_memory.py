@@ -66,7 +66,10 @@ def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scal
             optimizer.step(Closure(lambda x, scale=scale: scale * spread(x), x))
             optimizer.line_search = rl.Constant(STEP)
         close(x[:N] * 64, wanted[-1], 1e-4)
-        assert optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"].itemsize == 4
+        assert (
+            optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["s"].itemsize
+            == 4
+        )
     options = {"history_size": 3, "compress_history": False, **FIXED}
     close(iterates(LBFGS, spread, start().repeat(64**2) / 64, 8, **options)[:, :N] * 64, wanted)
 
@@ -134,7 +137,7 @@ def test_a_long_step_on_the_sphere_is_stored_as_its_chord():
     optimizer = LBFGS([x], max_iter=1, line_search=rl.Constant(4 / 3))
     optimizer.step(Closure(lambda x: -x[1], x))
     close(x, [0.6, 0.8])
-    (s,) = optimizer.state_dict()["state"]["riemls"]["memory"]["direction"]["s"]
+    (s,) = optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["s"]
     close(s * 5**0.5, [-1, 2])
 
 

@@ -37,7 +37,9 @@ def through_a_file(state):
 def tensors_in(state):
     if isinstance(state, torch.Tensor):
         return [state]
-    parts = state.values() if isinstance(state, dict) else state if isinstance(state, list) else ()
+    if isinstance(state, dict):
+        state = list(state.values())
+    parts = state if isinstance(state, list | tuple) else ()
     return [tensor for part in parts for tensor in tensors_in(part)]
 
 
@@ -131,7 +133,7 @@ def stepped(method, start, manifold=None, **options):
 
 def from_the_future():
     state = stepped(LBFGS, unit(4)).state_dict()
-    state["state"]["riemls"]["format_version"] = 99
+    state["state"][0]["riemls"][0]["format_version"] = 99
     return state
 
 

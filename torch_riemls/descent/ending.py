@@ -3,6 +3,8 @@
 import math
 
 from .. import stopping
+from ..objective.calls import Calls
+from ..objective.ranks import Topic
 from ..report import Status
 from .outcome import Ending
 from .run import Run
@@ -25,32 +27,43 @@ def not_finite(what: str) -> Ending:
 
 
 def test_start(run: Run) -> Ending | None:
-    if run.objective.has_closure and not math.isfinite(run.here.loss):
+    if run.objective.calls.has_closure and not math.isfinite(run.here.loss):
         return not_finite("loss")
     return None if math.isfinite(run.here.grad_norm) else not_finite("gradient")
 
 
+def without_parameters(calls: Calls, skipped_by_closure: bool) -> Ending:
+    """After the first call, if nothing is to move."""
+    if skipped_by_closure:
+        return Ending(Status.SKIPPED, "the closure returned None")
+    if calls.first_result is not None and not math.isfinite(calls.first_loss):
+        return not_finite("loss")
+    return Ending(Status.SKIPPED, "no parameter can move")
+
+
+def is_dead_end(end: Ending) -> bool:
+    """Whether the run has ended because no step could be found."""
+    return end in (PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
+
+
 def test(run: Run) -> Ending | None:
     """Asked before each iteration."""
-    return (
-        _test_stopping_rule(run)
-        or _test_convergence(run)
-        or _test_iterations(run)
-        or test_budget(run)
-    )
+    end = _test_stopping_rule(run) or _test_convergence(run) or _test_iterations(run)
+    return _agreed(run, end) or test_budget(run)
 
 
 def test_budget(run: Run) -> Ending | None:
     """Whether an evaluation is needed and none is left."""
     if run.objective.remaining >= 1 or not run.needs_evaluation:
         return None
-    return _test_stopping_rule(run) or Ending(Status.MAX_EVALUATIONS, "max_eval is reached")
+    spent = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
+    return _agreed(run, _test_stopping_rule(run)) or spent
 
 
 def after_last_iteration(run: Run) -> Ending:
     """After a step to a point that is not evaluated, where no convergence can be tested."""
     last = Ending(Status.MAX_ITERATIONS, f"iteration {run.report.iterations} was the last")
-    return _test_stopping_rule(run) or last
+    return _agreed(run, _test_stopping_rule(run)) or last
 
 
 def give_up(run: Run, failure: Ending) -> Ending:
@@ -80,10 +93,23 @@ def _test_stopping_rule(run: Run) -> Ending | None:
     rule, report, objective = run.settings.stop, run.report, run.objective
     if rule is None:
         return None
-    report.evaluations, report.seconds = objective.evaluations, objective.seconds
+    report.evaluations, report.seconds = objective.calls.count, objective.calls.seconds
+    report.failed_trials = objective.failed_trials
     run.restore_parameters()
-    met = objective.replay.call_without_grad(lambda: stopping.rules_met(rule, report))
-    # Clocks and callbacks differ between ranks.
-    code = objective.ranks.highest(max((_PRECEDENCE.index(each.status) for each in met), default=0))
-    names = " and ".join(map(repr, met)) or "a rule on another rank"
-    return Ending(_PRECEDENCE[code], f"ended by {names}") if code else None
+    met = objective.calls.replay.call_without_grad(lambda: stopping.rules_met(rule, report))
+    status = max((each.status for each in met), key=_PRECEDENCE.index, default=Status.RUNNING)
+    if status is Status.RUNNING:
+        return None
+    return Ending(status, f"ended by {' and '.join(map(repr, met))}")
+
+
+def _agreed(run: Run, end: Ending | None) -> Ending | None:
+    """Clocks and callbacks differ between ranks. If the run ends on one, it ends on all."""
+    ranks = run.objective.calls.ranks
+    if ranks.group is None:
+        return end
+    (codes,) = ranks.exchange(Topic.ENDING, _PRECEDENCE.index(end.status) if end else 0)
+    status = _PRECEDENCE[int(max(codes))]
+    if status is Status.RUNNING or (end and end.status is status):
+        return end
+    return Ending(status, "ended by a rule on another rank")

@@ -1,7 +1,10 @@
 """The one iteration loop: propose a direction, search along it, move, learn, test."""
 
+import math
+
 from ..arguments import is_built_in
 from ..objective.closure import Objective
+from ..objective.projection import ProjectionFound
 from ..report import Report
 from . import ending, remedies
 from .memory import Memory
@@ -9,6 +12,9 @@ from .outcome import Ending, Outcome, Step, UnevaluatedStep
 from .proposal import propose
 from .run import Run, Settings
 from .search import Search
+
+# However few iterations a step has, this many calls are left for its searches.
+_CALLS_FOR_A_SEARCH = 20
 
 
 def descend(objective: Objective, memory: Memory, settings: Settings, report: Report) -> Ending:
@@ -18,8 +24,9 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
         if failure := ending.test_start(run):
             return failure
         _compare_objectives(run)
+        _limit_calls(run)
         if _runs_only_our_code(run):
-            end = objective.replay.in_inference_mode(lambda: _loop(run))
+            end = objective.calls.replay.in_inference_mode(lambda: _loop(run))
         else:
             end = _loop(run)
         if end is ending.PRECISION_USED_UP:  # further steps on this loss then cost one evaluation
@@ -27,6 +34,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
         return end
     finally:
         run.restore_parameters()
+        report.failed_trials = objective.failed_trials
         objective.leave_gradient(run.here)
 
 
@@ -38,7 +46,11 @@ def _loop(run: Run) -> Ending:
 
 
 def _iterate(run: Run) -> Ending | None:
-    outcome = remedies.after_stall(run) or _search(run)
+    try:
+        outcome = remedies.after_stall(run) or _search(run)
+    except ProjectionFound:  # at most once
+        _adopt_projection(run)
+        return None
     if isinstance(outcome, Ending):
         return outcome
     if isinstance(outcome, UnevaluatedStep):
@@ -55,6 +67,24 @@ def _search(run: Run) -> Outcome:
     run.restore_parameters()  # a user's preconditioner may read them
     search = Search(run, propose(run))
     return search.find_step() or remedies.after_failure(run, search)
+
+
+def _adopt_projection(run: Run) -> None:
+    """The closure changes the weights. Begin again, with the gradient that this leaves free."""
+    objective, memory = run.objective, run.memory
+    if objective.remaining >= 1:
+        run.here = objective.with_mapped_gradient(run.here)
+    run.report.grad_norm = run.here.grad_norm
+    memory.restart()
+    memory.progress = memory.progress.starting_at(run.here)
+    _limit_calls(run)
+
+
+def _limit_calls(run: Run) -> None:
+    """Mapped gradients cost a second call each. Keep a step within twice the usual cost."""
+    calls = run.objective.calls
+    if run.objective.projection.is_found and calls.cap == math.inf:
+        calls.cap = max(2 * run.settings.max_iter, calls.count, _CALLS_FOR_A_SEARCH)
 
 
 def _move(run: Run, step: Step) -> None:
@@ -93,9 +123,9 @@ def _start(objective: Objective, memory: Memory, settings: Settings, report: Rep
     point, was_projected = memory.locate(held)
     accepted = held if was_projected else point.x
     try:
-        here = objective.first_iterate(memory.space, accepted, point)
+        here = objective.first_iterate(accepted, point)
     except BaseException:
-        objective.place(memory.space, accepted)
+        objective.place(accepted)
         raise
     report.loss, report.grad_norm = objective.sign * here.loss, here.grad_norm
     return Run(objective, memory, settings, report, here, accepted)
@@ -104,7 +134,7 @@ def _start(objective: Objective, memory: Memory, settings: Settings, report: Rep
 def _compare_objectives(run: Run) -> None:
     """Start the records afresh if this is not the loss that the last step left."""
     memory, here = run.memory, run.here
-    if not memory.progress.continues_at(here, run.objective.resolution(here.space)):
+    if not memory.progress.continues_at(here, run.objective.resolution):
         run.is_new_objective = memory.progress.has_begun
         memory.progress = memory.progress.starting_at(here)
         memory.direction.on_new_objective()
@@ -115,4 +145,6 @@ def _runs_only_our_code(run: Run) -> bool:
     memory, settings = run.memory, run.settings
     if settings.has_user_preconditioner or memory.direction.calls_user_code:
         return False
-    return memory.space.tuned and is_built_in(settings.search) and not run.objective.ranks.group
+    return (
+        memory.space.tuned and is_built_in(settings.search) and not run.objective.calls.ranks.group
+    )

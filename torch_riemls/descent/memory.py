@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..directions.base import Direction
 from ..linesearch import first_step
+from ..objective.projection import Projection
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
 from .progress import Progress
@@ -20,6 +21,7 @@ class Memory:
     Attributes:
         point: Where the last step ended; `None` while the rest may not agree with it.
         line: The search's own memory.
+        projection: What is known of a closure that changes the weights.
         iteration: Completed iterations. Nothing resets it, since step schedules count on it.
     """
 
@@ -32,6 +34,7 @@ class Memory:
         self.point: Point | None = None
         self.line: dict[str, Any] = {}
         self.progress = Progress()
+        self.projection = Projection()
         self._fingerprint = Fingerprint(space.params)
         self._history_size = history_size
 
@@ -39,8 +42,10 @@ class Memory:
         return history_size == self._history_size and self._fingerprint.matches(params)
 
     def is_current(self, param_ids: Container[int]) -> bool:
-        """Whether there is a state to save, and its parameters are still the optimizer's."""
-        return self.point is not None and all(id(p) in param_ids for p in self.space.params)
+        """Whether there is a state to save, and its parameters are still what they were."""
+        params = self.space.params
+        are_held = all(id(param) in param_ids for param in params)
+        return self.point is not None and are_held and self._fingerprint.matches(params)
 
     def locate(self, x: Tensor) -> tuple[Point, bool]:
         """The point with these values, and whether they had to be put back on the manifold.
@@ -74,23 +79,25 @@ class Memory:
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
+            "projection": asdict(self.projection),
         }
-        return _copied(state, None)
+        return deep_copy(state)
 
-    def restore(self, state: dict[str, Any], iteration: int) -> None:
-        state = _copied(state, self.space.layout.device)
+    def restore(self, state: dict[str, Any]) -> None:
+        state = deep_copy(state, self.space.layout.device)
         self.direction.restore(state["direction"])
-        self.line, self.iteration = state["line"], iteration
+        self.line = state["line"]
+        self.projection = Projection(**state.get("projection", {}))
         self.progress = Progress.from_state(state["progress"])
         self.point = self.space.point(state["x"], state["frames"])
 
 
-def _copied(state: Any, device: torch.device | None) -> Any:
+def deep_copy(state: Any, device: torch.device | None = None) -> Any:
     """A deep copy. Unlike a view, it saves no more of a buffer than is in use."""
     if isinstance(state, Tensor):
         return state.detach().to(device, copy=True)
     if isinstance(state, dict):
-        return {key: _copied(value, device) for key, value in state.items()}
+        return {key: deep_copy(value, device) for key, value in state.items()}
     if type(state) in (list, tuple):
-        return type(state)(_copied(value, device) for value in state)
+        return type(state)(deep_copy(value, device) for value in state)
     return state

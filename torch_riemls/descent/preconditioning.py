@@ -26,12 +26,16 @@ def combine(
     top = max(rates)
     if min(rates) == top:
         return inner
-    shares = [
-        torch.full_like(param, (rate / top) ** 0.5 * (1 + 1j if param.is_complex() else 1))
-        for param, rate in zip(space.params, rates, strict=True)
-    ]
-    half = space.layout.gather(shares)
+    half = space.layout.gather(filled(space.params, [(rate / top) ** 0.5 for rate in rates]))
     return lambda point, v: half * (inner(point, half * v) if inner else half * v)
+
+
+def filled(params: Sequence[Tensor], values: Sequence[float]) -> list[Tensor]:
+    """Tensors like the parameters, each with its value in every real entry."""
+    return [
+        torch.full_like(param, value * (1 + 1j if param.is_complex() else 1))
+        for param, value in zip(params, values, strict=True)
+    ]
 
 
 def _from_user(space: Space, params: Sequence[Tensor], user: UserPreconditioner) -> Preconditioner:

@@ -52,7 +52,7 @@ def _replace_nondescent(run: Run, proposal: Proposal) -> Proposal:
     direction, is_finite = run.memory.direction, proposal.ray.is_finite
     if is_finite and direction.nondescent in ("warn", "ignore"):
         if direction.nondescent == "warn":
-            run.settings.warn("nondescent", "a proposed direction does not descend.")
+            run.objective.calls.warnings["nondescent"] = "a proposed direction does not descend."
         return proposal
     if direction.has_memory and (direction.nondescent == "reset" or not is_finite):
         run.memory.restart()

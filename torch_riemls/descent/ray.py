@@ -32,6 +32,8 @@ class Ray:
     ) -> None:
         space = start.space
         self.start = start
+        if objective.projection.is_active:  # the closure would undo a move of the blocked entries
+            direction = direction * (start.euclidean != 0)
         self.direction = direction = space.feasible_direction(
             start.point, direction, start.gradient
         )
@@ -48,7 +50,7 @@ class Ray:
         if sensitivity is None:
             sensitivity = root(values[2]) if values[2] < math.inf else 0.0
         self.sensitivity = sensitivity
-        self.noise = objective.resolution(space) * (abs(start.loss) + sensitivity) + space.tiny
+        self.noise = objective.resolution * (abs(start.loss) + sensitivity) + space.tiny
         # No step may overflow the dtype, as a number or as a distance.
         largest = 1 / space.tiny
         rate = max(*rates, self.length / math.sqrt(largest), 1 / largest)
@@ -70,7 +72,7 @@ class Ray:
         """φ and φ′."""
         self._store_newest()
         arrival = self.point(step)
-        result = arrival and self._objective.at(self.start.space, *arrival)
+        result = arrival and self._objective.at(self.start, *arrival)
         if not (result and result[0].is_finite):
             return math.inf, math.nan
         iterate, slope = result
@@ -102,6 +104,10 @@ class Ray:
             return
         step, iterate = self._newest
         self._newest, earlier = None, self._earlier
+        if (
+            self._objective.projection.is_found
+        ):  # the closure chose the point, so it cannot be redone
+            return
         earlier[step] = iterate.loss, iterate.euclidean
         if len(earlier) * iterate.space.layout.size > _KEPT_ENTRIES:
             best = min(earlier, key=lambda step: earlier[step][0])

@@ -107,7 +107,7 @@ def after_deep_cuts(memory: Memory) -> None:
 def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Outcome | None:
     """At a stationary point the run has converged, unless a rescaled gradient still descends."""
     objective = run.objective
-    if not (objective.has_closure and is_stationary(objective, run.here, shortest_failure)):
+    if not (objective.calls.has_closure and is_stationary(objective, run.here, shortest_failure)):
         return None
     found = rescaled_gradient_step(objective, run.here)
     if found and (move := move_along(run, *found)):

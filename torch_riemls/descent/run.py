@@ -1,6 +1,5 @@
 """What the parts of the loop share during one call of `step`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -19,7 +18,6 @@ class Settings:
 
     Attributes:
         has_user_preconditioner: If so, directions have a natural length, and the first trial is 1.
-        warn: Takes a kind and a message, and warns once for each kind.
     """
 
     lr: float
@@ -30,7 +28,6 @@ class Settings:
     stop: StoppingRule | None
     precondition: Preconditioner | None
     has_user_preconditioner: bool
-    warn: Callable[[str, str], None]
 
 
 @dataclass
@@ -59,8 +56,8 @@ class Run:
         """Whether the point that the next iteration moves to must be evaluated."""
         goes_on = self.report.iterations + 1 < self.settings.max_iter
         wanted = self.settings.search.needs_loss or self.memory.direction.learns or goes_on
-        return wanted and self.objective.has_closure
+        return wanted and self.objective.calls.has_closure
 
     def restore_parameters(self) -> None:
         """Write the accepted values over those of the last trial."""
-        self.objective.place(self.memory.space, self.accepted)
+        self.objective.place(self.accepted)

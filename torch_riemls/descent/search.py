@@ -5,7 +5,7 @@ import math
 from ..linesearch import first_step
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
-from ..space.iterate import Move
+from ..space.iterate import Move, read, root
 from .outcome import Step, UnevaluatedStep
 from .proposal import Proposal
 from .ray import Ray
@@ -36,7 +36,7 @@ class Search:
         self.line = Line(self.phi, _context(run, proposal))
         self.relies_on_memory = first_step.has_previous(run.memory.line) or not proposal.is_gradient
         self._run = run
-        self._evaluations_before = run.objective.evaluations
+        self._evaluations_before = run.objective.calls.count
 
     def find_step(self) -> Step | UnevaluatedStep | None:
         """The step that the search chooses, or `None` if it fails."""
@@ -53,7 +53,7 @@ class Search:
         if move is None:
             return None
         first_step.remember(run.memory.line, self.phi, size, self.line.lr)
-        evaluations = run.objective.evaluations - self._evaluations_before
+        evaluations = run.objective.calls.count - self._evaluations_before
         was_cut_deeply = self.line.quasi_newton and size < _DEEP_CUT * next(iter(trials))
         return Step(move, self.ray, evaluations, was_cut_deeply)
 
@@ -84,7 +84,11 @@ def move_along(run: Run, ray: Ray, size: float) -> Move | None:
         return None
     # Only locking needs the velocity, so it is computed again and not kept with each trial.
     arrival = ray.point(size) if run.memory.direction.locking else None
-    return Move(ray.start, trial, ray.direction, ray.length, size, arrival and arrival[1])
+    direction, length = ray.direction, ray.length
+    if run.objective.projection.is_found and trial.space.flat:  # take the move that was really made
+        direction = (trial.point.x - ray.start.point.x) / size
+        length = root(*read([(direction, direction)]))
+    return Move(ray.start, trial, direction, length, size, arrival and arrival[1])
 
 
 def _context(run: Run, proposal: Proposal) -> Context:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..descent.ray import Ray
+from ..objective.calls import Calls
 from ..objective.closure import Objective
+from ..objective.projection import Projection
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
 from ..space.parameters import check_supported
@@ -77,14 +79,15 @@ def check_gradient(
 
     space, gradients = Space(params, names), [param.grad for param in params]
     device = space.layout.device
-    with Replay(device, None) as replay:
+    with Ranks(params, device) as ranks, Replay(device, None) as replay:
         held = space.read()
-        ranks = Ranks(params, device, None, None)
-        objective = Objective(closure, params, False, math.inf, replay, ranks)
+        calls = Calls(closure, params, replay, ranks)
+        # The check has no search to abandon, should the loss turn out to change the weights.
+        objective = Objective(calls, space, known=Projection(is_found=True))
         try:
             point = space.locate(held)
-            objective.begin()
-            here = objective.first_iterate(space, held, point)
+            calls.first()
+            here = objective.first_iterate(held, point)
             random = space.project(point, noise(held, seed))
             ray = Ray(objective, here, random)
             direction = random * (math.copysign(1, ray.slope) / (ray.length or 1))

@@ -1,172 +1,191 @@
-"""Set the point, call the closure, read the gradient."""
+"""The function that a step minimizes: set the point, call the closure, read the gradient."""
 
-import math
-import time
-from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..space.iterate import Iterate
 from ..space.product import Point, Space
-from .ranks import Outcome, Ranks
-from .replay import Replay
-
-Closure = Callable[[], Any]
+from . import exceptions, projection
+from .calls import Call, Calls, Outcome
+from .projection import Projection, ProjectionFound
+from .ranks import Topic
 
 
 class Objective:
     """The loss during one `step`: the same function at every call, and on every rank.
 
+    Args:
+        calls: Its first call must have been made.
+        decay: For each entry of a flat vector, the λ of the term ½·λx² that is added to the loss.
+
     Attributes:
-        first_result: What the closure returned the first time.
+        failed_trials: Those at which the closure raised, and the weights were the cause.
     """
 
     def __init__(
         self,
-        closure: Closure | None,
-        params: Sequence[Tensor],
-        maximize: bool,
-        cap: float,
-        replay: Replay,
-        ranks: Ranks,
+        calls: Calls,
+        space: Space,
+        maximize: bool = False,
+        decay: Tensor | None = None,
+        known: Projection | None = None,
     ) -> None:
+        self.calls, self.space = calls, space
         self.sign = -1.0 if maximize else 1.0
-        self.has_closure = closure is not None
-        self.replay, self.ranks = replay, ranks
-        self.evaluations = 0
-        self.first_result: Any = None
-        self._began = time.perf_counter()
-        self._cap = cap
-        self._eps = 0.0
-        self._closure = closure
-        self._params = params
-        self._first_loss: Tensor | float = math.nan
+        self.projection = known or Projection()
+        self.failed_trials = 0
+        self._decay = decay
         self._written: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
 
     @property
     def remaining(self) -> float:
         """How many more evaluations this step may make."""
-        return self._cap - self.evaluations
+        return self.calls.cap - self.calls.count
 
     @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._began
-
-    def resolution(self, space: Space) -> float:
+    def resolution(self) -> float:
         """The relative error to expect of the loss: a third of its digits may have cancelled."""
-        return max(self._eps, space.eps) ** (2 / 3)
+        return max(self.calls.loss_eps, self.space.eps) ** (2 / 3)
 
-    def begin(self) -> list[bool] | None:
-        """Evaluate where the parameters are. Returns which are in use, or `None` to skip."""
-        if self._closure is None:
-            return [param.grad is not None for param in self._params]
-        try:
-            with self.ranks.watching():
-                self.first_result = self._call()
-            if self.first_result is not None:
-                self._first_loss = self._as_loss(self.first_result)
-        except BaseException:
-            self.ranks.agree(Outcome.ERROR, 0.0, [False] * len(self._params))
-            raise
-        outcome = Outcome.SKIPPED if self.first_result is None else Outcome.FINE
-        used = [param.grad is not None for param in self._params]
-        outcome, self._first_loss, used = self.ranks.agree(outcome, self._first_loss, used)
-        if outcome is Outcome.SKIPPED:
-            return None
-        if self._params and not any(used) and math.isfinite(self._first_loss):
-            raise RuntimeError(
-                "The closure left no gradient on any parameter. It must compute the loss from "
-                "the optimizer's parameters and call loss.backward() before it returns."
-            )
-        return used
+    def first_iterate(self, held: Tensor, point: Point) -> Iterate:
+        """The result of the first call, which left the values `held`.
 
-    @property
-    def first_loss(self) -> float:
-        return float(self._first_loss)
-
-    def first_iterate(self, space: Space, held: Tensor, point: Point) -> Iterate:
-        """The result of `begin`, which saw the values `held`, unless the point is not those."""
-        self._written, mended = held, held is not point.x
-        iterate = self._read(space, point, self._first_loss, None)[0]
-        if mended and iterate.is_finite and self.has_closure and self.remaining >= 1:
-            iterate = (self.at(space, point, None) or (iterate,))[0]
-        return iterate
+        If the point is not those, since they had to be put back on the manifold, it is evaluated.
+        """
+        self._written, loss = held, self.calls.first_loss
+        if self.calls.ranks.group is not None:  # locating the point may have failed on one rank
+            self.calls.ranks.exchange(Topic.TRIAL)
+        iterate = self._read(point, loss, None, None)[0]
+        if not (iterate.is_finite and self.calls.has_closure and self.remaining >= 1):
+            return iterate
+        if held is not point.x:
+            with suppress(ProjectionFound):
+                return (self.at(iterate, point, None) or (iterate,))[0]
+        return (
+            self.with_mapped_gradient(iterate)
+            if self.projection.is_active and self.remaining >= 1
+            else iterate
+        )
 
     def at(
-        self, space: Space, point: Point, velocity: Tensor | None
+        self, start: Iterate, point: Point, velocity: Tensor | None
     ) -> tuple[Iterate, float] | None:
-        """The iterate and the slope along `velocity`; `None` if the loss is not defined there."""
-        self.place(space, point.x)
-        self.replay.rewind()
-        outcome = Outcome.FINE
-        loss: Tensor | float = math.nan
-        try:
-            with self.ranks.unsynchronized():
-                result = self._call()
-            if result is None:
-                outcome = Outcome.UNDEFINED
-            else:
-                loss = self._as_loss(result)
-        except torch.linalg.LinAlgError:
-            outcome = Outcome.UNDEFINED
-        except BaseException:
-            self.ranks.agree(Outcome.ERROR, 0.0, [])
-            raise
-        outcome, loss, _ = self.ranks.agree(outcome, loss, [])
-        return self._read(space, point, loss, velocity) if outcome is Outcome.FINE else None
+        """The iterate and the slope along `velocity`; `None` if the loss is not defined there.
 
-    def place(self, space: Space, x: Tensor) -> None:
+        Args:
+            start: An accepted point, at which the closure is known to work.
+        """
+        call = self._call_at(point.x)
+        if call.outcome is Outcome.SUSPECT:
+            self._prove_that_weights_caused(call, point.x, start.point.x)
+        if call.outcome is not Outcome.LOSS:
+            self.failed_trials += call.outcome is not Outcome.NO_LOSS
+            return None
+        iterate, slope, was_changed = self._read(point, call.loss, velocity, point.x)
+        if (was_changed or self.projection.is_active) and iterate.is_finite:
+            return self._follow_projection(iterate, call, velocity)
+        return iterate, slope
+
+    def place(self, x: Tensor) -> None:
+        """Write these values into the parameters."""
         if x is not self._written:
             self._written = None  # an interrupt may leave the parameters half written
-            space.write(x)
+            self.space.write(x)
             self._written = x
 
     def leave_gradient(self, iterate: Iterate) -> None:
-        """Make `grad` that of the accepted point, and not of the last trial."""
-        if self.has_closure and iterate.euclidean is not self._gradient_in_params:
-            gradients = iterate.space.layout.tensors(self.sign * iterate.euclidean)
-            for param, gradient in zip(iterate.space.params, gradients, strict=True):
+        """Make `grad` the closure's gradient at the accepted point, and not at the last trial."""
+        if self.calls.has_closure and iterate.euclidean is not self._gradient_in_params:
+            flat = iterate.euclidean
+            flat = flat if self._decay is None else flat - self._decay * iterate.point.x
+            gradients = self.space.layout.tensors(self.sign * flat)
+            for param, gradient in zip(self.space.params, gradients, strict=True):
                 param.grad = gradient.to(getattr(param, "grad_dtype", None) or param.dtype)
 
-    def _call(self) -> Any:
-        assert self._closure is not None
-        self.evaluations += 1
-        self._gradient_in_params = None
-        for param in self._params:  # a closure may never zero them
-            param.grad = None
-        return self.replay.call(self._closure)
+    def _call_at(self, x: Tensor) -> Call:
+        self.place(x)
+        self._written = self._gradient_in_params = None  # the closure may change both
+        return self.calls.again(lambda: self._change_from(x))
 
-    def _as_loss(self, result: Any) -> Tensor | float:
-        if isinstance(result, Tensor) and result.numel() == 1 and result.is_floating_point():
-            self._eps = torch.finfo(result.dtype).eps
-            result = result.detach() if result.requires_grad else result
-            return result.reshape(()) if result.ndim else result
-        if isinstance(result, np.ndarray) and result.size == 1:
-            result = result.item()
-        if isinstance(result, Real):
-            return float(result)
-        got = type(result).__name__
-        if isinstance(result, Tensor):
-            got = f"a {result.dtype} tensor of shape {tuple(result.shape)}"
-        raise ValueError(
-            f"The closure must return the loss as one real scalar, but returned {got}. Reduce "
-            "it with sum() or mean()."
-        )
+    def _change_from(self, x: Tensor) -> Tensor:
+        return self.space.layout.distance(self.space.params, x)
 
     def _read(
-        self, space: Space, point: Point, loss: Tensor | float, velocity: Tensor | None
-    ) -> tuple[Iterate, float]:
+        self, point: Point, loss: Tensor | float, velocity: Tensor | None, written: Tensor | None
+    ) -> tuple[Iterate, float, bool]:
+        """The iterate, the slope, and whether the closure has changed the values `written`."""
+        space, ranks = self.space, self.calls.ranks
+        scalars = [] if written is None else [self._change_from(written)]
         euclidean = space.layout.gather(_dense_gradients(space.params))
-        if not self.ranks.average(euclidean):
+        if ranks.group is None:
             self._gradient_in_params = euclidean
+        else:
+            ranks.average(euclidean, space.params)
         if self.sign < 0:
             loss, euclidean = -loss, euclidean.neg_()
-        return Iterate.at(space, point, loss, euclidean, velocity)[:2]
+        if self._decay is not None:
+            shrinkage = self._decay * point.x
+            loss = loss + torch.dot(shrinkage, point.x) / 2
+            euclidean += shrinkage
+        iterate, slope, changes = Iterate.at(space, point, loss, euclidean, velocity, scalars)
+        if changes == [0]:
+            self._written = written
+        return iterate, slope, bool(changes and changes[0] > 0)
+
+    def _prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
+        """Raise the call's error, unless it recurs at the trial and not at the accepted point.
+
+        What `max_eval` leaves no room to check is given the benefit of the doubt.
+        """
+        for x, expected in ((trial, Outcome.SUSPECT), (accepted, Outcome.LOSS)):
+            if self.remaining >= 1 and self._call_at(x).outcome is not expected:
+                raise call.error or self.calls.ranks.error_elsewhere(Topic.TRIAL)
+        self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
+
+    # What follows serves a closure that changes the weights. See `projection`.
+
+    def _follow_projection(
+        self, iterate: Iterate, call: Call, velocity: Tensor | None
+    ) -> tuple[Iterate, float] | None:
+        known, space = self.projection, self.space
+        left = space.read()
+        if projection.is_beyond_rounding(space, iterate.point.x, left):
+            self.calls.warnings["projection"] = projection.ADVICE
+            was_found, known.is_found, known.is_active = known.is_found, True, True
+            if not was_found:
+                raise ProjectionFound
+            if known.comes_last is not False:
+                if self.remaining < 1:
+                    return None
+                earlier, call = call, self._call_at(left)
+                if call.outcome is not Outcome.LOSS:
+                    return None
+                change = abs(float(call.loss) - float(earlier.loss))
+                known.comes_last = known.comes_last or change > self.resolution * abs(iterate.loss)
+                left = space.read()
+        iterate = self._read(space.locate(left), call.loss, None, None)[0]
+        if known.is_active:
+            if self.remaining < 1:
+                return None
+            iterate = self.with_mapped_gradient(iterate)
+        return Iterate.at(space, iterate.point, iterate.loss, iterate.euclidean, velocity)[:2]
+
+    def with_mapped_gradient(self, iterate: Iterate) -> Iterate:
+        """The same point, with the part of the gradient that the closure's projection lets act."""
+        space, x, gradient = self.space, iterate.point.x, iterate.euclidean
+        probed, inverse_step = projection.probe(space, x, gradient)
+        if self._call_at(probed).outcome is not Outcome.LOSS:
+            return iterate
+        projected = space.read()
+        self.projection.is_active = projection.is_beyond_rounding(space, probed, projected)
+        if not self.projection.is_active:
+            return iterate
+        mapped = projection.mapped_gradient(x, gradient, probed, projected, inverse_step)
+        return Iterate.at(space, iterate.point, iterate.loss, mapped)[0]
 
 
 def _dense_gradients(params: Sequence[Tensor]) -> list[Tensor]:

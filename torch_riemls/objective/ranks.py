@@ -1,127 +1,167 @@
 """Keeps data-parallel processes in step."""
 
+import inspect
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
+
+from .wrappers import Wrappers
+
+_MESSAGE_VALUES = 5
 
 
-class Outcome(IntEnum):
-    """Of one call of the closure. The worst on any rank counts for all."""
+class Topic(IntEnum):
+    """What an exchange between the ranks is about."""
 
-    FINE = 0
-    SKIPPED = 1
-    UNDEFINED = 2
-    ERROR = 3
+    FIRST_CALL = 1
+    TRIAL = 2
+    ENDING = 3
+    FINISHED = 4
+    ERROR = 5
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def refuse_zero_redundancy() -> None:
+    """Call from a constructor. Later is too late for a rank that is dealt no parameter."""
+    frame = inspect.currentframe() if is_distributed() and dist.get_world_size() > 1 else None
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") == "torch.distributed.optim.zero_redundancy_optimizer":
+            raise ValueError(
+                "ZeroRedundancyOptimizer gives each rank a shard of the parameters, but a line "
+                "search must move them all together. Use this optimizer directly on each rank."
+            )
 
 
 class Ranks:
-    """The processes that share one step. Alone, every method does nothing.
+    """The processes that share one step. Alone, `group` is `None` and nothing is sent.
 
-    DistributedDataParallel averages gradients inside `backward`, so a rank whose forward pass
-    fails would leave the others waiting there. Its averaging is therefore off during a step: the
-    ranks first agree on how the call went, and only then is the gradient averaged.
+    All decisions go through `exchange`, whose messages have one size, and every other collective
+    comes directly after one. A rank that leaves the step by an exception, wherever that arose,
+    sends one last message to say so. The others receive it in place of the one that they expect,
+    and raise too. So no rank is ever left waiting.
 
     Args:
-        group: The user's choice, which overrides the detection.
-        last_group: The one detected in the last step. It is told if the closure fails before it
-            reaches the model.
+        group: The user's choice, which overrides that of the wrappers.
+        was_alone: Whether the last step's closure called no wrapper.
     """
 
     def __init__(
-        self, params: Sequence[Tensor], device: torch.device, group: Any, last_group: Any
+        self,
+        params: Sequence[Tensor],
+        device: torch.device,
+        group: Any = None,
+        was_alone: bool = False,
     ) -> None:
         self.group = group
-        self._last_group = last_group
-        self._params = params
-        self._device = device
-        self._wrappers: list[DistributedDataParallel] = []
+        self._params, self._was_alone = params, was_alone
+        self._device = torch.device("cpu") if device.type == "mps" else device  # it has no float64
+        self._wrappers = Wrappers(params) if is_distributed() else None
+        self._has_joined = False
+        self._all_know_of_error = False
+        self._can_communicate = True
+        self._averaged: set[int] = set()
 
-    def watching(self) -> AbstractContextManager[None]:
-        """For the first evaluation: notice a data-parallel model that holds the parameters."""
-        return self._watching() if dist.is_available() and dist.is_initialized() else nullcontext()
+    def __enter__(self) -> "Ranks":
+        if self._wrappers:
+            self._wrappers.silence()
+        return self
 
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        # Under Lightning's manual optimization the step runs inside the wrapper's forward.
-        self._notice(getattr(DistributedDataParallel, "_active_ddp_module", None))
-        hook = register_module_forward_pre_hook(lambda module, _: self._notice(module))
-        try:
-            with self._unsynchronized():
-                yield
-        except BaseException:
-            self.group = self.group or self._last_group
-            raise
-        finally:
-            hook.remove()
-
-    def _notice(self, module: nn.Module | None) -> None:
-        if not isinstance(module, DistributedDataParallel):
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if self._wrappers is None:
             return
-        if module not in self._wrappers:
-            if set(map(id, self._params)).isdisjoint(map(id, module.parameters())):
-                return
-            self._wrappers.append(module)
-            self.group = self.group or module.process_group
-        _synchronize(module, False)
+        try:
+            self.join(has_gradient=False)
+            if self.group is not None and self._can_communicate:
+                self._finish(self._wrappers, Topic.FINISHED if kind is None else Topic.ERROR)
+        finally:
+            self._wrappers.release()
 
-    def unsynchronized(self) -> AbstractContextManager[None]:
-        return self._unsynchronized() if self._wrappers else nullcontext()
+    def _finish(self, wrappers: Wrappers, topic: Topic) -> None:
+        try:
+            if not self._all_know_of_error:
+                self.exchange(topic)
+        finally:
+            if self._can_communicate:
+                with torch.no_grad():
+                    wrappers.average_gradients(self.group, self._averaged)
+                    wrappers.broadcast_buffers(self.group)
+
+    def join(self, has_gradient: bool) -> None:
+        """After the closure's first call, decide whether this step is shared.
+
+        A closure that gets its gradient without calling a wrapper works alone. One that fails or
+        skips its batch may not have reached the wrapper, and is taken to be as it was before.
+        """
+        if self._wrappers and self.group is None and not self._has_joined:
+            self.group = self._wrappers.group(only_if_called=has_gradient or self._was_alone)
+        self._has_joined = True
+
+    def signature(self, settings: object) -> int:
+        """Equal on two ranks only if they hold the same parameters, with the same settings."""
+        shared = self._wrappers.parameters() if self._wrappers else []
+        position = {id(param): index for index, param in enumerate(shared)}
+        params = [(position.get(id(p)), tuple(p.shape), p.dtype) for p in self._params]
+        return zlib.crc32(repr((params, settings)).encode())
+
+    def exchange(self, topic: Topic, *values: float) -> list[tuple[float, ...]]:
+        """For each value, what each rank has sent. Raises if any has left by an exception."""
+        rows = [[0.0] * (1 + _MESSAGE_VALUES) for _ in range(dist.get_world_size(self.group))]
+        rows[dist.get_rank(self.group)][: 1 + len(values)] = topic, *values
+        message = torch.tensor(rows, dtype=torch.float64, device=self._device)
+        with self._communicating():
+            dist.all_reduce(message, group=self.group)
+        topics, *columns = zip(*message.tolist(), strict=True)
+        self._all_know_of_error = Topic.ERROR in topics or len(set(topics)) > 1
+        if self._all_know_of_error and topic is not Topic.ERROR:
+            raise self.error_elsewhere(topic) if Topic.ERROR in topics else _out_of_step()
+        return columns[: len(values)]
+
+    @staticmethod
+    def error_elsewhere(topic: Topic) -> RuntimeError:
+        is_in_closure = topic in (Topic.FIRST_CALL, Topic.TRIAL)
+        source = "The closure" if is_in_closure else "A callback or other code in the step"
+        return RuntimeError(f"{source} raised an exception on another rank.")
+
+    def refuse(self, message: str) -> ValueError:
+        """An error that all ranks raise together, after which they cannot work as one."""
+        self._can_communicate = False
+        return ValueError(message)
+
+    def any_of(self, flags: list[bool]) -> list[bool]:
+        counts = torch.tensor(flags, dtype=torch.int32, device=self._device)
+        with self._communicating():
+            dist.all_reduce(counts, group=self.group)
+        return [count > 0 for count in counts.tolist()]
+
+    def average(self, gradient: Tensor, params: Sequence[Tensor]) -> None:
+        """In place. The vector holds the gradients of these parameters."""
+        with self._communicating():
+            dist.all_reduce(gradient, group=self.group)
+        gradient /= dist.get_world_size(self.group)
+        self._averaged = set(map(id, params))
 
     @contextmanager
-    def _unsynchronized(self) -> Iterator[None]:
-        for wrapper in self._wrappers:
-            _synchronize(wrapper, False)
-        try:
-            yield
-        finally:
-            for wrapper in self._wrappers:
-                _synchronize(wrapper, True)
-
-    def release(self) -> None:
-        """Let the next forward pass broadcast the buffers, as after a synchronized one."""
-        for wrapper in self._wrappers:
-            wrapper.require_forward_param_sync = True
-
-    def agree(
-        self, outcome: Outcome, loss: Tensor | float, used: list[bool]
-    ) -> tuple[Outcome, Tensor | float, list[bool]]:
-        """The worst outcome, the mean loss, and the parameters that any rank uses."""
-        if self.group is None:
-            return outcome, loss, used
-        votes = [outcome is each for each in Outcome]
-        total, *sums = self._reduced([float(loss), *votes, *used], dist.ReduceOp.SUM)
-        worst = max(each for each in Outcome if sums[each])
-        if worst is Outcome.ERROR and outcome is not Outcome.ERROR:
-            raise RuntimeError("The closure raised an exception on another rank.")
-        return worst, total / dist.get_world_size(self.group), [n > 0 for n in sums[len(votes) :]]
-
-    def highest(self, code: int) -> int:
-        return code if self.group is None else int(self._reduced([code], dist.ReduceOp.MAX)[0])
-
-    def average(self, gradient: Tensor) -> bool:
-        """Average in place, and say whether there was anyone to average with."""
-        if self.group is None:
-            return False
-        dist.all_reduce(gradient, group=self.group)
-        gradient /= dist.get_world_size(self.group)
-        return True
-
-    def _reduced(self, values: list[float], operation: Any) -> list[float]:
-        message = torch.tensor(values, dtype=torch.float64, device=self._device)
-        dist.all_reduce(message, operation, self.group)
-        return message.tolist()
+    def _communicating(self) -> Iterator[None]:
+        """After a collective that has failed, another would only wait again."""
+        self._can_communicate = False
+        yield
+        self._can_communicate = True
 
 
-def _synchronize(wrapper: DistributedDataParallel, on: bool) -> None:
-    # This is what `no_sync` sets. A static graph cannot do without its first averaging.
-    wrapper.require_backward_grad_sync = on or wrapper.static_graph
+def _out_of_step() -> RuntimeError:
+    return RuntimeError(
+        "The ranks have made different decisions within one step. Give all of them the same "
+        "weights and options, and a search that uses no clock and no random numbers."
+    )
 
 
 class GroupHandle:

@@ -5,58 +5,83 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from ..precision import FullPrecision
+
+_HAS_MPS = torch.backends.mps.is_available()
+
+
+class _RandomState:
+    """torch's generators on every device in use. A closure may use others than the parameters'."""
+
+    def __init__(self, device: torch.device) -> None:
+        kinds = {device.type} - {"cpu", "meta"}
+        if torch.cuda.is_initialized():
+            kinds.add("cuda")
+        if _HAS_MPS:
+            kinds.add("mps")
+        self._on_cpu = torch.get_rng_state()
+        self._on_devices = [
+            (module, index, module.get_rng_state(index))
+            for module in (getattr(torch, kind) for kind in kinds)
+            for index in range(module.device_count())
+        ]
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._on_cpu)
+        for module, index, state in self._on_devices:
+            module.set_rng_state(state, index)
+
+
+def is_writable(buffer: Tensor) -> bool:
+    """Sparse and expanded buffers cannot be written in place, so they are constants."""
+    if buffer.layout is not torch.strided or nn.parameter.is_lazy(buffer):
+        return False
+    return 0 not in buffer.stride() or not buffer.numel()
 
 
 class _Snapshot:
-    """torch's random generators, and the model's buffers."""
+    """The random state, and the model's buffers."""
 
     def __init__(self, device: torch.device, model: nn.Module | None) -> None:
-        self._device = device
-        self._cpu_random = torch.get_rng_state()
-        self._cuda_random = torch.cuda.get_rng_state(device) if device.type == "cuda" else None
+        self.random = _RandomState(device)
         self._buffers = [
             (module, name, buffer, buffer.detach().clone())
             for module in (model.modules() if model is not None else ())
             for name, buffer in module.named_buffers(recurse=False)
-            # Sparse and expanded buffers cannot be written in place, so they are constants.
-            if buffer.layout is torch.strided and 0 not in buffer.stride()
-            if not nn.parameter.is_lazy(buffer)
+            if is_writable(buffer)
         ]
 
     def restore(self) -> None:
-        torch.set_rng_state(self._cpu_random)
-        if self._cuda_random is not None:
-            torch.cuda.set_rng_state(self._cuda_random, self._device)
+        self.random.restore()
         for module, name, buffer, values in self._buffers:
+            if buffer.shape != values.shape:  # a quantization observer resizes its buffers
+                buffer.resize_(values.shape)
             buffer.data.copy_(values)  # not a change to autograd: graphs may hold constant buffers
             if getattr(module, name) is not buffer:
                 setattr(module, name, buffer)
 
 
 class Replay(ExitStack):
-    """Inside, the optimizer's arithmetic runs without autograd or autocast; the closure with.
+    """Inside, the optimizer's arithmetic runs without autograd and at full precision.
 
-    Each trial sees the random numbers and the buffers that the first evaluation saw. On exit
-    both are as that one left them, so that a step counts as one forward pass.
+    The closure runs with autograd and in the user's precision. Each trial sees the random numbers
+    and the buffers that the first evaluation saw. On exit both are as that one left them, so that
+    a step counts as one forward pass.
     """
 
     def __init__(self, device: torch.device, model: nn.Module | None) -> None:
         super().__init__()
+        self.precision = FullPrecision(device)
         self._device, self._model = device, model
         self._before = _Snapshot(device, model)
-        self._with_autograd: Any = (
-            torch.enable_grad()
-        )  # in `in_inference_mode`, what suspends that mode
         self._after: _Snapshot | None = None
-        self._autocast: torch.dtype | None = None
+        self._with_autograd: Any = torch.enable_grad()  # in inference mode, what suspends that
 
     def __enter__(self) -> "Replay":
         self.enter_context(torch.no_grad())
-        kind = self._device.type
-        if kind != "meta" and torch.is_autocast_enabled(kind):
-            self._autocast = torch.get_autocast_dtype(kind)
-            self.enter_context(torch.autocast(kind, enabled=False))
+        self.enter_context(self.precision)
         self.callback(torch.clear_autocast_cache)
         return self
 
@@ -86,18 +111,23 @@ class Replay(ExitStack):
         finally:
             leave()
 
-    def call_without_grad(self, function: Callable[[], Any]) -> Any:
-        """Run a user's code other than the closure, as it would run outside `in_inference_mode`."""
-        with self._with_autograd, torch.no_grad():
-            return function()
-
     def call(self, closure: Callable[[], Any]) -> Any:
         torch.clear_autocast_cache()  # it may hold casts of the last trial's weights
+        return self.precision.as_user(lambda: self._call_with_autograd(closure))
+
+    def call_without_grad(self, function: Callable[[], Any]) -> Any:
+        """Run a user's callback. It draws fresh random numbers, which no trial repeats."""
+        if self._after is not None:
+            self._after.random.restore()
+        try:
+            return self.call(torch.no_grad()(function))
+        finally:
+            if self._after is not None:
+                self._after.random = _RandomState(self._device)
+
+    def _call_with_autograd(self, function: Callable[[], Any]) -> Any:
         with self._with_autograd:
-            if self._autocast is None:
-                return closure()
-            with torch.autocast(self._device.type, self._autocast):
-                return closure()
+            return function()
 
     def rewind(self) -> None:
         """Call before each evaluation but the first."""

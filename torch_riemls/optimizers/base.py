@@ -12,35 +12,31 @@ from torch import Tensor, nn
 from .. import arguments, linesearch, stopping
 from ..descent import ending, preconditioning
 from ..descent.loop import descend
-from ..descent.memory import Memory
+from ..descent.memory import Memory, deep_copy
+from ..descent.outcome import Ending
 from ..descent.run import Settings
 from ..directions.base import Direction
 from ..linesearch.base import LineSearch
-from ..objective.closure import Closure, Objective
-from ..objective.leftovers import LeftoverGradients
-from ..objective.ranks import GroupHandle, Ranks
+from ..objective import leftovers
+from ..objective.calls import Calls, Closure
+from ..objective.closure import Objective
+from ..objective.ranks import GroupHandle, Ranks, refuse_zero_redundancy
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Report, Status
 from ..space.parameters import check_supported
 from ..space.product import Space
-from . import checkpoint
-from .groups import Groups
+from . import advice, checkpoint
+from .groups import Groups, ignored_options
+from .migrations import Record
 
-_FAILURE_ADVICE = (
-    "away from a stationary point; the weights are at the last accepted one. Run "
-    "torch_riemls.check_gradient: the gradient may not match the loss, or the loss may be "
-    "non-smooth, unbounded or too noisy here, as it is in bfloat16."
-)
-_ADVICE = {
-    Status.SEARCH_FAILED: _FAILURE_ADVICE,
-    Status.STEP_TOO_SMALL: _FAILURE_ADVICE,
-    Status.NON_FINITE: "so the weights are unchanged. Check the inputs and the starting weights.",
-}
+# From `step` out through torch's two wrappers of it, to the user's line.
+_STACK_LEVEL = 5
 
 
 class Options(TypedDict, total=False):
     """The keyword options of every optimizer."""
 
+    weight_decay: float
     line_search: LineSearch | str | None
     preconditioner: preconditioning.UserPreconditioner | None
     retraction: str
@@ -69,23 +65,27 @@ def loop_options(
 
 
 class LineSearchOptimizer(torch.optim.Optimizer):
-    """What the four optimizers share. All parameters move as one point of a product manifold.
+    """What all the optimizers share. The parameters move as one point of a product manifold.
 
     Args:
         params: Any mix of `geoopt.ManifoldParameter`s and plain parameters, or groups of them.
-        lr: Scales the first trial step, or the step of a rule that does not search. It is the
-            only option in which groups may differ; a group with 0 stays put.
+            Groups may differ in `lr` and `weight_decay`.
+        lr: Scales the first trial step, or the step of a rule that does not search. A group with
+            0 stays put.
         max_iter: Iterations in one `step`.
         max_eval: A hard cap on closure calls in one `step`.
         tolerance_grad: Converged when the Riemannian gradient's 2-norm is at most this.
         tolerance_change: Converged when the loss or the point changes by less than this. With
             neither tolerance, a run goes on until the dtype's precision is used up.
+        weight_decay: λ. The term ½·λ‖x‖², over the parameters that have no manifold, is added to
+            the objective, and so to `report.loss`.
         line_search: A `LineSearch`, or the snake-case name of a built-in one.
         preconditioner: `(points, vectors) -> vectors`, on lists with one tensor for each
             parameter. It should approximate the inverse Hessian: the first trial step is 1.
         retraction: `"auto"`, or the manifold's own `"retr"` or `"expmap"`.
         transport: `"auto"`, the `"manifold"`'s own, or `"projection"`.
         stop: A stopping rule, asked within each `step`.
+        maximize: Climb instead of descending.
         model: Its buffers, such as BatchNorm's statistics, are updated once for each `step`.
         process_group: The ranks over which loss and gradient are averaged. By default, those of
             the `DistributedDataParallel` model that the closure calls, if any.
@@ -100,6 +100,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         defaults: dict[str, Any],
         default_search: LineSearch,
         *,
+        weight_decay: float = 0.0,
         line_search: LineSearch | str | None = None,
         preconditioner: preconditioning.UserPreconditioner | None = None,
         retraction: str = "auto",
@@ -108,10 +109,13 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         maximize: bool = False,
         model: nn.Module | None = None,
         process_group: Any = None,
+        **unknown: Any,
     ) -> None:
-        self.line_search = default_search
-        if line_search is not None:
-            self.line_search = linesearch.resolve(line_search)
+        arguments.refuse_unknown(type(self), unknown, Options.__annotations__)
+        refuse_zero_redundancy()
+        self.line_search = (
+            default_search if line_search is None else linesearch.resolve(line_search)
+        )
         if preconditioner is not None:
             arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
         if not isinstance(model, nn.Module | None):
@@ -125,11 +129,20 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self._stop = None if stop is None else stopping.checked(stop)
         self._warned: set[str] = set()
         self.report = Report()
+        self._forget()
+        super().__init__(
+            params, defaults | {"weight_decay": weight_decay, "maximize": bool(maximize)}
+        )
+        self._counts()
+
+    def _forget(self) -> None:
+        """Set all that steps leave behind to what it is before the first."""
         self._memory: Memory | None = None
+        self._loaded: Record | None = None  # a saved memory, until the next step takes it up
         self._past_iterations = 0
-        self._leftovers = LeftoverGradients()
-        self._last_group: Any = None
-        super().__init__(params, {**defaults, "maximize": bool(maximize)})
+        self._leftovers = leftovers.LeftoverGradients()
+        self._was_alone = False
+        self._was_stuck = False
 
     # What a subclass supplies.
 
@@ -154,6 +167,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
+        for name in ignored_options(param_group, self.defaults, Options.__annotations__):
+            self._warn(name, f"{name} in a parameter group has no effect here. Remove it.")
 
     @torch.compiler.disable  # traced, a step can do nothing; a compiled closure stays compiled
     def step(self, closure: Closure | None = None) -> Any:
@@ -169,105 +184,151 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 "returns it. Only Constant and Decreasing can step without one. GradScaler "
                 "passes none: use bfloat16, which needs no scaler."
             )
+        if not self.state:  # the way to reset torch's optimizers
+            self._forget()
         groups = Groups(self.param_groups)
-        params = groups.params
-        device = next((p for p in params if p.requires_grad), params[0]).device
-        if closure is not None and self._leftovers.keep_coming(params):
-            self._warn("leftovers", self._leftovers.ADVICE)
-
-        ranks = Ranks(params, device, self.process_group, self._last_group)
+        ranks = Ranks(groups.params, groups.device, self.process_group, self._was_alone)
+        replay = Replay(groups.device, self.model)
+        cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
+        cap = min(cap, groups.options["max_eval"] or math.inf)
+        calls = Calls(closure, groups.params, replay, ranks, cap)
         self.report = report = Report(Status.RUNNING)
-        # The outer context turns autograd back on even if Ctrl-C cuts the inner one's exit short.
-        with torch.set_grad_enabled(torch.is_grad_enabled()), Replay(device, self.model) as replay:
-            cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
-            cap = min(cap, groups.options["max_eval"] or math.inf)
-            objective = Objective(closure, params, groups.options["maximize"], cap, replay, ranks)
-            try:
-                self._run(objective, groups)
-            except BaseException as error:
-                report.status, report.message = Status.INTERRUPTED, type(error).__name__
-                raise
-            finally:
-                report.evaluations, report.seconds = objective.evaluations, objective.seconds
-                self._leftovers.remember(params)
-                self._last_group = ranks.group
-                ranks.release()
-        if report.status in _ADVICE:
-            advice = _ADVICE[report.status]
-            self._warn(advice, f"{report.message}, {advice}")
-        return objective.first_result
-
-    def _run(self, objective: Objective, groups: Groups) -> None:
         try:
-            used = objective.begin()
+            # The first context turns autograd back on even if Ctrl-C cuts another's exit short.
+            with torch.set_grad_enabled(torch.is_grad_enabled()), ranks, replay:
+                report.status, report.message = self._run(calls, groups)
+        except BaseException as error:
+            report.status, report.message = Status.INTERRUPTED, type(error).__name__
+            raise
+        finally:
+            replay.precision.restore_user_mode()  # likewise
+            report.evaluations, report.seconds = calls.count, calls.seconds
+            self._was_alone = ranks.group is None
+            self._leftovers.remember(groups.params)
+            self._count(report)
+
+        changes_weights = self._memory is not None and self._memory.projection.is_found
+        for warning in (
+            calls.warnings | advice.about_ending(report, calls, changes_weights)
+        ).items():
+            self._warn(*warning)
+        return calls.first_result
+
+    def _run(self, calls: Calls, groups: Groups) -> Ending:
+        has_leftovers = calls.has_closure and self._leftovers.are_present(groups.params)
+        try:
+            used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
         except Exception:
             # An invalid start is the likelier cause, and has the better message.
             if movable := groups.movable():
                 space = self._space(groups, movable)
                 space.locate(space.read())
             raise
+        if calls.first_result is not None and self._leftovers.keep_coming:
+            calls.warnings["leftovers"] = leftovers.ADVICE
         in_use = groups.movable(used) if used else []
         if not in_use:
-            report = self.report
-            report.status, report.loss = Status.SKIPPED, objective.first_loss
-            report.message = "no parameter can move" if used else "the closure returned None"
-            if objective.first_result is not None and not math.isfinite(report.loss):
-                report.status, report.message = ending.not_finite("loss")
-            return
+            self.report.loss = float(calls.first_loss)
+            return ending.without_parameters(calls, skipped_by_closure=used is None)
 
-        memory, options = self._memory, groups.options
-        if not (
-            memory and memory.serves([groups.params[i] for i in in_use], options["history_size"])
-        ):
-            memory = self._memory = self._new_memory(self._space(groups, in_use), groups)
-        rates, user = [groups.rates[i] for i in in_use], self._preconditioner
-        settings = Settings(
+        memory = self._memory_for(groups, in_use)
+        decay = groups.decay(memory.space, in_use)
+        objective = Objective(
+            calls, memory.space, groups.options["maximize"], decay, memory.projection
+        )
+        return descend(objective, memory, self._settings(groups, in_use, memory.space), self.report)
+
+    def _settings(self, groups: Groups, in_use: list[int], space: Space) -> Settings:
+        options, user = groups.options, self._preconditioner
+        rates = [groups.rates[i] for i in in_use]
+        return Settings(
             lr=max(rates),
             max_iter=options["max_iter"],
             tolerance_grad=options["tolerance_grad"] or 0.0,
             tolerance_change=options["tolerance_change"] or 0.0,
             search=self.line_search,
             stop=self._stop,
-            precondition=preconditioning.combine(memory.space, groups.params, rates, user),
+            precondition=preconditioning.combine(space, groups.params, rates, user),
             has_user_preconditioner=user is not None,
-            warn=self._warn,
         )
-        self.report.status, self.report.message = descend(objective, memory, settings, self.report)
+
+    def _memory_for(self, groups: Groups, in_use: list[int]) -> Memory:
+        """The last step's memory if it still serves, else a loaded one, else a new one."""
+        history_size = groups.options["history_size"]
+        if self._memory and self._memory.serves([groups.params[i] for i in in_use], history_size):
+            return self._memory
+        space = self._space(groups, in_use)
+        direction = self.make_direction(space, history_size)
+        memory = Memory(space, direction, history_size, self._iteration())
+        # Only now are the weights and curvatures sure to have been loaded too.
+        if self._loaded and checkpoint.fits(self._loaded, in_use, space):
+            memory.restore(self._loaded)
+        self._memory, self._loaded = memory, None
+        return memory
 
     def _space(self, groups: Groups, indices: list[int]) -> Space:
         params, names = groups.select(indices)
         self.check_parameters(params, names)
         return Space(params, names, self._retraction, self._transport)
 
-    def _new_memory(self, space: Space, groups: Groups) -> Memory:
-        history_size = groups.options["history_size"]
-        return Memory(
-            space, self.make_direction(space, history_size), history_size, self._iteration()
-        )
-
     def _iteration(self) -> int:
         return self._memory.iteration if self._memory else self._past_iterations
+
+    def _counts(self) -> dict[str, int]:
+        """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""
+        first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
+        counts = {} if first is None else self.state[first]
+        for name in ("n_iter", "func_evals"):
+            counts.setdefault(name, 0)
+        return counts
+
+    def _count(self, report: Report) -> None:
+        """As torch does, count an iteration that cannot move; but only once at the same point.
+
+        Loops written for torch end when `n_iter` grows by one, or when it no longer grows.
+        """
+        is_stuck = not report.iterations and ending.is_dead_end(
+            Ending(report.status, report.message)
+        )
+        counts = self._counts()
+        counts["n_iter"] += report.iterations + (is_stuck and not self._was_stuck)
+        counts["func_evals"] += report.evaluations
+        self._was_stuck = is_stuck
 
     def _warn(self, kind: str, message: str) -> None:
         """Each kind once, or a training loop would repeat it at every step."""
         if kind not in self._warned:
             self._warned.add(kind)
-            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, stacklevel=5)
+            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, _STACK_LEVEL)
 
     # Saving. `load_state_dict`, `pickle` and `deepcopy` all end in `__setstate__`.
 
-    def _record(self) -> dict[str, Any]:
-        params, search = Groups(self.param_groups).params, type(self.line_search).__name__
-        return checkpoint.save(self.method_name(), search, params, self._memory, self._iteration())
+    def _record(self) -> Record:
+        params = Groups(self.param_groups).params
+        return {
+            "format_version": checkpoint.FORMAT_VERSION,
+            "method": self.method_name(),
+            "search": type(self.line_search).__name__,
+            "shapes": [list(param.shape) for param in params],
+            "iteration": self._iteration(),
+            "counts": dict(self._counts()),
+            "memory": deep_copy(self._loaded) or checkpoint.describe(self._memory, params),
+        }
 
     def state_dict(self) -> dict[str, Any]:
         """Holds only tensors and plain values, so it loads with `weights_only=True`."""
-        state: dict[Any, Any] = self.state
-        state[checkpoint.KEY] = self._record()
+        saved = checkpoint.as_state(self._record(), Groups(self.param_groups).params)
+        live, self.state = self.state, defaultdict(dict, saved)
         try:
             return super().state_dict()
         finally:
-            del state[checkpoint.KEY]
+            self.state = live
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take up a `state_dict` of this or any earlier release."""
+        # torch would cast all that it finds under a parameter's key to that parameter's dtype.
+        state = {checkpoint.KEY: checkpoint.find_record(state_dict["state"])}
+        super().load_state_dict(state_dict | {"state": state})
 
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of `step` stay behind, as they do in torch.
@@ -275,25 +336,25 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return state | {
             "state": {checkpoint.KEY: self._record()},
             "process_group": GroupHandle(self.process_group),
-            "_memory": None,
-            "_leftovers": LeftoverGradients(),
-            "_last_group": None,
+            **dict.fromkeys(("_memory", "_loaded", "_leftovers")),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "defaults" in state:  # a copy, whose constructor never ran
             vars(self).update(state, process_group=state["process_group"].group)
-        record, groups = state["state"].get(checkpoint.KEY), Groups(state["param_groups"])
-        record = checkpoint.migrated(record, self.method_name())
-        checkpoint.check(record, self.method_name(), *groups.select(range(len(groups.params))))
-        memory, saved = None, record["memory"]
-        # A conversion to another dtype drops the memory, as it does between two steps.
-        if saved and saved["dtypes"] == [str(groups.params[i].dtype) for i in saved["in_use"]]:
-            space = self._space(groups, saved["in_use"])
-            checkpoint.check_geometry(saved, space)
-            memory = self._new_memory(space, groups)
-            memory.restore(saved, record["iteration"])
+            self.defaults.setdefault("weight_decay", 0.0)
+        for group in state["param_groups"]:  # release 0.1 had no weight decay
+            group.setdefault("weight_decay", self.defaults["weight_decay"])
+        groups = Groups(state["param_groups"])
+        params, names = groups.select(range(len(groups.params)))
+        record = checkpoint.checked(
+            state["state"][checkpoint.KEY], self.method_name(), params, names
+        )
+        if saved := deep_copy(record["memory"]):
+            checkpoint.check_manifolds(saved, self._space(groups, saved["in_use"]))
             if record["search"] != type(self.line_search).__name__:
-                memory.line = {}
+                saved["line"] = {}
         super().__setstate__({"state": defaultdict(dict), "param_groups": state["param_groups"]})
-        self._memory, self._past_iterations = memory, record["iteration"]
+        self._forget()
+        self._loaded, self._past_iterations = saved, record["iteration"]
+        self._counts().update(record["counts"])

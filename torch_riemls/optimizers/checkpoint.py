@@ -3,39 +3,53 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..descent.memory import Memory
 from ..space.product import Space
-from .migrations import MIGRATIONS
+from .migrations import MIGRATIONS, Record
 
 KEY = "riemls"
 FORMAT_VERSION = 2
 
 
-def save(
-    method: str, search: str, params: Sequence[Tensor], memory: Memory | None, iteration: int
-) -> dict[str, Any]:
-    record = {
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "search": search,
-        "shapes": [list(param.shape) for param in params],
-        "iteration": iteration,
-        "memory": None,
-    }
+def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
+    """The memory with what its vectors mean, or `None` if the next step would drop it anyway."""
     position = {id(param): index for index, param in enumerate(params)}
-    if memory and memory.is_current(position):
-        state = memory.state()
-        state["in_use"] = [position[id(param)] for param in memory.space.params]
-        state["dtypes"] = memory.space.dtypes
-        state["blocks"] = memory.space.describe()
-        record["memory"] = state
-    return record
+    if not (memory and memory.is_current(position)):
+        return None
+    return memory.state() | {
+        "in_use": [position[id(param)] for param in memory.space.params],
+        "dtypes": memory.space.dtypes,
+        "blocks": memory.space.describe(),
+    }
 
 
-def migrated(record: Any, method: str) -> dict[str, Any]:
-    """The record in today's format."""
+def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str, Any]]:
+    """The record in the form of `optimizer.state`, as `torch.distributed.checkpoint` needs it.
+
+    That wants an entry with a tensor for each parameter, and drops the entries of frozen ones. It
+    loads only into keys and shapes that a fresh optimizer has too, but takes a tuple as one object.
+    """
+    state: dict[Tensor, dict[str, Any]] = {
+        param: {"format_version": torch.full((1,), FORMAT_VERSION, device=param.device)}
+        for param in params
+    }
+    if params:
+        state[params[0]] |= record["counts"]
+        state[next((p for p in params if p.requires_grad), params[0])][KEY] = (record,)
+    return state
+
+
+def find_record(state: dict[Any, Any]) -> Any:
+    """In `state_dict()["state"]` of any format."""
+    entries = (entry for entry in state.values() if isinstance(entry, dict) and KEY in entry)
+    return state.get(KEY) or next((entry[KEY][0] for entry in entries), None)
+
+
+def checked(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> Record:
+    """The record in today's format. Raises a `ValueError` unless this optimizer can load it."""
     if not isinstance(record, dict) or "format_version" not in record:
         raise ValueError(
             f"This state_dict was saved by another optimizer, not by {method}: it has no "
@@ -48,11 +62,6 @@ def migrated(record: Any, method: str) -> dict[str, Any]:
             f"This state_dict has format version {record['format_version']}, and this release "
             f"reads versions up to {FORMAT_VERSION}. Upgrade torch_riemls."
         )
-    return record
-
-
-def check(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> None:
-    """Raise a `ValueError` unless this optimizer can load the record."""
     if record["method"] != method:
         raise ValueError(
             f"This state_dict was saved by another optimizer, {record['method']}, not by "
@@ -64,16 +73,28 @@ def check(record: Any, method: str, params: Sequence[Tensor], names: Sequence[st
                 f"{name} has the shape {tuple(param.shape)}, but {tuple(saved)} in this "
                 "state_dict. Load it into an optimizer over the same model."
             )
+    return record
 
 
-def check_geometry(state: dict[str, Any], space: Space) -> None:
-    def in_words(blocks: list[dict[str, Any]]) -> str:
-        return ", ".join(
-            f"{b['manifold']} ({'tuned' if b['tuned'] else 'adapted'})" for b in blocks
-        )
+def check_manifolds(saved: Record, space: Space) -> None:
+    """Parameter by parameter, since a learnt curvature can change how they form blocks."""
 
-    if state["blocks"] != space.describe():
-        raise ValueError(
-            f"This state_dict was saved for the manifolds {in_words(state['blocks'])}, not "
-            f"{in_words(space.describe())}. Use the same manifolds, retraction and transport."
-        )
+    def in_words(blocks: list[Record]) -> list[str]:
+        path = {True: "tuned", False: "adapted"}
+        words = {i: f"{b['manifold']} ({path[b['tuned']]})" for b in blocks for i in b["members"]}
+        return [words[index] for index in sorted(words)]
+
+    for name, then, now in zip(
+        space.names, in_words(saved["blocks"]), in_words(space.describe()), strict=True
+    ):
+        if then != now:
+            raise ValueError(
+                f"{name} is on {now}, but this state_dict was saved for {then}. Use the same "
+                "manifolds, retraction and transport."
+            )
+
+
+def fits(saved: Record, in_use: list[int], space: Space) -> bool:
+    """Whether the saved vectors mean the same in this space."""
+    described = saved["in_use"], saved["dtypes"], saved["blocks"]
+    return described == (in_use, space.dtypes, space.describe())

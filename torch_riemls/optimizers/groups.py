@@ -1,13 +1,18 @@
 """Reads `param_groups`, afresh for each step since schedulers and users edit them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .. import arguments
+from ..descent.preconditioning import filled
+from ..space.blocks import manifold_of
+from ..space.product import Space
 
 
 def _optional(check: Callable[..., Any], **limits: Any) -> Callable[[str, Any], Any]:
@@ -24,22 +29,42 @@ _SHARED_OPTIONS: dict[str, Callable[[str, Any], Any]] = {
     "maximize": lambda name, value: bool(value),
 }
 
+# Options of torch's optimizers that change their results.
+_FOREIGN_OPTIONS = (
+    *("momentum", "dampening", "nesterov", "betas", "amsgrad", "eps", "alpha", "centered"),
+    *("rho", "lr_decay", "momentum_decay", "decoupled_weight_decay", "etas", "step_sizes"),
+)
+
+
+def ignored_options(
+    group: dict[str, Any], defaults: Container[str], keywords: Iterable[str]
+) -> list[str]:
+    """Those set in the group that only other optimizers, or only our constructor, would heed."""
+    names = (name for name in (*_FOREIGN_OPTIONS, *keywords) if name not in defaults)
+    return [name for name in names if _plain(group.get(name)) not in (None, False)]
+
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
 
 
 class Groups:
-    """All parameters in one list, each with its group's `lr`, and the options that they share."""
+    """All parameters in one list, and the options that the groups share.
+
+    Attributes:
+        rates: For each parameter, its group's `lr`; likewise `decays`, its `weight_decay`.
+    """
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         self._groups = groups
         self.params: list[Tensor] = []
         self.rates: list[float] = []
+        self.decays: list[float] = []
         for group in groups:
-            lr = _plain(group["lr"])
             self.params += group["params"]
-            self.rates += [arguments.number("lr", lr, ends="[)")] * len(group["params"])
+            for name, values in (("lr", self.rates), ("weight_decay", self.decays)):
+                number = arguments.number(name, _plain(group[name]), ends="[)")
+                values += [number] * len(group["params"])
 
         self.options: dict[str, Any] = {}
         for name, check in _SHARED_OPTIONS.items():
@@ -48,9 +73,25 @@ class Groups:
             for group in groups[1:]:
                 if group.get(name) != value:
                     raise ValueError(
-                        f"Parameter groups may differ only in lr, but {name} is {value!r} in one "
-                        f"and {group.get(name)!r} in another. Give it to the optimizer instead."
+                        f"Parameter groups may differ only in lr and weight_decay, but {name} is "
+                        f"{value!r} in one and {group.get(name)!r} in another. Give it to the "
+                        "optimizer instead."
                     )
+
+    @property
+    def device(self) -> torch.device:
+        trainable = (param for param in self.params if param.requires_grad)
+        return next((param.device for param in chain(trainable, self.params)), torch.device("cpu"))
+
+    @property
+    def must_agree(self) -> object:
+        """The options that would make ranks move differently. They may differ in when to stop."""
+        return self.rates, self.decays, self.options["maximize"], self.options["history_size"]
+
+    def decay(self, space: Space, indices: Sequence[int]) -> Tensor | None:
+        """For each entry of the space its `weight_decay`, or 0 on a manifold. `None` if all are."""
+        decays = [0.0 if manifold_of(self.params[i])[0] else self.decays[i] for i in indices]
+        return space.layout.gather(filled(space.params, decays)) if any(decays) else None
 
     def movable(self, has_gradient: Sequence[bool] | None = None) -> list[int]:
         """Those with a gradient, which may be set by hand; by default, those that ask for one."""

@@ -12,7 +12,9 @@ def _from_format_1(record: Record) -> Record:
         memory = memory | {"progress": _nested_progress(memory["progress"])}
         if record["method"] == "RiemannianLBFGS":
             memory["direction"] = _with_initial_operator(memory["direction"])
-    return record | {"format_version": 2, "memory": memory}
+    # Evaluations were not counted, but each iteration had at least one.
+    counts = {"n_iter": record["iteration"], "func_evals": record["iteration"]}
+    return record | {"format_version": 2, "counts": counts, "memory": memory}
 
 
 def _nested_progress(old: Record) -> Record:

@@ -1,0 +1,197 @@
+"""Calls the closure, and agrees with the other ranks on how each call went."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import exceptions
+from .ranks import Ranks, Topic
+from .replay import Replay
+
+Closure = Callable[[], Any]
+
+_RETURNS_NO_LOSS = (
+    "there are gradients, but the closure returned None, so the step was skipped. The closure must "
+    "compute the loss, call backward() and return the loss. Under Lightning's manual optimization, "
+    "pass it as optimizer.step(closure=closure)."
+)
+
+
+class Outcome(IntEnum):
+    """Of one call. The worst on any rank counts for all."""
+
+    LOSS = 0
+    NO_LOSS = 1
+    NOT_DEFINITE = 2
+    """A `LinAlgError`, which needs no proof that the weights were its cause."""
+    SUSPECT = 3
+    """Another exception that the weights may have caused."""
+
+
+class Call(NamedTuple):
+    outcome: Outcome
+    loss: Tensor | float = math.nan
+    error: Exception | None = None
+    """Only on the rank where it arose."""
+
+
+class Calls:
+    """All calls of the closure in one step.
+
+    Args:
+        cap: The most calls that may be made.
+
+    Attributes:
+        first_result: What the closure returned the first time.
+        loss_eps: The precision of the loss's dtype.
+        warnings: By their kind, for the optimizer to give when the step has ended.
+    """
+
+    def __init__(
+        self,
+        closure: Closure | None,
+        params: Sequence[Tensor],
+        replay: Replay,
+        ranks: Ranks,
+        cap: float = math.inf,
+    ) -> None:
+        self.replay, self.ranks, self.cap = replay, ranks, cap
+        self.has_closure = closure is not None
+        self.count = 0
+        self.first_result: Any = None
+        self.first_loss: Tensor | float = math.nan
+        self.loss_eps = 0.0
+        self.warnings: dict[str, str] = {}
+        self._closure, self._params = closure, params
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def first(
+        self, has_outside_gradients: bool = False, needs_loss: bool = True, settings: object = None
+    ) -> list[bool] | None:
+        """Evaluate where the parameters are. Returns which have a gradient, or `None` to skip.
+
+        Args:
+            has_outside_gradients: Whether `backward` has run since the last step.
+            settings: Whatever must be equal on all ranks.
+        """
+        skips = self.has_closure and not self._call_first(has_outside_gradients, needs_loss)
+        used = [param.grad is not None for param in self._params]
+        self.ranks.join(has_gradient=any(used) or self._closure is None)
+        if self.ranks.group is not None:
+            skips, used = self._agree_on_first(skips, used, settings)
+        if skips:
+            return None
+        if not any(used) and not self._is_frozen() and math.isfinite(self.first_loss):
+            raise RuntimeError(
+                "The closure left no gradient on any parameter. It must compute the loss from "
+                "the optimizer's parameters and call loss.backward() before it returns."
+            )
+        return used
+
+    def _call_first(self, has_outside_gradients: bool, needs_loss: bool) -> bool:
+        """Whether the step can go on."""
+        outside = [param.grad for param in self._params] if has_outside_gradients else []
+        try:
+            self.first_result = self._call()
+        except RuntimeError as error:
+            if self._is_frozen() and "does not require grad" in str(error):
+                return True
+            raise
+        if self.first_result is not None:
+            self.first_loss = self._as_loss(self.first_result)
+            return True
+        made_gradients = any(param.grad is not None for param in self._params)
+        if outside and not (made_gradients or needs_loss):
+            # Lightning turns a plain `step()` into one with a closure that does nothing.
+            for param, gradient in zip(self._params, outside, strict=True):
+                param.grad = gradient
+            self.has_closure = False
+            return True
+        if outside or made_gradients:
+            self.warnings["no loss"] = _RETURNS_NO_LOSS
+        return False
+
+    def _is_frozen(self) -> bool:
+        return not any(param.requires_grad for param in self._params)
+
+    def _agree_on_first(
+        self, skips: bool, used: list[bool], settings: object
+    ) -> tuple[bool, list[bool]]:
+        ranks, loss = self.ranks, float(self.first_loss)
+        signatures, skipping, losses, caps, eps = ranks.exchange(
+            Topic.FIRST_CALL, ranks.signature(settings), skips, loss, self.cap, self.loss_eps
+        )
+        if len(set(signatures)) > 1:
+            raise ranks.refuse(
+                "The ranks' optimizers hold different parameters or options. Each rank must hold "
+                "all parameters, in one order and with equal groups: sharding them, as FSDP and "
+                "ZeroRedundancyOptimizer do, is not supported."
+            )
+        self.first_loss, self.cap, self.loss_eps = _mean(losses), min(caps), max(eps)
+        return any(skipping), ranks.any_of(used)
+
+    def again(self, weights_changed_by: Callable[[], Tensor]) -> Call:
+        """Evaluate at a trial, in the surroundings of the first call."""
+        self.replay.rewind()
+        try:
+            result = self._call()
+        except torch.linalg.LinAlgError as error:
+            call = Call(Outcome.NOT_DEFINITE, error=error)
+        except Exception as error:
+            if not exceptions.may_be_caused_by_weights(error):
+                raise
+            call = Call(Outcome.SUSPECT, error=error)
+        else:
+            is_none = result is None
+            call = Call(Outcome.NO_LOSS) if is_none else Call(Outcome.LOSS, self._as_loss(result))
+        if self.ranks.group is None:
+            return call
+        outcomes, losses, changes = self.ranks.exchange(
+            Topic.TRIAL, call.outcome, float(call.loss), weights_changed_by().nan_to_num().item()
+        )
+        outcome = Outcome(int(max(outcomes)))
+        if outcome is Outcome.LOSS and len(set(changes)) > 1:
+            raise ValueError(
+                "The closure changes the weights differently on different ranks, so the replicas "
+                "would drift apart. Make the same change on all ranks, or none."
+            )
+        return Call(outcome, _mean(losses), call.error)
+
+    def _call(self) -> Any:
+        assert self._closure is not None
+        self.count += 1
+        for param in self._params:  # a closure may never zero them
+            param.grad = None
+        return self.replay.call(self._closure)
+
+    def _as_loss(self, result: Any) -> Tensor | float:
+        if isinstance(result, Tensor) and result.numel() == 1 and result.is_floating_point():
+            self.loss_eps = max(self.loss_eps, torch.finfo(result.dtype).eps)
+            result = result.detach() if result.requires_grad else result
+            return result.reshape(()) if result.ndim else result
+        if isinstance(result, np.ndarray) and result.size == 1:
+            result = result.item()
+        if isinstance(result, Real):
+            return float(result)
+        got = type(result).__name__
+        if isinstance(result, Tensor):
+            got = f"a {result.dtype} tensor of shape {tuple(result.shape)}"
+        raise ValueError(
+            f"The closure must return the loss as one real scalar, but returned {got}. Reduce "
+            "it with sum() or mean()."
+        )
+
+
+def _mean(values: Sequence[float]) -> float:
+    return sum(values) / len(values)

@@ -1,0 +1,121 @@
+"""Takes over the communication of `DistributedDataParallel` for the length of a step.
+
+A wrapper broadcasts its buffers in `forward` and averages gradients in `backward`. A rank whose
+closure fails would leave the others waiting in either. So the wrappers are silenced before the
+closure is first called, and their work is done here, at points that all ranks have agreed to reach.
+"""
+
+import gc
+from collections.abc import Container, Sequence
+from functools import cache
+from typing import Any
+from weakref import WeakSet
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_module_registration_hook
+from torch.nn.parallel import DistributedDataParallel
+
+from ..space.blocks import by_device_and_dtype
+from .replay import is_writable
+
+
+@cache
+def _all_wrappers() -> WeakSet[DistributedDataParallel]:
+    """Nothing leads from a parameter to its wrapper, so look once, and then note each new one."""
+    found = WeakSet(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
+
+    def note(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+        if isinstance(parent, DistributedDataParallel):
+            found.add(parent)
+
+    register_module_module_registration_hook(note)
+    return found
+
+
+class Wrappers:
+    """The wrappers that hold any of these parameters, in an order that all ranks share."""
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        position = {id(param): index for index, param in enumerate(params)}
+        first_held: dict[DistributedDataParallel, int] = {}
+        for wrapper in _all_wrappers():
+            if hasattr(wrapper, "require_forward_param_sync"):  # or its constructor has failed
+                held = [position[id(p)] for p in wrapper.parameters() if id(p) in position]
+                first_held |= {wrapper: min(held)} if held else {}
+        self._wrappers = sorted(first_held, key=first_held.__getitem__)
+        self._flags: list[tuple[Any, Any]] = []
+
+    def silence(self) -> None:
+        self._flags = [
+            (each.require_backward_grad_sync, each.require_forward_param_sync)
+            for each in self._wrappers
+        ]
+        for wrapper in self._wrappers:
+            # This is what `no_sync` sets. A static graph cannot do without its own averaging.
+            wrapper.require_backward_grad_sync = wrapper.static_graph
+            # This stops the broadcast as False would, and every forward pass overwrites it.
+            wrapper.require_forward_param_sync = None
+
+    def release(self) -> None:
+        for wrapper, flags in zip(self._wrappers, self._flags, strict=False):
+            wrapper.require_backward_grad_sync, wrapper.require_forward_param_sync = flags
+
+    def group(self, only_if_called: bool) -> Any:
+        """The process group of a wrapper, preferably of one that has run since `silence`."""
+        # Under Lightning's manual optimization, the whole step runs inside the wrapper's forward.
+        active = getattr(DistributedDataParallel, "_active_ddp_module", None)
+        called = [
+            w for w in self._wrappers if w is active or w.require_forward_param_sync is not None
+        ]
+        chosen = called if called or only_if_called else self._wrappers
+        return chosen[0].process_group if chosen else None
+
+    def parameters(self) -> list[Tensor]:
+        """Those that the wrappers keep equal on all ranks."""
+        return self._shared("named_parameters", self._wrappers)
+
+    def average_gradients(self, group: Any, done: Container[int]) -> None:
+        """Of the parameters whose ids are not in `done`: another optimizer may hold them."""
+        params = [p for p in self.parameters() if p.requires_grad and id(p) not in done]
+        for alike in by_device_and_dtype(params):
+            _average_gradients(alike, group)
+
+    def broadcast_buffers(self, group: Any) -> None:
+        """Give all ranks the first one's, as the wrapper's next forward pass would."""
+        wrappers = [wrapper for wrapper in self._wrappers if wrapper.broadcast_buffers]
+        buffers = filter(is_writable, self._shared("named_buffers", wrappers))
+        for alike in by_device_and_dtype(buffers):
+            flat = torch.cat([buffer.detach().flatten() for buffer in alike])
+            dist.broadcast(flat, dist.get_global_rank(group, 0), group)
+            for buffer, values in zip(alike, flat.split([b.numel() for b in alike]), strict=True):
+                buffer.data.copy_(values.view_as(buffer))
+
+    @staticmethod
+    def _shared(method: str, wrappers: Sequence[DistributedDataParallel]) -> list[Tensor]:
+        tensors = {
+            id(tensor): tensor
+            for wrapper in wrappers
+            for name, tensor in getattr(wrapper.module, method)()
+            if name not in wrapper.parameters_to_ignore
+        }
+        return list(tensors.values())
+
+
+def _average_gradients(params: Sequence[Tensor], group: Any) -> None:
+    """A gradient that every rank lacks stays `None`, and a sparse one stays sparse."""
+    gradients = [param.grad for param in params]
+    kinds = [[g is not None, g is not None and g.is_sparse] for g in gradients]
+    counts = torch.tensor(kinds, dtype=torch.int32, device=params[0].device)
+    dist.all_reduce(counts, group=group)
+    present = [(p, sparse) for p, (n, sparse) in zip(params, counts.tolist(), strict=True) if n]
+    if not present:
+        return
+    parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p, _ in present]
+    flat = torch.cat([part.flatten() for part in parts])
+    dist.all_reduce(flat, group=group)
+    means = flat.div_(dist.get_world_size(group)).split([part.numel() for part in parts])
+    for (param, is_sparse), part, mean in zip(present, parts, means, strict=True):
+        part.copy_(mean.view_as(part))
+        param.grad = part.to_sparse(1) if is_sparse else part

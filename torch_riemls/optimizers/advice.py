@@ -1,0 +1,27 @@
+"""What to tell the user about a step that could not do what was asked."""
+
+from ..objective.calls import Calls
+from ..report import Report, Status
+
+_SEARCH_FAILED = (
+    "away from a stationary point; the weights are at the last accepted one. Run "
+    "torch_riemls.check_gradient: the gradient may not match the loss, or the loss may be "
+    "non-smooth, unbounded or too noisy here, as it is in bfloat16 and TF32."
+)
+_NOT_FINITE = "so the weights are unchanged. Check the inputs and the starting weights."
+_NO_TRIAL = (
+    "one evaluation (max_eval=1) leaves none for a trial, so no step can ever move. Allow at least "
+    "two, or use line_search=Constant(step), which makes no trials."
+)
+
+
+def about_ending(report: Report, calls: Calls, changes_weights: bool) -> dict[str, str]:
+    """The warning, by its kind, that the ending calls for, if any."""
+    if report.status is Status.NON_FINITE:
+        return {"not finite": f"{report.message}, {_NOT_FINITE}"}
+    if report.status is Status.MAX_EVALUATIONS and calls.cap == 1 and not report.iterations:
+        return {"no trial": _NO_TRIAL}
+    # With a closure that changes the weights this is the usual end, and the user has been told.
+    if report.status in (Status.SEARCH_FAILED, Status.STEP_TOO_SMALL) and not changes_weights:
+        return {"search failed": f"{report.message}, {_SEARCH_FAILED}"}
+    return {}
