@@ -13,8 +13,9 @@ from .proposal import propose
 from .run import Run, Settings
 from .search import Search
 
-# However few iterations a step has, this many calls are left for its searches.
-_CALLS_FOR_A_SEARCH = 20
+# With a closure that changes the weights, a step gets the budget of `torch.optim.LBFGS`, but
+# always enough for a search.
+_CALLS_PER_ITERATION, _FEWEST_CALLS = 1.25, 20
 
 
 def descend(objective: Objective, memory: Memory, settings: Settings, report: Report) -> Ending:
@@ -81,10 +82,12 @@ def _adopt_projection(run: Run) -> None:
 
 
 def _limit_calls(run: Run) -> None:
-    """Mapped gradients cost a second call each. Keep a step within twice the usual cost."""
+    """Mapped gradients cost a second call each. Keep a step near its usual cost."""
     calls = run.objective.calls
     if run.objective.projection.is_found and calls.cap == math.inf:
-        calls.cap = max(2 * run.settings.max_iter, calls.count, _CALLS_FOR_A_SEARCH)
+        calls.cap = max(
+            int(_CALLS_PER_ITERATION * run.settings.max_iter), calls.count, _FEWEST_CALLS
+        )
 
 
 def _move(run: Run, step: Step) -> None:

@@ -17,6 +17,11 @@ _ITERATIONS_PER_EXTRA_EVALUATION = 10
 _SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
 _VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
 
+# A step drifts if it gains less than this share of what the last did, is nearly as long, and covers
+# this share of the point's size. A few such steps can be chance, but this many end the run.
+_DWINDLING, _UNDIMINISHED, _LONG_SHARE = 0.5, 0.9, 0.01
+_DRIFTING_STEPS = 4
+
 # While the loss changes by this many times its noise, an old estimate of the noise will do. It is
 # measured again after this many iterations at the latest.
 _FAR_ABOVE_NOISE = 100
@@ -94,6 +99,35 @@ class ZeroMinimum:
 
 
 @dataclass
+class Drift:
+    """Notices a parameter that runs off to infinity although the loss no longer depends on it.
+
+    Its steps stay long while what they gain dwindles below the loss's noise. On the way to a true
+    minimizer the steps would shrink too, and on the way off a plateau the gains would grow.
+
+    Attributes:
+        count: Such steps, since the loss last changed beyond its noise.
+        distance: That of the last of them, or of that change; likewise `gain`, from the slope.
+    """
+
+    count: int = 0
+    distance: float = math.inf
+    gain: float = math.inf
+
+    def record(self, step: Step, change: float) -> None:
+        move = step.move
+        distance, gain = move.step * move.length, move.step * -step.ray.slope / 2
+        if change > step.ray.noise or self.distance == math.inf:
+            self.count, self.distance, self.gain = 0, distance, gain
+        elif (
+            gain < _DWINDLING * min(self.gain, step.ray.noise)
+            and distance > _UNDIMINISHED * self.distance
+            and distance > _LONG_SHARE * move.end.space.extent(move.end.point)
+        ):
+            self.count, self.distance, self.gain = self.count + 1, distance, gain
+
+
+@dataclass
 class SearchRecord:
     """What one search leaves for the next, apart from its own memory.
 
@@ -127,12 +161,13 @@ class Progress:
     has_converged: bool = False
     stall: Stall = field(default_factory=Stall)
     zero: ZeroMinimum = field(default_factory=ZeroMinimum)
+    drift: Drift = field(default_factory=Drift)
     searches: SearchRecord = field(default_factory=SearchRecord)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Progress":
         """The inverse of `dataclasses.asdict`."""
-        parts = {"stall": Stall, "zero": ZeroMinimum, "searches": SearchRecord}
+        parts = {"stall": Stall, "zero": ZeroMinimum, "drift": Drift, "searches": SearchRecord}
         return cls(**state | {name: part(**state[name]) for name, part in parts.items()})
 
     @property
@@ -157,5 +192,6 @@ class Progress:
         self.searches.record(step, change, self.stall.iterations)
         self.stall.record(step, change)
         self.zero.record(step)
-        self.has_converged = self.zero.is_reached_by(step)
+        self.drift.record(step, change)
+        self.has_converged = self.zero.is_reached_by(step) or self.drift.count >= _DRIFTING_STEPS
         self.loss, self.grad_norm = here.loss, here.grad_norm

@@ -33,10 +33,13 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
     extent = space.extent(here.point)
     if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
         return True  # the whole neighbourhood rounds to one loss
-    for share in _PROBE_DISTANCES:
+    distances = [share * space.eps**0.25 for share in _PROBE_DISTANCES]
+    if objective.product_eps:  # under TF32 the gradient is noisier, and must be probed farther out
+        distances.append(objective.product_eps**0.25)
+    for distance in distances:
         if objective.remaining < 1 or not ray.is_finite:
             break
-        step = min(share * space.eps**0.25 * extent / ray.length, ray.max_step)
+        step = min(distance * extent / ray.length, ray.max_step)
         slope = ray.evaluate(step)[1]
         if slope >= _SLOPE_RISE * -ray.slope > 0:
             minimizer = step * ray.slope / (ray.slope - slope)

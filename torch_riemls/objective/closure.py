@@ -51,6 +51,12 @@ class Objective:
         """The relative error to expect of the loss: a third of its digits may have cancelled."""
         return max(self.calls.loss_eps, self.space.eps) ** (2 / 3)
 
+    @property
+    def product_eps(self) -> float:
+        """The rounding of the closure's matrix products under TF32; 0 if they are exact."""
+        is_float32 = self.space.eps == torch.finfo(torch.float32).eps
+        return self.calls.replay.precision.product_eps if is_float32 else 0.0
+
     def first_iterate(self, held: Tensor, point: Point) -> Iterate:
         """The result of the first call, which left the values `held`.
 

@@ -20,6 +20,10 @@ from torch.nn.parallel import DistributedDataParallel
 from ..space.blocks import by_device_and_dtype
 from .replay import is_writable
 
+# As `require_forward_param_sync`, this stops the broadcast as False would. Every forward pass
+# overwrites it, which shows that the wrapper has been called.
+_NOT_CALLED: Any = None
+
 
 @cache
 def _all_wrappers() -> WeakSet[DistributedDataParallel]:
@@ -55,8 +59,7 @@ class Wrappers:
         for wrapper in self._wrappers:
             # This is what `no_sync` sets. A static graph cannot do without its own averaging.
             wrapper.require_backward_grad_sync = wrapper.static_graph
-            # This stops the broadcast as False would, and every forward pass overwrites it.
-            wrapper.require_forward_param_sync = None
+            wrapper.require_forward_param_sync = _NOT_CALLED
 
     def release(self) -> None:
         for wrapper, flags in zip(self._wrappers, self._flags, strict=False):
@@ -67,7 +70,9 @@ class Wrappers:
         # Under Lightning's manual optimization, the whole step runs inside the wrapper's forward.
         active = getattr(DistributedDataParallel, "_active_ddp_module", None)
         called = [
-            w for w in self._wrappers if w is active or w.require_forward_param_sync is not None
+            w
+            for w in self._wrappers
+            if w is active or w.require_forward_param_sync is not _NOT_CALLED
         ]
         chosen = called if called or only_if_called else self._wrappers
         return chosen[0].process_group if chosen else None

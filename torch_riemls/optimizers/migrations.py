@@ -34,6 +34,7 @@ def _nested_progress(old: Record) -> Record:
             "grad_norm": old["landing_grad_norm"],
             "peak_loss": old["peak_loss"],
         },
+        "drift": {},
         "searches": {
             "deep_cuts": old["deep_cuts"],
             "sensitivity": old["leverage"],
