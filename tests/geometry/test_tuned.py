@@ -31,15 +31,15 @@ class TestTuned:
         manifold, x, space, point = located(name)
         assert space.tuned
         v, w = tangent(space, point, 5), tangent(space, point, 6)
-        a, b = (space.split(space.decode(point, each))[0] for each in (v, w))
+        a, b = (space.split(space.decode(point, each))[0].view_as(x) for each in (v, w))
         close(v @ w, manifold.inner(x, a, b, keepdim=True).sum())
-        close(space.encode(point, space.join([a])), v)
+        close(space.encode(point, space.join([a]).flatten()), v)
 
     def test_the_gradient_is_geoopts(self, name):
         manifold, x, space, point = located(name)
         euclidean = normal(*x.shape, seed=5, dtype=x.dtype)
         got = space.decode(point, space.gradient(point, space.join([euclidean])))
-        close(space.split(got)[0], manifold.egrad2rgrad(x, euclidean.clone()))
+        close(space.split(got)[0].view_as(x), manifold.egrad2rgrad(x, euclidean.clone()))
 
     @pytest.mark.parametrize("t", [0.0, 0.1, 1.5])
     def test_the_velocity_is_that_of_finite_differences(self, name, t):

@@ -90,6 +90,7 @@ class LimitedMemory(Direction):
         history, end = self._history, move.end
         if history.is_transported:
             self._transport(move)
+        if history.is_transported or move.is_restricted:
             before, old = None, history.compress(move.old_gradient, move.start.grad_norm)
         else:
             before = self._gradient(move.start)

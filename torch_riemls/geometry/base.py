@@ -35,6 +35,18 @@ class Curve(NamedTuple):
     geometry gives one for each point."""
 
 
+class Stride(NamedTuple):
+    """A step t·v between two frames, with the gradients at both. See `Geometry.free_part`."""
+
+    start: Tensor
+    end: Tensor
+    t: float
+    v: Tensor
+    old_euclidean: Tensor
+    old_gradient: Tensor
+    new_gradient: Tensor
+
+
 class Geometry(ABC):
     """A batch of points on one manifold, with tangent vectors held in *coordinates*.
 
@@ -54,6 +66,9 @@ class Geometry(ABC):
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
     has_boundary = False
     """Whether a point can rest on a boundary, such as a bound or the ball's wall."""
+    interior: "Geometry | None" = None
+    """A cheaper geometry that agrees with this one while every point `is_inside`. Its curves
+    mark a point that reaches the boundary as not `valid`."""
 
     def frame(self, x: Tensor) -> Tensor:
         return x
@@ -73,8 +88,24 @@ class Geometry(ABC):
         return v
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        """The nearest direction in which the point can move."""
+        """The nearest direction in which the point can move.
+
+        A point is *held* on its boundary unless the projected `gradient` draws it inward. What is
+        held does not move, or only along the boundary; all other motion is *free*.
+        """
         return self.project(frame, v)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        """The mean velocity and the old gradient, in the motion that is free at the step's end.
+
+        Both are vectors at its start. A curvature pair that is made from them describes the loss
+        on the face of the boundary along which the next step goes.
+        """
+        return stride.v, stride.old_gradient
+
+    def is_inside(self, frame: Tensor) -> Tensor:
+        """Which points are clear of the boundary. Only a geometry with an `interior` is asked."""
+        raise NotImplementedError
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         """The coordinates of geoopt's tangent vector."""

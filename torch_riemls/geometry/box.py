@@ -1,9 +1,18 @@
 """Entries between bounds."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry
+from .base import Curve, CurvePoint, Geometry, Stride
+
+
+class _Place(NamedTuple):
+    x: Tensor
+    on_lower: Tensor
+    on_upper: Tensor
+    inside: Tensor
 
 
 class Box(Geometry):
@@ -14,19 +23,49 @@ class Box(Geometry):
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self._lower, self._upper = lower, upper
+        self._last: _Place | None = None
+
+    def _place(self, x: Tensor) -> _Place:
+        """Remembers the last one: an iteration asks about the same point three times."""
+        if self._last is None or self._last.x is not x:
+            on_lower, on_upper = x <= self._lower, x >= self._upper
+            self._last = _Place(x, on_lower, on_upper, ~(on_lower | on_upper))
+        return self._last
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        below = (frame <= self._lower) & (euclidean > 0)
-        return euclidean.masked_fill(below | (frame >= self._upper) & (euclidean < 0), 0)
+        place = self._place(frame)
+        is_held = place.on_lower & (euclidean > 0) | place.on_upper & (euclidean < 0)
+        return _select(_mask(~is_held, frame), euclidean)
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        below = (frame <= self._lower) & ((v < 0) | (gradient == 0))
-        return v.masked_fill(below | (frame >= self._upper) & ((v > 0) | (gradient == 0)), 0)
+        place = self._place(frame)
+        leads_inward = place.on_upper ^ (v > 0)
+        return _select(_mask(place.inside | leads_inward & gradient.bool(), frame), v)
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> CurvePoint:
             unclamped = torch.add(frame, v, alpha=t)
-            y = unclamped.clamp(self._lower, self._upper)
-            return CurvePoint(y, y, v.where(y == unclamped, 0))
+            y = unclamped.clamp_min(self._lower).clamp_max_(self._upper)
+            return CurvePoint(y, y, unclamped.eq_(y).mul_(v))
 
         return Curve(at)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        free = _mask(self._place(stride.end).inside | stride.new_gradient.bool(), stride.end)
+        velocity = torch.sub(stride.end, stride.start).div_(stride.t)
+        velocity.view(free.dtype).mul_(free)
+        return velocity, _select(free, stride.old_euclidean)
+
+
+def _mask(keep: Tensor, like: Tensor) -> Tensor:
+    """Ones and zeros, as integers of as many bits as the entries have."""
+    return keep.to(torch.int32 if like.dtype is torch.float32 else torch.int64)
+
+
+def _select(mask: Tensor, v: Tensor) -> Tensor:
+    """v where the mask is 1, and 0 elsewhere. It overwrites the mask.
+
+    It multiplies the entries' bits. `where` is four times as slow on a CPU, and a product of
+    floats would turn an infinite slope, such as that of √x at 0, into NaN.
+    """
+    return mask.mul_(v.view(mask.dtype)).view(v.dtype)

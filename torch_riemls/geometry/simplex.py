@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..manifolds.simplex import nearest_direction, nearest_on_simplex
-from .base import Curve, CurvePoint, Geometry
+from .base import Curve, CurvePoint, Geometry, Stride
 
 
 class Simplex(Geometry):
@@ -22,7 +22,7 @@ class Simplex(Geometry):
         return nearest_direction(frame, -euclidean).neg_()
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        return nearest_direction(frame, v.masked_fill((frame == 0) & (gradient == 0), -math.inf))
+        return nearest_direction(frame, v.masked_fill(_held(frame, gradient), -math.inf))
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         # Rounding in the sum must not lift an entry that is meant to stay at zero.
@@ -33,6 +33,14 @@ class Simplex(Geometry):
             return CurvePoint(y, y, _centered(v, y == 0))
 
         return Curve(at)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        held, velocity = _held(stride.end, stride.new_gradient), stride.end - stride.start
+        return _centered(velocity.div_(stride.t), held), _centered(stride.old_euclidean, held)
+
+
+def _held(x: Tensor, gradient: Tensor) -> Tensor:
+    return (x == 0) & (gradient == 0)
 
 
 def _centered(v: Tensor, held: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The Poincaré ball and the other stereographic models of constant curvature."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from .base import (
     Curve,
     CurvePoint,
     Geometry,
+    Stride,
     row_dot,
     row_norm,
     safe_row_norm,
@@ -24,10 +26,10 @@ class _Place(NamedTuple):
     x: Tensor
     scale: Tensor
     """1/λ."""
-    farthest: float
-    """The largest norm of a point."""
-    on_wall: Tensor | None
-    """Which points touch the wall, or `None` if none does."""
+    radius: Tensor
+    is_within_limit: Tensor
+    normal: Tensor | None = None
+    """In a `Ball`, the wall's outward unit normal for a point on it, and zero for any other."""
 
 
 class Stereographic(Geometry):
@@ -37,27 +39,28 @@ class Stereographic(Geometry):
     ball's boundary, and 0 if there is none. So each point slows down by itself. Geodesics take
     more evaluations: they bend outward, to where many losses are nearly flat.
 
-    geoopt keeps the points of a ball within a *wall* just inside its boundary. A point that the
-    loss presses against the wall slides along it, so that it does not hold up the others.
+    Args:
+        limit: A point is valid if its norm is less than this.
     """
 
     ndim = 1
 
-    def __init__(self, curvature: float, wall: float) -> None:
+    def __init__(self, curvature: float, limit: float, like: Tensor) -> None:
         self._k = curvature
-        self._wall = wall
+        self._limit = limit
+        self._half = torch.full((), 0.5, dtype=like.dtype, device=like.device)
         self._last: _Place | None = None
 
     def _place(self, x: Tensor) -> _Place:
         """Remembers the last one: an iteration asks about the same points four times."""
         if self._last is None or self._last.x is not x:
-            radius = row_norm(x)
-            farthest = radius.amax().item()
-            touch = self._wall * (1 - _NORM_ROUNDING * torch.finfo(x.dtype).eps)
-            on_wall = radius >= touch if farthest >= touch else None
-            scale = radius.square_().mul_(self._k / 2).add_(0.5)
-            self._last = _Place(x, scale, farthest, on_wall)
+            self._last = self._measure(x)
         return self._last
+
+    def _measure(self, x: Tensor) -> _Place:
+        radius = row_norm(x)
+        scale = torch.addcmul(self._half, radius, radius, value=self._k / 2)
+        return _Place(x, scale, radius, radius < self._limit)
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         return u / self._place(frame).scale
@@ -66,43 +69,80 @@ class Stereographic(Geometry):
         return v * self._place(frame).scale
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        gradient, on_wall = self.decode(frame, euclidean), self._place(frame).on_wall
-        if on_wall is None:
-            return gradient
-        return _along_wall(frame, gradient, on_wall & (row_dot(frame, gradient) < 0))
-
-    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        on_wall = self._place(frame).on_wall
-        if on_wall is None:
-            return v
-        # A point may leave the wall only if both the direction and the gradient lead inward.
-        rounding = _PRODUCT_ROUNDING * torch.finfo(v.dtype).eps * self._wall * row_norm(gradient)
-        leaves = (row_dot(frame, v) < 0) & (row_dot(frame, gradient) > rounding)
-        return _along_wall(frame, v, on_wall & ~leaves)
+        return self.decode(frame, euclidean)
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         scale = self._place(frame).scale
         rate = boundary_rate(frame, v, -self._k, scale) if self._k < 0 else None
 
-        def at(t: float, length: float) -> CurvePoint | None:
-            stride = speed = scale
+        def at(t: float, length: float) -> CurvePoint:
+            reach = speed = scale
             if rate is not None:
                 slowing = (rate * t).square_().add_(1)
-                stride = scale / slowing.sqrt()
-                speed = stride / slowing
-            y = torch.addcmul(frame, stride, v, value=t)
-            end = self._place(y)
-            if not end.farthest * end.farthest < torch.finfo(y.dtype).max:
-                return None
-            if end.farthest <= self._wall:
-                return CurvePoint(y, y, v * (speed / end.scale))
-            radius = row_norm(y)
-            shrink = (self._wall / radius).clamp_max(1)
-            velocity = _along_wall(y, v * (speed * shrink), radius > self._wall)
-            y = y * shrink
-            return CurvePoint(y, y, self.encode(y, velocity))
+                reach = scale / slowing.sqrt()
+                speed = reach / slowing
+            return self._arrive(torch.addcmul(frame, reach, v, value=t), v, speed)
 
         return Curve(at, None if rate is None else rate / _MOST_SLOWING)
+
+    def _arrive(self, y: Tensor, v: Tensor, speed: Tensor) -> CurvePoint:
+        """The curve's point y, where its ambient velocity is speed·v."""
+        end = self._place(y)
+        return CurvePoint(y, y, v * (speed / end.scale), end.is_within_limit)
+
+
+class Ball(Stereographic):
+    """geoopt keeps the points of a ball within a *wall* just inside its boundary.
+
+    The wall is a bound on the norm. A point that the loss presses against it slides along it, so
+    that it does not hold up the others.
+    """
+
+    has_boundary = True
+
+    def __init__(self, curvature: float, wall: float, like: Tensor) -> None:
+        eps = torch.finfo(like.dtype).eps
+        super().__init__(curvature, wall * (1 - _NORM_ROUNDING * eps), like)
+        self.interior = Stereographic(curvature, self._limit, like)
+        self._wall, self._rounding = wall, _PRODUCT_ROUNDING * eps
+
+    def _measure(self, x: Tensor) -> _Place:
+        place = super()._measure(x)
+        reciprocal = place.radius.reciprocal().masked_fill_(place.is_within_limit, 0)
+        return _Place(x, place.scale, place.radius, place.is_within_limit, x * reciprocal)
+
+    def _normal(self, x: Tensor) -> Tensor:
+        normal = self._place(x).normal
+        assert normal is not None
+        return normal
+
+    def _is_held(self, normal: Tensor, gradient: Tensor) -> Tensor:
+        return row_dot(normal, gradient) <= row_norm(gradient).mul_(self._rounding)
+
+    def is_inside(self, frame: Tensor) -> Tensor:
+        return self._place(frame).is_within_limit
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        gradient, normal = self.decode(frame, euclidean), self._normal(frame)
+        return gradient.addcmul_(normal, row_dot(normal, gradient).clamp_max(0), value=-1)
+
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        normal = self._normal(frame)
+        outward = row_dot(normal, v)
+        blocked = outward.where(self._is_held(normal, gradient), outward.clamp_min(0))
+        return torch.addcmul(v, normal, blocked, value=-1)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        """The old gradient stays a projected one, so that the pair includes the wall's bend."""
+        normal = self._normal(stride.end)
+        normal = normal * self._is_held(normal, stride.new_gradient)
+        return _without(normal, stride.v), _without(normal, stride.old_gradient)
+
+    def _arrive(self, y: Tensor, v: Tensor, speed: Tensor) -> CurvePoint:
+        shrink = (self._wall / row_norm(y)).clamp_max_(1)
+        end = self._place(y.mul_(shrink))
+        velocity = _without(self._normal(y), v) * shrink.mul_(speed).div_(end.scale)
+        return CurvePoint(y, y, velocity, end.radius < math.inf)
 
 
 def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
@@ -116,5 +156,5 @@ def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Ten
     return root.add_(outward).div_(2 * FRACTION_TO_BOUNDARY)
 
 
-def _along_wall(x: Tensor, v: Tensor, which: Tensor) -> Tensor:
-    return torch.where(which, v - x * (row_dot(x, v) / row_dot(x, x)), v)
+def _without(unit: Tensor, v: Tensor) -> Tensor:
+    return torch.addcmul(v, unit, row_dot(unit, v), value=-1)

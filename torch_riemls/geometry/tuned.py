@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from .. import manifolds
+from .adapted.adapter import Adapter
 from .base import Geometry
 from .box import Box
 from .lorentz import Lorentz
 from .simplex import Simplex
 from .spd import PositiveDefinite
 from .sphere import Sphere
-from .stereographic import Stereographic
+from .stereographic import Ball, Stereographic
 from .stiefel import CANONICAL, EUCLIDEAN, GRASSMANN, Stiefel
 
 _STEREOGRAPHIC = (
@@ -26,11 +27,12 @@ _STEREOGRAPHIC = (
 )
 
 
-def tuned_geometry(manifold: geoopt.Manifold, like: Tensor) -> Geometry | None:
+def tuned_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
     """The geometry for points like these, or `None` if the manifold needs the adapter.
 
     It is chosen by exact type, so that a subclass's overrides are honoured.
     """
+    manifold = adapter.manifold
     cls = type(manifold)
     if cls in (geoopt.Sphere, geoopt.SphereExact):
         return Sphere(manifold.projector)
@@ -49,13 +51,10 @@ def tuned_geometry(manifold: geoopt.Manifold, like: Tensor) -> Geometry | None:
     if cls is geoopt.SymmetricPositiveDefinite:
         return PositiveDefinite()
     if cls is geoopt.Lorentz and manifold.k.numel() == 1:
-        return Lorentz(manifold.k.item())
+        return Lorentz(adapter.numbers[0])
     if cls in _STEREOGRAPHIC and manifold.k.numel() == 1:
-        curvature, wall = manifold.k.item(), math.inf
+        curvature, wall = adapter.numbers
         if curvature < 0:
-            outside = torch.full(
-                (1,), 2 / math.sqrt(-curvature), dtype=like.dtype, device=like.device
-            )
-            wall = manifold.projx(outside).item()
-        return Stereographic(curvature, wall)
+            return Ball(curvature, wall, like)
+        return Stereographic(curvature, math.sqrt(torch.finfo(like.dtype).max), like)
     return None

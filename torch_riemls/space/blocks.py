@@ -28,26 +28,30 @@ class Block:
     """
 
     def __init__(
-        self, members: list[int], first: Tensor, size: int, retraction: str, transport: str
+        self,
+        members: list[int],
+        first: Tensor,
+        size: int,
+        adapter: Adapter | None,
+        prefers_tuned: bool,
     ) -> None:
         self.members = members
         self.size = size
         manifold, self.folded = manifold_of(first)
-        self.adapter: Adapter | None = None
+        self.adapter = adapter
         self.geometry: Geometry = Flat()
         self.shape: tuple[int, ...] = (size,)
         self.dtype = first.dtype.to_real()
         self.name = "Euclidean"
-        if manifold is not None:
+        if adapter is not None:
             shape = self.folded.matrix_shape if self.folded else tuple(first.shape)
             self.shape = shape if len(members) == 1 else (len(members), *shape)
             self.dtype = first.dtype
             self.name = type(manifold).__name__
-            self.adapter = adapt(manifold, first, retraction, transport)
-            self.geometry = self.adapter
+            self.geometry = adapter
             # Bounds are flat, so they offer no choice of retraction or transport.
-            if retraction == transport == "auto" or isinstance(self.adapter, Polyhedron):
-                self.geometry = tuned_geometry(self.adapter.manifold, first) or self.adapter
+            if prefers_tuned or isinstance(adapter, Polyhedron):
+                self.geometry = tuned_geometry(adapter, first) or adapter
         self.is_plain = self.geometry.tuned and self.geometry.ndim == 0
 
     def unflatten(self, flat: Tensor) -> Tensor:
@@ -97,31 +101,45 @@ def by_device_and_dtype(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
 
 def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> list[Block]:
     kinds: dict[Hashable, list[int]] = {}
-    scalars = _read_scalars(manifolds_of(params))
+    scalars = _read_scalars(t for manifold in manifolds_of(params) for t in own_tensors(manifold))
     for index, param in enumerate(params):
         manifold, folded = manifold_of(param)
         kind: Hashable = param.dtype.to_real()
         if manifold is not None:
             kind = _kind(manifold, scalars), folded is None, param.shape, param.dtype
         kinds.setdefault(kind, []).append(index)
+    firsts = [params[members[0]] for members in kinds.values()]
+    adapters = _adapters(firsts, retraction, transport)
     return [
         Block(
             members,
-            params[members[0]],
+            first,
             sum(real_size(params[index]) for index in members),
-            retraction,
-            transport,
+            adapter,
+            prefers_tuned=retraction == transport == "auto",
         )
-        for members in kinds.values()
+        for members, first, adapter in zip(kinds.values(), firsts, adapters, strict=True)
     ]
 
 
-def _read_scalars(owners: Sequence[geoopt.Manifold]) -> dict[int, float]:
-    """The value of each 0-dimensional tensor of these manifolds, such as a curvature, by its id."""
-    scalars = [t for manifold in owners for t in own_tensors(manifold) if t.ndim == 0]
+def _adapters(params: Sequence[Tensor], retraction: str, transport: str) -> list[Adapter | None]:
+    """One for each parameter that has a manifold. All their constants are read at once."""
+    adapters: list[Adapter | None] = []
+    for param in params:
+        manifold = manifold_of(param)[0]
+        adapters.append(None if manifold is None else adapt(manifold, param, retraction, transport))
+    constants = {adapter: adapter.constants() for adapter in adapters if adapter}
+    values = _read_scalars(scalar for scalars in constants.values() for scalar in scalars)
+    for adapter, scalars in constants.items():
+        adapter.numbers = [values[id(scalar)] for scalar in scalars]
+    return adapters
+
+
+def _read_scalars(tensors: Iterable[Tensor]) -> dict[int, float]:
+    """The value of each 0-dimensional tensor among these, by its id."""
     return {
         id(tensor): value
-        for alike in by_device_and_dtype(scalars)
+        for alike in by_device_and_dtype(tensor for tensor in tensors if tensor.ndim == 0)
         for tensor, value in zip(alike, torch.stack(alike).tolist(), strict=True)
     }
 

@@ -102,6 +102,11 @@ class Move:
     on a tuned sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
     move, and so understate the curvature.
 
+    At a boundary the pair is *restricted* to the motion that is free at the step's end: s is the
+    true displacement of the free entries, y is the change of their unprojected gradient, and β is
+    1. Quasi-Newton updates then fit the Hessian of the free entries alone, whose inverse is what
+    the next step needs.
+
     Attributes:
         direction: T(direction).
         length: The direction's norm.
@@ -120,16 +125,25 @@ class Move:
         self.start, self.end, self.step, self.length = start, end, step, length
         self.original_direction = direction
         space = end.space
-        self.direction, self.old_gradient = direction, start.gradient
-        if not space.tuned:
-            self.direction, self.old_gradient = self.carry(torch.stack([direction, start.gradient]))
+        mean_velocity, old_gradient = direction, start.gradient
+        if space.tuned and space.has_compact_part and step * length > 1:
+            mean_velocity = space.chord(start.point, end.point, step, direction)
+        self.is_restricted = space.may_be_held(start.point) or space.may_be_held(end.point)
+        if self.is_restricted:
+            vectors = mean_velocity, start.euclidean, old_gradient, end.gradient
+            mean_velocity, old_gradient = space.free_part(start.point, end.point, step, *vectors)
+        if not space.tuned and self.is_restricted:
+            stack = torch.stack([direction, mean_velocity, old_gradient])
+            direction, mean_velocity, old_gradient = self.carry(stack)
+        elif not space.tuned:
+            direction, old_gradient = self.carry(torch.stack([direction, old_gradient]))
+            mean_velocity = direction
+        self.direction, self.mean_velocity = direction, mean_velocity
+        self.old_gradient = old_gradient
         self.locking = 1.0
-        if velocity is not None and not space.flat:
+        if velocity is not None and not (space.flat or self.is_restricted):
             velocity = space.project(end.point, velocity)
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
-        self.mean_velocity = self.direction
-        if space.tuned and space.has_compact_part and step * length > 1:
-            self.mean_velocity = space.chord(start.point, end.point, step, direction)
         self._y: Tensor | None = None
 
     def carry(self, vectors: Tensor) -> Tensor:

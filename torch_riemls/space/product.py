@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE
 from ..geometry.adapted.corrections import least_radius
-from ..geometry.base import safe_row_norm
+from ..geometry.base import Curve, Geometry, Stride, safe_row_norm
 from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
@@ -19,6 +19,8 @@ class Point(NamedTuple):
     x: Tensor
     """The parameters' values, as one flat vector."""
     frames: list[Tensor]
+    on_wall: bool = False
+    """Whether it touches the boundary of a geometry that has a cheaper `interior`."""
 
 
 class Path(NamedTuple):
@@ -55,6 +57,16 @@ class Space:
         )
         self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
+        self._interiors = [geometry.interior or geometry for geometry in self.geometries]
+        self._has_walls = any(geometry.interior for geometry in self.geometries)
+        self._has_bounds = any(geometry.has_boundary for geometry in self._interiors)
+
+    def _geometries_at(self, point: Point) -> list[Geometry]:
+        return self.geometries if point.on_wall else self._interiors
+
+    def may_be_held(self, point: Point) -> bool:
+        """False if no boundary can be holding any part of the point."""
+        return self._has_bounds or point.on_wall
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
@@ -70,12 +82,12 @@ class Space:
     def _map(self, method: str, point: Point, *vectors: Tensor) -> Tensor:
         if self.flat:
             return vectors[0]
+        geometries = self._geometries_at(point)
         if len(self.blocks) == 1:
-            block = self.blocks[0]
-            apply = getattr(block.geometry, method)
+            block, apply = self.blocks[0], getattr(geometries[0], method)
             return block.flatten(apply(point.frames[0], *map(block.unflatten, vectors)))
-        parts = zip(self.blocks, point.frames, *map(self.split, vectors), strict=True)
-        return self.join([getattr(block.geometry, method)(*part) for block, *part in parts])
+        parts = zip(geometries, point.frames, *map(self.split, vectors), strict=True)
+        return self.join([getattr(geometry, method)(*part) for geometry, *part in parts])
 
     def gradient(self, point: Point, euclidean: Tensor) -> Tensor:
         return self._map("gradient", point, euclidean)
@@ -105,23 +117,47 @@ class Space:
         parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
         return self.join([(y - x).div_(t) if g.is_compact else part for g, x, y, part in parts])
 
+    def free_part(
+        self, start: Point, end: Point, t: float, *vectors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`Geometry.free_part`, for the vectors of a `Stride`."""
+        parts = zip(start.frames, end.frames, *map(self.split, vectors), strict=True)
+        free = [
+            geometry.free_part(Stride(x, y, t, *rest))
+            for geometry, (x, y, *rest) in zip(self.geometries, parts, strict=True)
+        ]
+        velocities, gradients = zip(*free, strict=True)
+        return self.join(velocities), self.join(gradients)
+
     def path(self, point: Point, v: Tensor) -> Path:
-        parts = zip(self.blocks, point.frames, self.split(v), strict=True)
-        curves = [block.geometry.curve(frame, part) for block, frame, part in parts]
+        curves = self._curves(self._geometries_at(point), point, v)
 
         def at(t: float, length: float) -> tuple[Point, Tensor] | None:
-            arrivals = [curve.at(t, length) for curve in curves]
-            if not all(arrivals):
-                return None
-            xs, frames, velocities, valid = zip(*arrivals, strict=True)
-            if not _all_true([each for each in valid if each is not None]):
-                return None
-            x, velocity = self.join(xs), self.join(velocities)
-            if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
-                return self.point(x, self.own_frames(frames)), velocity
-            return Point(x, list(frames)), velocity
+            arrival = self._follow(curves, t, length)
+            if not point.on_wall:
+                if arrival or not self._has_walls:
+                    return arrival
+                # An interior's curve is not valid where it meets the wall.
+                arrival = self._follow(self._curves(self.geometries, point, v), t, length)
+            return arrival and (self._placed(arrival[0].x, arrival[0].frames), arrival[1])
 
         return Path(at, [curve.rate.amax() for curve in curves if curve.rate is not None])
+
+    def _curves(self, geometries: list[Geometry], point: Point, v: Tensor) -> list[Curve]:
+        parts = zip(geometries, point.frames, self.split(v), strict=True)
+        return [geometry.curve(frame, part) for geometry, frame, part in parts]
+
+    def _follow(self, curves: list[Curve], t: float, length: float) -> tuple[Point, Tensor] | None:
+        arrivals = [curve.at(t, length) for curve in curves]
+        if not all(arrivals):
+            return None
+        xs, frames, velocities, valid = zip(*arrivals, strict=True)
+        if not _all_true([each for each in valid if each is not None]):
+            return None
+        x, velocity = self.join(xs), self.join(velocities)
+        if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
+            return Point(x, self._frames(x, self.own_frames(frames))), velocity
+        return Point(x, list(frames)), velocity
 
     def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
         """`None` in place of each frame that is just the point."""
@@ -130,8 +166,16 @@ class Space:
         ]
 
     def point(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> Point:
+        return self._placed(x, self._frames(x, own_frames))
+
+    def _frames(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> list[Tensor]:
         pairs = zip(self.split(x), own_frames, strict=True)
-        return Point(x, [part if frame is None else frame for part, frame in pairs])
+        return [part if frame is None else frame for part, frame in pairs]
+
+    def _placed(self, x: Tensor, frames: list[Tensor]) -> Point:
+        pairs = zip(self.geometries, frames, strict=True)
+        is_clear = _all_true([g.is_inside(frame) for g, frame in pairs if g.interior])
+        return Point(x, frames, not is_clear)
 
     @torch.no_grad()
     def read(self) -> Tensor:
@@ -167,7 +211,8 @@ class Space:
                 x = self.join(parts)
             if not block.geometry.tuned:
                 adapter.check_methods(parts[i])
-        return Point(x, [g.frame(part) for g, part in zip(self.geometries, parts, strict=True)])
+        pairs = zip(self.geometries, parts, strict=True)
+        return self._placed(x, [geometry.frame(part) for geometry, part in pairs])
 
     def _off_manifold(self, block: Block, x: Tensor) -> ValueError:
         assert block.adapter is not None

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 
 import geoopt
 import torch
@@ -44,6 +45,16 @@ class Adapter(Geometry):
         self.ndim = manifold.ndim
         self._method = "expmap" if retraction == "expmap" else "retr"
         self._transport = transport
+        self._dtype, self._device = like.dtype, like.device
+
+    def constants(self) -> list[Tensor]:
+        """Scalars of the manifold that the host must know, such as a curvature."""
+        return []
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        """The `constants`' values. A space of many manifolds sets them all from one read."""
+        return [constant.item() for constant in self.constants()]
 
     def error(self, x: Tensor) -> Tensor:
         """How far the worst point is from the manifold, relative to its size."""

@@ -15,7 +15,15 @@ from torch import Tensor
 
 from ... import manifolds
 from ...manifolds.embedded import Embedded
-from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
+from ..base import (
+    FRACTION_TO_BOUNDARY,
+    MAX_EXPONENT,
+    Stride,
+    identity_like,
+    row_dot,
+    row_norm,
+    symmetric,
+)
 from ..linalg import eigh, orthonormality_error
 from ..spd import is_safely_definite
 from ..stereographic import boundary_rate
@@ -135,9 +143,15 @@ class _PositiveDefinite(Adapter):
 
 
 class _Stereographic(Adapter):
+    def constants(self) -> list[Tensor]:
+        """The largest curvature and, if it is negative, the norm to which `projx` cuts a point."""
+        k = self.manifold.k.detach().max()
+        outside = (2 * k.abs().rsqrt()).to(self._device, self._dtype).view(1)
+        return [k, self.manifold.projx(outside).detach().max()]
+
     @cached_property
     def injectivity_radius(self) -> float:  # type: ignore[override]
-        curvature = self.manifold.k.max().item()
+        curvature = self.numbers[0]
         return math.pi / math.sqrt(curvature) if curvature > 0 else math.inf
 
     def error(self, x: Tensor) -> Tensor:
@@ -160,6 +174,9 @@ class _Stereographic(Adapter):
 
 class _Lorentz(Adapter):
     injectivity_radius = math.inf
+
+    def constants(self) -> list[Tensor]:
+        return [self.manifold.k.detach().max()]
 
     def error(self, x: Tensor) -> Tensor:
         """geoopt's check is absolute, so it fails on exact points far out; it admits x₀ < 0."""
@@ -275,6 +292,8 @@ class _Product(Adapter):
         super().__init__(manifold, *options)
         self._factors = [adapt(factor, *options) for factor in manifold.manifolds]
         self.injectivity_radius = least_radius(f.injectivity_radius for f in self._factors)
+        self.has_boundary = any(factor.has_boundary for factor in self._factors)
+        self.rounding = min(factor.rounding for factor in self._factors)
 
     def _each(self, method: str, *tensors: Tensor) -> list[Any]:
         parts = zip(*map(self.manifold.unpack_tensor, tensors), strict=True)
@@ -307,6 +326,19 @@ class _Product(Adapter):
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         return self._packed("project", frame, v)
+
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        return self._packed("feasible_direction", frame, v, gradient)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        start, end, t, *vectors = stride
+        parts = zip(*map(self.manifold.unpack_tensor, (start, end, *vectors)), strict=True)
+        free = [
+            factor.free_part(Stride(x, y, t, *rest))
+            for factor, (x, y, *rest) in zip(self._factors, parts, strict=True)
+        ]
+        velocities, gradients = zip(*free, strict=True)
+        return self.manifold.pack_point(*velocities), self.manifold.pack_point(*gradients)
 
     def lower(self, frame: Tensor, v: Tensor) -> Tensor:
         if self._overrides("inner"):
