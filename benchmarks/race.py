@@ -1,6 +1,8 @@
 """Time and evaluations to the same accuracy: `RiemannianLBFGS`, with its defaults, and its peers.
 
-python benchmarks/race.py [PROBLEM ...] [--threads 1] [--repeats 5] [--plot FILE]
+python benchmarks/race.py [PROBLEM ...] [--peers NAME ...] [--threads 1] [--repeats 5] [--plot FILE]
+
+The problems that guided the defaults and those held out get a table each.
 """
 
 import argparse
@@ -15,18 +17,18 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import torch  # noqa: E402
 from contestants import PEERS, ours  # noqa: E402
 from matplotlib import pyplot  # noqa: E402
-from track import PROBLEMS, Result, Track  # noqa: E402
+from track import HELD_OUT, PROBLEMS, TUNED_ON, Result, Track  # noqa: E402
 
 OURS = "torch_riemls"
 LIMIT = 8.0  # seconds for one run
 
 
-def race(track: Track, repeats: int) -> dict[str, Result]:
+def race(track: Track, peers: list[str], repeats: int) -> dict[str, Result]:
     """The solvers take turns, and each keeps its best time. Those far behind run only once."""
-    solvers = {OURS: ours} | PEERS
+    solvers = {OURS: ours} | {name: PEERS[name] for name in peers}
     best = {name: track.run(solver, LIMIT) for name, solver in solvers.items()}
     for _ in range(1, repeats):
-        cutoff = 2.5 * min(best[name].seconds for name in PEERS)
+        cutoff = 2.5 * min(best[name].seconds for name in peers)
         for name, solver in solvers.items():
             if name == OURS or best[name].seconds < cutoff:
                 best[name] = min(best[name], track.run(solver, LIMIT))
@@ -54,24 +56,15 @@ def draw(leads: dict[str, float], path: Path) -> None:
     figure.savefig(path)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--plot", type=Path)
-    arguments = parser.parse_args()
-    torch.set_num_threads(arguments.threads)
-    ours([("euclid", torch.ones(1))], lambda x: x.square().sum())  # loads what torch loads lazily
-
-    columns = ["problem", "lead", "outside closure", OURS, *PEERS]
-    print("Milliseconds (evaluations)\n")
+def print_table(names: list[str], peers: list[str], repeats: int) -> dict[str, float]:
+    """Race on each of the problems, and return the leads."""
+    columns = ["problem", "lead", "outside closure", OURS, *peers]
     print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
     leads = {}
-    for name in arguments.problems:
+    for name in names:
         track = Track(name)
-        results = race(track, arguments.repeats)
-        leads[name] = min(LIMIT, *(results[peer].seconds for peer in PEERS)) / results[OURS].seconds
+        results = race(track, peers, repeats)
+        leads[name] = min(LIMIT, *(results[peer].seconds for peer in peers)) / results[OURS].seconds
         split = min(track.run(ours, LIMIT, split=True) for _ in range(3))
         row = [name, f"{leads[name]:.2f}", f"{1 - split.in_closure / split.seconds:.0%}"]
         print("| " + " | ".join([*row, *map(cell, results.values())]) + " |", flush=True)
@@ -79,6 +72,27 @@ def main() -> None:
     print(
         f"\nLead over the fastest peer: geometric mean {mean:.2f}, least {min(leads.values()):.2f}"
     )
+    return leads
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=PEERS)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.problems) - set(PROBLEMS):
+        parser.error(f"no such problem: {', '.join(unknown)}. Choose from {', '.join(PROBLEMS)}.")
+    torch.set_num_threads(arguments.threads)
+    ours([("euclid", torch.ones(1))], lambda x: x.square().sum())  # loads what torch loads lazily
+
+    leads = {}
+    for title, group in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
+        if names := [name for name in arguments.problems if name in group]:
+            print(f"\n{title}: milliseconds (evaluations)\n")
+            leads |= print_table(names, arguments.peers, arguments.repeats)
     if arguments.plot:
         draw(leads, arguments.plot)
 

@@ -7,13 +7,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
+import held_out_problems
 import more_problems
 import problems
 import torch
 from contestants import scipy_lbfgsb
 from torch import Tensor
 
-PROBLEMS = problems.PROBLEMS | more_problems.PROBLEMS
+TUNED_ON = problems.PROBLEMS | more_problems.PROBLEMS
+HELD_OUT = held_out_problems.PROBLEMS
+PROBLEMS = TUNED_ON | HELD_OUT
 # A run is done at its first loss within this share of the starting gap from the optimum.
 ACCURACY = {torch.float64: 1e-9, torch.float32: 1e-5}
 
