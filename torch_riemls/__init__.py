@@ -3,6 +3,7 @@
 from . import manifolds as manifolds
 from . import nn as nn
 from .diagnostics import check_gradient, check_manifold
+from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
 from .linesearch import (
     Armijo,
@@ -62,6 +63,8 @@ __all__ = [
     "RiemannianLBFGS",
     "RiemannianQuasiNewton",
     "SR1",
+    "SelfScaledBFGS",
+    "SelfScaledBroyden",
     "Status",
     "StepSizeBelow",
     "StochasticArmijo",

@@ -1,6 +1,7 @@
 """Quasi-Newton directions from a full matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +11,14 @@ from ..space.basis import Basis
 from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
-from .updates import SR1, UpdateRule
+from .early_pairs import EarlyPairs
+from .updates import SR1, UpdateRule, apply_rule
 
+# After this many steps in a row that were too short, H is enlarged.
 _SHORT_STEPS = 8
+# A step within this relative distance of the proposed one was made along it. Projecting a float32
+# direction changes it by less.
+_SAME_DIRECTION = 1e-3
 
 
 class Dense(Direction):
@@ -21,9 +27,10 @@ class Dense(Direction):
     Since the basis is transported, the matrix need not be (Huang, Gallivan and Absil, SIAM J.
     Optim. 25, 2015). The initial matrix is scaled by γ just before its first update.
 
-    BFGS is quick to shrink an H that is too large, but slow to enlarge one that is too small. With
-    `initial_scale="auto"`, H is therefore first multiplied by sᵀBs/sᵀy (self-scaling) once that
-    has exceeded 1 for several steps in a row, as it does near a singular minimum.
+    `initial_scale="auto"` corrects that first guess in two ways. If the problem has several parts,
+    the matrix is rebuilt early in the run from L-BFGS's initial operator; see `EarlyPairs`. And
+    since BFGS is slow to enlarge an H that is too small, H is multiplied by sᵀBs/sᵀy once that has
+    exceeded 1 for several steps in a row, as it does near a singular minimum.
 
     Args:
         user_basis: Returns the user's basis at a point, as a stack of flat vectors.
@@ -46,8 +53,6 @@ class Dense(Direction):
         automatic = options.initial_scale == "auto" and initial_operator is None
         self._rescales = automatic and rule.needs_positive_curvature
         self._basis: Basis | None = None
-        self._rotation: Tensor | None = None  # from our components to the user's
-        self._proposal: Tensor | None = None
         self.reset()
 
     @property
@@ -60,111 +65,120 @@ class Dense(Direction):
 
     def reset(self) -> None:
         self._matrix: Tensor | None = None
+        self._proposal: Tensor | None = None
+        self._early: EarlyPairs | None = None
         self._learnt = False
         self._short_steps = 0
-        self._proposal = None
 
     def jump(self) -> None:
         self.reset()
         self._basis = None
 
-    def _components(self, point: Point, v: Tensor) -> Tensor:
-        assert self._basis is not None
-        components = self._basis.components(point, v)
-        return components if self._rotation is None else self._rotation @ components
-
-    def _vector(self, components: Tensor) -> Tensor:
-        assert self._basis is not None
-        if self._rotation is not None:
-            components = components @ self._rotation
-        return self._basis.vector(components)
-
-    def _choose_basis(self, point: Point) -> None:
-        basis = Basis.at(self._space, point)
-        if self._user_basis is not None:
-            rotation = torch.stack([basis.components(point, v) for v in self._user_basis(point)])
-            identity = torch.eye(len(rotation), dtype=rotation.dtype, device=rotation.device)
-            error = (rotation @ rotation.T - identity).abs().max()
-            if len(rotation) != basis.dimension or not error < 1e-4:
-                raise ValueError(
-                    f"basis must hold {basis.dimension} tangent vectors that are orthonormal in "
-                    f"the manifold's metric; it has {len(rotation)}, off by {error:.1e}."
-                )
-            self._rotation = rotation
-        self._basis = basis
-
-    def _initial_matrix(self, point: Point, precondition: Preconditioner | None) -> Tensor:
-        assert self._basis is not None
-        n, device = self._basis.dimension, point.x.device
-        if self._initial_operator is not None:
-            if self._initial_operator.shape != (n, n):
-                raise ValueError(
-                    f"initial_operator must be {n}×{n}, the dimension of the manifold of the "
-                    f"parameters in use, not {tuple(self._initial_operator.shape)}."
-                )
-            return self._initial_operator.to(device, torch.float64, copy=True)
-        matrix = torch.eye(n, dtype=torch.float64, device=device)
-        if precondition is None:
-            return matrix
-        images = [self._components(point, precondition(point, self._vector(e))) for e in matrix]
-        matrix = torch.stack(images)
-        matrix = (matrix + matrix.T) / 2
-        return matrix if self._rule.inverse else torch.linalg.inv_ex(matrix).inverse
-
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
-        if self._basis is None:
-            self._choose_basis(here.point)
-        if self._matrix is None:
-            self._matrix = self._initial_matrix(here.point, precondition)
-        g = self._components(here.point, here.gradient)
-        d = self._matrix @ g if self._rule.inverse else torch.linalg.solve_ex(self._matrix, g)[0]
-        self._proposal = d * (-1 if self._learnt else -self._options.factor)
-        return self._vector(self._proposal)
+        basis = self._basis_at(here.point)
+        matrix = self._matrix_at(here.point, precondition)
+        hg = self._inverse_hessian_times(matrix, basis.components(here.point, here.gradient))
+        self._proposal = hg * (-1 if self._learnt else -self._options.factor)
+        return basis.vector(self._proposal)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
-        assert self._basis is not None
-        start, end = move.start, move.end
-        g = self._components(start.point, start.gradient)
-        s = move.step * self._components(start.point, move.original_direction)
-        step = move.step * move.original_direction
-        self._basis.follow(start.point, end.point, step, self._options.reproject)
-        y = self._components(end.point, end.gradient) / move.locking - g
-        products = torch.stack([s @ s, s @ y, y @ y]).tolist()
-        if not self._options.accepts(move, products, self._rule.needs_positive_curvature):
+        s, y, bs = self._follow(move)
+        ss, sy, yy = torch.stack([s @ s, s @ y, y @ y]).tolist()
+        if not self._options.accepts(move, (ss, sy, yy), self._rule.needs_positive_curvature):
             return False
 
-        matrix = self._matrix
-        if matrix is None:
-            matrix = self._initial_matrix(end.point, precondition)
-        gamma, bs = 1.0, None
-        if not self._learnt:
-            gamma = self._first_scale(matrix, s, y)
-        elif (
-            self._proposal is not None and (s - move.step * self._proposal).norm() < 1e-3 * s.norm()
-        ):
-            bs = -move.step * g  # as s = −step·Hg, unless the loop replaced the proposal
-            shortfall = (s @ bs).item() / products[1] if self._rescales else 0.0
-            self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
-            if self._short_steps >= _SHORT_STEPS:
-                gamma = shortfall
-                bs = bs / gamma
+        point, is_first = move.end.point, not self._learnt
+        matrix, self._learnt = self._matrix_at(point, precondition), True
+        if is_first and self._rescales and precondition is None:
+            early = EarlyPairs(self._space)
+            self._early = early if early.initial.has_blocks else None
+        if self._early and self._early.add(move, s, y, self._basis_at(point)):
+            self._rebuild(matrix, point)
+            return True
+
+        gamma = self._first_scale(matrix, s, y) if is_first else self._enlargement(s, sy, bs)
         if gamma != 1:
-            matrix = matrix * (gamma if self._rule.inverse else 1 / gamma)
-        # After γ = ⟨s,y⟩/⟨y,Hy⟩, SR1's update is 0/0 in one form and singular in the other.
-        fitted = not self._learnt and gamma != 1 and self._options.factor == 1
-        spent = fitted and isinstance(self._rule, SR1)
-        updated = matrix if spent else self._rule.update_knowing_bs(matrix, s, y, bs)
-        self._matrix, self._learnt = matrix if updated is None else updated, True
-        return updated is not None
+            matrix.mul_(gamma if self._rule.inverse else 1 / gamma)
+            # After γ = ⟨s,y⟩/⟨y,Hy⟩, SR1's update is 0/0 in one form and singular in the other.
+            if is_first and self._options.factor == 1 and isinstance(self._rule, SR1):
+                return True
+        return apply_rule(self._rule, matrix, s, y, None if bs is None else bs / gamma)
+
+    def _follow(self, move: Move) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Move the basis along. Returns the components of s, of y and, if it is known, of Bs."""
+        start, end = move.start, move.end
+        basis, step = self._basis_at(start.point), move.step * move.original_direction
+        g, d = basis.components(start.point, torch.stack([start.gradient, move.original_direction]))
+        basis.follow(start.point, end.point, step, self._options.reproject)
+        s, y = move.step * d, basis.components(end.point, end.gradient) / move.locking - g
+        if self._proposal is None or not (d - self._proposal).norm() < _SAME_DIRECTION * d.norm():
+            return s, y, None  # the loop has replaced the proposal
+        factor = 1.0 if self._learnt else self._options.factor
+        return s, y, -move.step * factor * g  # since s = −step·factor·Hg
 
     def _first_scale(self, matrix: Tensor, s: Tensor, y: Tensor) -> float:
         """γ = ⟨s,y⟩/⟨y,H₀y⟩. By default the user's own initial operator is taken as it is."""
         scale = self._options.initial_scale
         if scale is None or (scale == "auto" and self._initial_operator is not None):
             return 1.0
-        image = matrix @ y if self._rule.inverse else torch.linalg.solve_ex(matrix, y)[0]
-        gamma = abs((s @ y / (y @ image)).item())
+        gamma = abs((s @ y / (y @ self._inverse_hessian_times(matrix, y))).item())
         return self._options.factor * (gamma if 0 < gamma < torch.inf else 1.0)
+
+    def _enlargement(self, s: Tensor, sy: float, bs: Tensor | None) -> float:
+        """Count the steps that were too short. After enough of them, return sᵀBs/sᵀy, else 1."""
+        if bs is None or not self._rescales:
+            return 1.0
+        shortfall = (s @ bs).item() / sy
+        self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
+        return shortfall if self._short_steps >= _SHORT_STEPS else 1.0
+
+    def _rebuild(self, matrix: Tensor, point: Point) -> None:
+        """Start again from the initial operator that the pairs suggest, and apply them all."""
+        early = self._early
+        assert early is not None
+        self._write_operator(point, early.initial.unscaled(point, None), matrix)
+        matrix.mul_(early.initial.gamma if self._rule.inverse else 1 / early.initial.gamma)
+        for s, y in early.pairs:
+            apply_rule(self._rule, matrix, s, y, None)
+        if early.is_complete:
+            self._early = None
+
+    def _inverse_hessian_times(self, matrix: Tensor, v: Tensor) -> Tensor:
+        return matrix @ v if self._rule.inverse else torch.linalg.solve_ex(matrix, v).result
+
+    def _basis_at(self, point: Point) -> Basis:
+        """The basis. If there is none yet, it is chosen at this point."""
+        if self._basis is None:
+            basis = Basis.at(self._space, point)
+            if self._user_basis is not None:
+                basis.turn_to(point, self._user_basis(point))
+            self._basis = basis
+        return self._basis
+
+    def _matrix_at(self, point: Point, precondition: Preconditioner | None) -> Tensor:
+        """The matrix. If there is none yet, it is the initial one at this point."""
+        if self._matrix is None:
+            n = self._basis_at(point).dimension
+            matrix = point.x.new_empty(n, n, dtype=torch.float64)
+            if self._initial_operator is None:
+                self._write_operator(point, precondition and partial(precondition, point), matrix)
+            elif self._initial_operator.shape == (n, n):
+                matrix.copy_(self._initial_operator)
+            else:
+                raise ValueError(
+                    f"initial_operator must be {n}×{n}, the dimension of the manifold of the "
+                    f"parameters in use, not {tuple(self._initial_operator.shape)}."
+                )
+            self._matrix = matrix
+        return self._matrix
+
+    def _write_operator(
+        self, point: Point, h0: Callable[[Tensor], Tensor] | None, matrix: Tensor
+    ) -> None:
+        """Overwrite the matrix with H₀ in the rule's form. `None` stands for the identity."""
+        self._basis_at(point).write_operator(point, h0, matrix)
+        if h0 is not None and not self._rule.inverse:
+            matrix.copy_(torch.linalg.inv_ex(matrix).inverse)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -172,10 +186,14 @@ class Dense(Direction):
             "learnt": self._learnt,
             "short_steps": self._short_steps,
             "basis": self._basis and self._basis.stacks,
-            "rotation": self._rotation,
+            "rotation": self._basis and self._basis.rotation,
+            "early": self._early and self._early.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._matrix, self._learnt = state["matrix"], state["learnt"]
-        self._basis = state["basis"] and Basis(self._space, state["basis"])
-        self._rotation, self._short_steps = state["rotation"], state["short_steps"]
+        self._short_steps = state["short_steps"]
+        self._basis = state["basis"] and Basis(self._space, state["basis"], state["rotation"])
+        if self._rescales and state.get("early"):
+            self._early = EarlyPairs(self._space)
+            self._early.restore(state["early"])

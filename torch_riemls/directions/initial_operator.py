@@ -95,6 +95,11 @@ class AutomaticOperator(ScaledOperator):
         self._damped = damped and self._partition is None
         super().__init__()
 
+    @property
+    def has_blocks(self) -> bool:
+        """Whether D can be anything but the identity."""
+        return self._partition is not None
+
     def reset(self) -> None:
         super().reset()
         self._blocks = self._partition and BlockScaling(self._partition)

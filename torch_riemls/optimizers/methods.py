@@ -16,7 +16,7 @@ from ..directions.history_size import default_history_size
 from ..directions.initial_operator import make_initial_operator
 from ..directions.limited_memory import LimitedMemory
 from ..directions.momentum import Momentum
-from ..directions.updates import BFGS, UpdateRule
+from ..directions.updates import BFGS, UpdateRule, defined_method
 from ..linesearch import Armijo, LineSearch, StochasticArmijo, StrongWolfe
 from ..space.blocks import real_size
 from ..space.product import Point, Space
@@ -135,7 +135,8 @@ class RiemannianLBFGS(LineSearchOptimizer):
     `line_search_fn`. See `LineSearchOptimizer` for the remaining options.
 
     Args:
-        history_size: The number of curvature pairs. `None` chooses from the problem's size.
+        history_size: The number of curvature pairs. `None` keeps 100, or as many as fit in
+            512 MiB of float32, but at least 10.
         line_search_fn: torch's name for `line_search`.
         compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
             number is beyond about 1e8.
@@ -194,11 +195,9 @@ class RiemannianLBFGS(LineSearchOptimizer):
         super().__init__(params, defaults, StrongWolfe(), **options)
 
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
-        options, capacity = (
-            self._quasi_newton,
-            history_size or default_history_size(space.layout.size),
-        )
+        options = self._quasi_newton
         is_transported = not space.tuned or (options.reproject and not space.flat)
+        capacity = history_size or default_history_size(space.layout.size, is_transported)
         history = History(space.layout, capacity, self._compress, is_transported)
         initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
         return LimitedMemory(history, initial, options)
@@ -210,10 +209,13 @@ class RiemannianLBFGS(LineSearchOptimizer):
 class RiemannianQuasiNewton(LineSearchOptimizer):
     """A quasi-Newton method with a full matrix, by default with `StrongWolfe`.
 
-    See `RiemannianLBFGS` and `LineSearchOptimizer` for the remaining options.
+    The matrix is held in float64, so this optimizer does not run on Apple's MPS. See
+    `RiemannianLBFGS` and `LineSearchOptimizer` for the remaining options.
 
     Args:
-        update: `BFGS()` (the default), `DFP()`, `SR1()`, `Broyden(phi)` or your own `UpdateRule`.
+        update: `BFGS()` (the default), `SelfScaledBroyden()`, `SelfScaledBFGS()`, `DFP()`,
+            `SR1()`, `Broyden(phi)` or your own `UpdateRule`. The rule supplies the defaults of
+            `line_search` and `initial_scale`.
         initial_operator: The first matrix, in the rule's form (H if it is inverse, else B) and in
             the basis below. Its side is the manifold's dimension. In flat space the default basis
             is that of the parameters' entries, in order.
@@ -221,6 +223,8 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
             together are an orthonormal basis of the tangent space. It is asked at the start,
             and the basis then follows the point.
         max_size: The most entries that the parameters may have in all.
+        initial_scale: As in `RiemannianLBFGS`. `"default"` takes the rule's choice, which is
+            1 for the self-scaled rules and `"auto"` for the others.
     """
 
     def __init__(
@@ -237,7 +241,7 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
         basis: Callable[[list[Tensor]], Sequence[Tensor]] | None = None,
         max_size: int = 5000,
         cautious: bool | Theta = False,
-        initial_scale: float | str | None = "auto",
+        initial_scale: float | str | None = "default",
         nondescent: str = "reset",
         reproject: bool = False,
         locking: bool = False,
@@ -246,6 +250,10 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
         self._rule = BFGS() if update is None else update
         if not isinstance(self._rule, UpdateRule):
             raise ValueError(f"update must be an UpdateRule, such as BFGS(), not {update!r}")
+        if defined_method(self._rule) is None:
+            raise ValueError(f"{type(update).__name__} must define update or update_in_place.")
+        if initial_scale == "default":
+            initial_scale = self._rule.initial_scale
         if initial_operator is not None:
             if options.get("preconditioner") is not None:
                 raise ValueError("Give initial_operator or preconditioner, not both.")
@@ -259,9 +267,15 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
             cautious, initial_scale, nondescent, reproject, locking
         )
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
-        super().__init__(params, defaults, StrongWolfe(c2=self._rule.curvature_constant), **options)
+        super().__init__(params, defaults, self._rule.default_search(), **options)
 
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        for param, name in zip(params, names, strict=True):
+            if param.device.type == "mps":
+                raise ValueError(
+                    f"RiemannianQuasiNewton holds its matrix in float64, but {name} is on the "
+                    "device mps, which has none. Use RiemannianLBFGS, or move the model to the CPU."
+                )
         super().check_parameters(params, names)
         size = sum(map(real_size, params))
         if size > self._max_size:

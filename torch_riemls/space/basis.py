@@ -1,14 +1,20 @@
 """An orthonormal basis of the tangent space, which follows the point."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..geometry.base import Geometry
+from ..geometry.base import Geometry, identity_like
 from ..geometry.linalg import eigh
 from .blocks import Block, as_real, real_size
 from .product import Point, Space
+
+# How far the products of a user's basis vectors may be from 0 and 1. Float32 must pass.
+_ORTHONORMAL = 1e-4
+# An n×n matrix is worked on in strips of this many rows, which keeps the temporaries small.
+_STRIP = 64
 
 
 class Basis:
@@ -16,11 +22,14 @@ class Basis:
 
     Each point of a batch has a basis of its own, so a block's is a stack of shape
     (dimension of one point, *block's shape). Components come in the order of the parameters.
+
+    Attributes:
+        rotation: Turns those components into the ones in a user's basis, if there is one.
     """
 
-    def __init__(self, space: Space, stacks: list[Tensor]) -> None:
+    def __init__(self, space: Space, stacks: list[Tensor], rotation: Tensor | None = None) -> None:
         self._space = space
-        self.stacks = stacks
+        self.stacks, self.rotation = stacks, rotation
         self._sizes = [
             len(stack) * math.prod(_batch_shape(block))
             for block, stack in zip(space.blocks, stacks, strict=True)
@@ -38,24 +47,63 @@ class Basis:
         pairs = zip(space.blocks, point.frames, strict=True)
         return cls(space, [_any_basis(block, frame) for block, frame in pairs])
 
+    def turn_to(self, point: Point, vectors: Tensor) -> None:
+        """Give components along these flat vectors from now on."""
+        rotation = self.components(point, vectors)
+        error = (rotation @ rotation.T - identity_like(rotation.T)).abs().max()
+        if len(rotation) != self.dimension or not error < _ORTHONORMAL:
+            raise ValueError(
+                f"basis must hold {self.dimension} tangent vectors that are orthonormal in "
+                f"the manifold's metric; it has {len(rotation)}, off by {error:.1e}."
+            )
+        self.rotation = rotation
+
     def components(self, point: Point, v: Tensor) -> Tensor:
-        covectors = self._space.split(self._space.lower(point, v))
-        parts = [
-            (_rows(block.geometry, stack) @ _rows(block.geometry, part[None]).mT).flatten()
-            for block, stack, part in zip(self._space.blocks, self.stacks, covectors, strict=True)
-        ]
-        return torch.cat(parts).double()[self._order]
+        """Those of one flat vector, or of each in a stack."""
+        space, parts = self._space, []
+        covectors = space.split(space.lower(point, v.view(-1, v.shape[-1])))
+        for block, stack, part in zip(space.blocks, self.stacks, covectors, strict=True):
+            if block.adapter:  # flat space keeps the standard basis
+                products = _rows(block.geometry, part) @ _rows(block.geometry, stack).mT
+                part = products.transpose(0, 1).flatten(1)
+            parts.append(part)
+        components = torch.cat(parts, 1).double()[:, self._order].view(*v.shape[:-1], -1)
+        return components if self.rotation is None else components @ self.rotation.T
 
     def vector(self, components: Tensor) -> Tensor:
-        parts = components[self._inverse_order].split_with_sizes(self._sizes)
+        """The inverse of `components`."""
+        if self.rotation is not None:
+            components = components @ self.rotation
+        parts = torch.atleast_2d(components)[:, self._inverse_order].split(self._sizes, 1)
         pieces = []
         for block, stack, part in zip(self._space.blocks, self.stacks, parts, strict=True):
-            rows = _rows(block.geometry, stack)
-            pieces.append((part.to(rows.dtype).view(len(rows), 1, -1) @ rows).flatten())
-        return torch.cat(pieces)
+            part = part.to(block.dtype.to_real())
+            if block.adapter:
+                rows = _rows(block.geometry, stack)
+                weights = part.reshape(len(part), *rows.shape[:2]).transpose(0, 1)
+                part = (weights @ rows).transpose(0, 1).flatten(1)
+            pieces.append(part)
+        return torch.cat(pieces, 1).view(*components.shape[:-1], -1)
+
+    def write_operator(
+        self, point: Point, operator: Callable[[Tensor], Tensor] | None, matrix: Tensor
+    ) -> None:
+        """Overwrite the matrix with the symmetric part of a linear map; `None` is the identity."""
+        matrix.zero_().diagonal().fill_(1)
+        if operator is None:
+            return
+        strips = [slice(first, first + _STRIP) for first in range(0, self.dimension, _STRIP)]
+        for strip in strips:
+            images = torch.stack([operator(v) for v in self.vector(matrix[strip])])
+            matrix[strip] = self.components(point, images)
+        for strip in strips:
+            mean = (matrix[strip] + matrix[:, strip].T) / 2
+            matrix[strip], matrix[:, strip] = mean, mean.T
 
     def follow(self, start: Point, end: Point, step: Tensor, reproject: bool) -> None:
         space = self._space
+        if space.flat:
+            return
         parts = zip(space.geometries, start.frames, end.frames, space.split(step), strict=True)
         for i, (geometry, old, new, part) in enumerate(parts):
             stack = geometry.transport_basis(old, new, part, self.stacks[i])
