@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The release that the tests and the published figures use.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench gpu-check clean
 
 demo: $(VENV)/with-examples
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/counts.py
 	$(BIN)/python benchmarks/training.py
+
+gpu-check: $(VENV)/with-test
+	$(BIN)/python benchmarks/gpu_check.py
 
 clean:
 	rm -rf $(VENV) output build *.egg-info

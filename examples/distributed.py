@@ -3,6 +3,8 @@
 torchrun --standalone --nproc-per-node=2 examples/distributed.py
 """
 
+import time
+
 import geoopt
 import torch
 import torch.distributed as dist
@@ -30,3 +32,6 @@ if rank == 0:
     print(report)
     print(f"Against the SVD of all the data: error {abs(report.loss / answer - 1):.1e}")
 dist.destroy_process_group()
+# A thread of gloo's frees the last message's tensors, and needs Python for that. On torch 2.4 it
+# aborts the process if Python has begun to shut down by then, so give it a moment.
+time.sleep(0.1)

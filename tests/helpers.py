@@ -12,6 +12,7 @@ import torch_riemls as rl
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]
+ALL_OPTIMIZERS = [*OPTIMIZERS]
 SEARCHES = [
     "exact",
     "backtracking",
@@ -144,12 +145,12 @@ def mixed_problem(dtype=F64):
     return params, loss
 
 
-def torchrun(script, *arguments):
-    """Run a script in two processes that meet on 127.0.0.1. Returns what they print."""
+def torchrun(script, *arguments, processes=2):
+    """Run a script in processes that meet on 127.0.0.1. Returns what they print."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *arguments]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     paths = [os.path.dirname(__file__), *filter(None, [os.environ.get("PYTHONPATH")])]

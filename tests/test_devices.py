@@ -121,3 +121,29 @@ def test_lbfgs_holds_its_history_and_at_most_eight_more_vectors_during_a_trial()
     rl.RiemannianLBFGS([x], history_size=history, max_iter=5).step(closure)
     assert max(copies) <= 2 * history + 8
     assert 2 * history < copies[-1] <= 2 * history + 5  # nothing is left of earlier iterations
+
+
+MANY = {
+    "equal balls": lambda i: parameter([0.0] * 3, geoopt.PoincareBall()),
+    "unequal balls": lambda i: parameter([0.0] * 3, geoopt.PoincareBall(1 + i / 50)),
+    "hyperboloids": lambda i: parameter([1.0] + [0.0] * (i + 1), geoopt.Lorentz()),
+    "spd": lambda i: parameter(torch.eye(1 + i % 9), geoopt.SymmetricPositiveDefinite(), F64),
+    "stiefel": lambda i: parameter(torch.eye(i + 2, 2), geoopt.Stiefel(), F64),
+}
+
+
+@pytest.mark.parametrize("kind", MANY)
+def test_host_reads_do_not_grow_with_the_number_of_manifolds(kind):
+    """torch's own reads within `eigh` aside: SPD matrices need one call for each shape."""
+
+    def reads(count):
+        params = [MANY[kind](i) for i in range(count)]
+        closure = Closure(lambda *xs: sum((x - 0.3).square().sum() for x in xs), *params)
+        optimizer = rl.RiemannianGD(params, max_iter=2, line_search=rl.Constant(0.01))
+        optimizer.step(closure)
+        with HostReads() as counter:
+            counter.READS = counter.READS - {"linalg_eigh"}
+            optimizer.step(closure)
+        return counter.count
+
+    assert 0 < reads(20) <= reads(2)

@@ -44,8 +44,13 @@ def test_examples_with_a_known_answer(run, name, count, limit):
     assert Path(f"output/{name}.png").stat().st_size > 10_000
 
 
-def test_the_unitary_group(run):
-    printed = run("unitary")
+def test_adam_then_lbfgs(run):
+    after_adam, after_lbfgs = figures("loss", run("adam_then_lbfgs"))
+    assert after_lbfgs < after_adam / 30
+
+
+def test_a_manifold_of_ones_own(run):
+    printed = run("own_manifold")
     assert "check_manifold: ok" in printed and figures("error", printed)[0] < 1e-10
 
 

@@ -1,10 +1,13 @@
 import csv
 import subprocess
 import sys
+from functools import partial
 
+import geoopt
 import lightning.pytorch as pl
 import pytest
 import torch
+from emulation import tf32
 from helpers import F32, OPTIMIZERS, close, same
 from lit import Module, halves, loader, loss_of, plain_loop, trainer
 
@@ -125,3 +128,89 @@ def test_the_manifold_check_logs_and_raises():
         trainer(max_epochs=1, callbacks=[ManifoldCheck()]).fit(
             Module(torch.optim.Adam), loader(halves())
         )
+
+
+class Replace(pl.Callback):
+    """At the start of the third epoch."""
+
+    def __init__(self, action):
+        self.action = action
+
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 2:
+            self.action(trainer, module)
+
+
+def to_lbfgs(trainer, module):
+    trainer.optimizers = [rl.RiemannianLBFGS(module.parameters(), tolerance_grad=1e-2)]
+
+
+@pytest.mark.parametrize("switch_first", [True, False])
+@pytest.mark.parametrize(
+    ("first", "action"),
+    [
+        (partial(geoopt.optim.RiemannianAdam, lr=0.01), to_lbfgs),
+        (rl.RiemannianGD, to_lbfgs),
+        (
+            partial(rl.RiemannianLBFGS, tolerance_grad=1e-2, max_iter=2),
+            lambda trainer, module: trainer.strategy.setup_optimizers(trainer),
+        ),
+    ],
+)
+def test_the_callbacks_follow_a_replaced_optimizer(first, action, switch_first):
+    callbacks = [Replace(action), LineSearchMonitor(), StopOnConvergence()]
+    fit = trainer(max_epochs=200, callbacks=callbacks if switch_first else callbacks[::-1])
+    fit.fit(module := Module(first, batch_norm=True), loader(halves()[:1]))
+    report = fit.optimizers[0].report
+    assert report.converged and 2 < fit.global_step == module.net[1].num_batches_tracked < 200
+    close(fit.callback_metrics["line_search/loss"], report.loss, 1e-6)
+
+
+def test_a_second_fit_starts_its_own_streak():
+    callbacks, steps = [LineSearchMonitor(), StopOnConvergence(3)], []
+    for _ in range(2):
+        fit = trainer(max_epochs=9, callbacks=callbacks)
+        fit.fit(module := Module(batch_norm=True, tolerance_grad=1e3), loader(halves()[:1]))
+        steps += [fit.global_step, module.net[1].num_batches_tracked]
+    assert steps == [3] * 4
+
+
+@pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="came with Lightning 2.6")
+def test_averaged_weights_are_projected_or_refused():
+    def fit(*callbacks):
+        callbacks = [ManifoldCheck(), *callbacks, pl.callbacks.WeightAveraging()]
+        trainer(max_epochs=4, callbacks=callbacks).fit(
+            module := Module(max_iter=3), loader(halves())
+        )
+        return module.net[0].weight
+
+    with pytest.raises(RuntimeError, match="net.0.weight is off its manifold"):
+        fit()
+    with pytest.warns(rl.OptimizationWarning, match="net.0.weight had left the manifold"):
+        weight = fit(LineSearchMonitor())
+    close(weight @ weight.T, torch.eye(4))
+
+
+def test_a_manual_step_without_a_closure():
+    class Plain(Module):
+        def training_step(self, batch, index):
+            self.optimizers().zero_grad()
+            self.manual_backward(loss_of(self.net, batch))
+            self.optimizers().step()
+
+    module = Plain(rl.RiemannianGD, manual=True, line_search=rl.Constant(0.1))
+    trainer(max_epochs=2).fit(module, loader(halves()))
+    wanted = plain_loop(rl.RiemannianGD, 2 * halves(), line_search=rl.Constant(0.1))
+    for got, weight in zip(module.parameters(), wanted.parameters(), strict=True):
+        close(
+            got, weight, 1e-7
+        )  # only a closure lets the start be evaluated again once it is exact
+    with pytest.warns(rl.OptimizationWarning, match=r"step\(closure=closure\)"):
+        trainer(max_epochs=1).fit(Plain(manual=True), loader(halves()))
+
+
+def test_the_manifold_check_is_not_misled_by_tf32():
+    with tf32():
+        fit = trainer(max_epochs=1, callbacks=[ManifoldCheck()])
+        fit.fit(Module(max_iter=3).float(), loader(halves(F32)))
+    assert fit.callback_metrics["manifold/error"] < 1e-6

@@ -130,3 +130,20 @@ def test_bad_input_changes_nothing(module, name, manifold, words):
     with pytest.raises(ValueError, match=words):
         constrain(module, name, manifold)
     assert type(module.weight) is nn.Parameter
+
+
+def test_loading_by_swapping_keeps_the_optimizers_parameter(monkeypatch):
+    layer, other = (constrain(nn.Linear(3, 8), "weight", geoopt.Stiefel()) for _ in range(2))
+    weight = layer.weight
+    monkeypatch.setattr(torch.__future__, "_swap_module_params_on_conversion", True)
+    layer.load_state_dict(other.state_dict())
+    assert layer.weight is weight and torch.equal(weight, other.weight)
+    fit(layer, (5, 3))
+    assert_orthonormal(weight)
+
+
+def test_a_manifold_made_in_inference_mode():
+    with torch.inference_mode():
+        sphere = geoopt.Sphere(complement=torch.ones(4, 1))
+    x = geoopt.ManifoldParameter(torch.tensor([0.5, -0.5, 0.5, -0.5]), manifold=sphere)
+    close(rl.minimize(lambda: x[0], [x]).loss, -(0.75**0.5), 1e-6)

@@ -97,3 +97,47 @@ def test_logistic_regression_on_small_batches_stays_bounded(method, max_iter):
     for rows in torch.randint(len(inputs), (70, 16)):
         optimizer.step(Closure(lambda *_, rows=rows: loss(rows), *model.parameters()))
         assert loss(slice(None)) < 20
+
+
+def test_a_callback_draws_fresh_numbers_and_the_trials_do_not():
+    x, in_loss, in_callback = parameter(normal(4)), set(), []
+    torch.manual_seed(1)
+    rl.minimize(
+        lambda: in_loss.add(torch.rand(()).item()) or x.pow(4).sum(),
+        [x],
+        callback=lambda report: in_callback.append(torch.rand(()).item()) or report.iterations == 5,
+    )
+    drawn = [*in_loss, *in_callback, torch.rand(()).item()]
+    torch.manual_seed(1)
+    assert drawn == [torch.rand(()).item() for _ in range(7)]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_quantization_observer_that_resizes_its_buffers():
+    observer = torch.ao.quantization.PerChannelMinMaxObserver(ch_axis=1)
+    model, inputs = nn.Sequential(nn.Linear(3, 4), observer), normal(16, 3, dtype=F32)
+    wanted = model[0](inputs).amax(0)
+    optimizer = rl.RiemannianLBFGS(model.parameters(), max_iter=3, model=model)
+    optimizer.step(Closure(lambda *_: (model(inputs) - 1).pow(4).mean(), *model.parameters()))
+    assert optimizer.report.iterations == 3 and torch.equal(observer.max_val, wanted)
+
+
+@pytest.mark.cpu_only
+def test_the_generators_of_all_gpus_are_replayed(monkeypatch):
+    """With counters in place of the generators: it shows which of torch's functions are called."""
+    counters, seen = [0, 0], set()
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", counters.__getitem__)
+    monkeypatch.setattr(
+        torch.cuda, "set_rng_state", lambda state, i: counters.__setitem__(i, state)
+    )
+
+    def loss():
+        counters[1] += 1
+        seen.add(counters[1])
+        return x.pow(4).sum()
+
+    x = parameter(normal(4))
+    assert rl.minimize(loss, [x], stop=rl.LossBelow(1e-3)).evaluations > 3
+    assert seen == {1} and counters == [0, 1]

@@ -6,7 +6,9 @@ from pathlib import Path
 import geoopt
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import (
+    ALL_OPTIMIZERS,
     F32,
     OPTIMIZERS,
     SEARCHES,
@@ -19,6 +21,10 @@ from helpers import (
     same,
     unit,
     values,
+)
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
 )
 
 import torch_riemls as rl
@@ -171,3 +177,70 @@ def test_format_1_loads_whole(method, device):
     optimizer = resumed(method, saved["state"], saved["weights"])
     for got, wanted in zip(advance(optimizer, [2]), saved["next_weights"], strict=True):
         close(got, wanted)
+
+
+@pytest.mark.cpu_only
+@pytest.mark.filterwarnings("ignore:::torch.distributed")
+@pytest.mark.parametrize("way", ["optimizer", "get_state_dict"])
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
+def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, tmp_path):
+    def build():
+        model = torch.nn.ParameterList(mixed_problem()[0])
+        model[0].requires_grad_(not frozen)
+        optimizer = method(model.parameters(), lr=0.9)
+        if way == "optimizer":
+            return optimizer, {"model": model, "optimizer": optimizer}
+        state = get_optimizer_state_dict(model, optimizer)
+        assert optimizer.param_groups[0]["lr"] == 0.9
+        return optimizer, {"model": model, "optimizer": state}
+
+    optimizer, state = build()
+    optimizer.param_groups[0]["max_iter"] = 2
+    advance(optimizer, range(3))
+    if way != "optimizer":
+        state["optimizer"] = get_optimizer_state_dict(state["model"], optimizer)
+    dcp.save(state, checkpoint_id=tmp_path)
+    fresh, state = build()
+    dcp.load(state, checkpoint_id=tmp_path)
+    if way != "optimizer":
+        set_optimizer_state_dict(state["model"], fresh, state["optimizer"])
+    assert same(advance(fresh, range(2)), advance(optimizer, range(2)))
+    assert list(fresh.state.values()) == list(optimizer.state.values())
+
+
+@pytest.mark.parametrize("weights_first", [True, False])
+@pytest.mark.parametrize("last", ["points", "curvatures"])
+def test_learnt_curvatures_resume_bit_identically(weights_first, last):
+    """Two balls begin equal, as one block, and then part."""
+
+    def build():
+        model = torch.nn.Module()
+        model.balls = torch.nn.ModuleList(geoopt.PoincareBall(learnable=True) for _ in range(2))
+        model.points = torch.nn.ParameterList(parameter([0.0] * 3, b, F32) for b in model.balls)
+        return model, LBFGS(model.points, max_iter=1)
+
+    def step(model, optimizer):
+        def loss(*points):
+            pairs = zip(model.balls, points, normal(2, 3, dtype=F32) / 5, strict=True)
+            return sum(ball.dist2(point, target) for ball, point, target in pairs)
+
+        optimizer.step(Closure(loss, *model.points))
+        return values(model.points)
+
+    model, optimizer = build()
+    step(model, optimizer)
+    model.balls[0].isp_c.data += 0.3
+    if last == "points":
+        step(model, optimizer)
+    twin, fresh = build()
+    loads = [(twin, model.state_dict()), (fresh, through_a_file(optimizer.state_dict()))]
+    for target, state in loads if weights_first else reversed(loads):
+        target.load_state_dict(state)
+    assert same(step(twin, fresh), step(model, optimizer))
+
+
+def test_format_1_counts_its_iterations():
+    saved = torch.load(FORMAT_1, weights_only=True)["RiemannianLBFGS"]
+    state = resumed(LBFGS, saved["state"], saved["weights"]).state_dict()["state"][0]
+    assert state["n_iter"] == saved["state"]["state"]["riemls"]["iteration"] > 0

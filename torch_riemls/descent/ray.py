@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from ..linesearch.cached import SearchEnded
 from ..objective.closure import Objective
 from ..space.iterate import Iterate, read, root
 from ..space.product import Path, Point
@@ -70,6 +71,8 @@ class Ray:
 
     def evaluate(self, step: float) -> tuple[float, float]:
         """φ and φ′."""
+        if self._objective.remaining < 1:  # a trial can take several calls of the closure
+            raise SearchEnded("max_eval is reached")
         self._store_newest()
         arrival = self.point(step)
         result = arrival and self._objective.at(self.start, *arrival)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE, Adapter
 from ..geometry.adapted.corrections import adapt
+from ..precision import FullPrecision
 from ..space.blocks import as_real
 from .noise import noise
 
@@ -74,7 +75,7 @@ def check_manifold(
 
     def find(measure: Callable[[], Any], limit: float = tolerance) -> Finding:
         try:
-            with torch.no_grad():
+            with torch.no_grad(), FullPrecision(x.device):
                 error = float(measure())
         except Exception as failure:  # a method that raises is a finding too
             return Finding(False, math.inf, f"{type(failure).__name__}: {failure}")

@@ -44,8 +44,11 @@ def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str,
 
 def find_record(state: dict[Any, Any]) -> Any:
     """In `state_dict()["state"]` of any format."""
-    entries = (entry for entry in state.values() if isinstance(entry, dict) and KEY in entry)
-    return state.get(KEY) or next((entry[KEY][0] for entry in entries), None)
+    if KEY in state:
+        return state[KEY]
+    entries = [entry for entry in state.values() if isinstance(entry, dict) and KEY in entry]
+    # `torch.distributed.checkpoint` adds what it loads under the key "0", after the fresh entry 0.
+    return entries[-1][KEY][0] if entries else None
 
 
 def checked(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> Record:

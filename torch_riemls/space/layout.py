@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import cast
+from ..manifolds.folded import Folded
 from .blocks import Block, as_real, real_size
 
 # For tensors of fewer entries, one more copy of the whole vector costs less than making views.
@@ -44,7 +45,7 @@ class Layout:
         views = [flat] * len(pieces)
         for (index, folded), piece in zip(self._order, pieces, strict=True):
             if folded:
-                views[index] = folded.unfold(piece.view(folded.matrix_shape))
+                views[index] = _unfolded(folded, piece)
             else:
                 shape = self._shapes[index]
                 views[index] = piece if len(shape) == 1 else piece.view(shape)
@@ -85,6 +86,12 @@ class Layout:
         tensors = [torch.empty_like(param) for param in self._params]
         self.scatter(flat, tensors)
         return tensors
+
+
+def _unfolded(folded: Folded, piece: Tensor) -> Tensor:
+    """A view of the matrix in the weight's shape. Real and imaginary parts stay on a last axis."""
+    parts = piece.view(*folded.matrix_shape, -1).movedim(-1, 0)
+    return folded.unfold(parts).movedim(0, -1) if len(parts) > 1 else folded.unfold(parts[0])
 
 
 def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:

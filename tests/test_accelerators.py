@@ -1,0 +1,176 @@
+"""TF32, a device without float64, and what CUDA does badly, all emulated on the CPU."""
+
+import contextlib
+import copy
+
+import geoopt
+import pytest
+import torch
+import zoo
+from emulation import NoFloat64, tf32, tf32_is_on
+from helpers import ALL_OPTIMIZERS, F32, Closure, close, normal, orthonormal, parameter, solve
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_riemls as rl
+from torch_riemls.geometry import linalg
+
+pytestmark = pytest.mark.cpu_only
+every_tuned = pytest.mark.parametrize("name", zoo.TUNED)
+
+
+def problem(name):
+    """In float32, with no matrix product in the loss."""
+    manifold, start, target = zoo.make(name, single=True)
+    return (
+        [parameter(start, manifold), parameter(normal(3), dtype=F32)],
+        lambda x, bias: (x - target).abs().pow(3).sum() + bias.pow(4).sum(),
+    )
+
+
+def train(method, params, loss, scale=1.0):
+    optimizer = method(params, max_iter=1)
+    for _ in range(10):  # past the first fit of the block scales
+        optimizer.step(Closure(lambda *xs: scale * loss(*xs), *params))
+    optimizer.load_state_dict(optimizer.state_dict())
+    return params
+
+
+def test_the_emulations_bite():
+    x = normal(64, 16, dtype=F32)
+    with tf32():
+        rounded = x.T @ x
+    assert 1e-5 < (rounded - x.T @ x).norm() / rounded.norm() < 1e-3
+    with NoFloat64(), pytest.raises(TypeError, match="float64"):
+        x.double()
+
+
+@every_tuned
+@pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
+def test_tf32_and_autocast_do_not_reach_our_arithmetic(method, name):
+    wanted, ours = train(method, *problem(name)), problem(name)
+    with tf32(), torch.autocast("cpu"):
+        train(method, *ours)
+    for got, weight in zip(ours[0], wanted, strict=True):
+        close(got, weight, 1e-5)
+
+
+@every_tuned
+def test_nor_do_they_reach_constrain_and_the_checks(name):
+    (x, bias), loss = problem(name)
+    module = torch.nn.ParameterDict({"x": torch.nn.Parameter(1.01 * x.detach())})
+    wanted = rl.nn.constrain(copy.deepcopy(module), "x", x.manifold).x
+    with tf32(), torch.autocast("cpu"):
+        close(rl.nn.constrain(module, "x", x.manifold).x, wanted, 1e-6)
+        assert rl.check_manifold(x.manifold, x).ok
+        assert rl.check_gradient(lambda: loss(x, bias), [x, bias]).ok
+
+
+@pytest.mark.parametrize("error", [None, KeyError, KeyboardInterrupt])
+def test_the_users_code_keeps_the_users_mode_however_the_step_ends(error):
+    x, modes = parameter(normal(4), dtype=F32), []
+
+    def note(*_):
+        modes.append((torch.get_float32_matmul_precision(), torch.is_autocast_enabled("cpu")))
+        if error and len(modes) == 5:
+            raise error
+
+    with tf32(), torch.autocast("cpu"):
+        with pytest.raises(error) if error else contextlib.nullcontext():
+            rl.minimize(lambda: note() or x.cosh().sum(), [x], callback=note)
+        note()
+    assert len(modes) > 5 and set(modes) == {("high", True)}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="came with torch 2.9")
+@pytest.mark.parametrize("owner", [torch.backends, torch.backends.cuda.matmul])
+def test_torchs_newer_settings_are_heeded_and_restored(owner):
+    seen, x = [], parameter(normal(4), dtype=F32)
+    search = rl.Armijo(initial_step=lambda line: seen.append(tf32_is_on()))
+    torch.backends.cuda.matmul.fp32_precision = "none"
+    owner.fp32_precision = "tf32"
+    try:
+        solve(rl.RiemannianGD, lambda x: x.cosh().sum(), x, max_iter=1, line_search=search)
+        seen.append(tf32_is_on())
+    finally:
+        owner.fp32_precision = "none"
+    assert seen == [False, True] and not tf32_is_on()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_with_the_digits_of_tf32_converges_soon(seed):
+    inputs, targets = normal(200, 16, seed=seed, dtype=F32), normal(200, 8, seed=9, dtype=F32)
+    layer = rl.nn.constrain(torch.nn.Linear(16, 8), "weight", geoopt.Stiefel())
+
+    def loss():
+        return (layer(inputs) - targets).square().mean()
+
+    with tf32():
+        report = rl.minimize(loss, layer.parameters())
+    assert report.converged and report.evaluations < 100
+    close(loss(), rl.minimize(loss, layer.parameters()).loss, 2e-4)
+
+
+@every_tuned
+@pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
+@pytest.mark.parametrize("method", [m for m in ALL_OPTIMIZERS if m is not rl.RiemannianQuasiNewton])
+def test_a_float32_problem_needs_no_float64(method, name):
+    params, loss = problem(name)
+    before = loss(*params)
+    with NoFloat64():  # at this scale, squares of the gradient underflow
+        assert loss(*train(method, params, loss, scale=1e-20)) < 0.95 * before
+
+
+def test_only_full_matrices_refuse_mps():
+    class OnMps(torch.nn.Parameter):
+        device = torch.device("mps", 0)
+
+    for method in ALL_OPTIMIZERS:
+        refuses = method is rl.RiemannianQuasiNewton
+        with pytest.raises(ValueError, match="float64") if refuses else contextlib.nullcontext():
+            method([OnMps(torch.zeros(5))])
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.calls.append((func.overloadpacket.__name__, args))
+        return func(*args, **(kwargs or {}))
+
+    def named(self, word):
+        return [args for name, args in self.calls if word in name]
+
+
+@pytest.mark.parametrize("step", [0.1, 10.0, 1e3, 1e5])
+@pytest.mark.parametrize("shape", [(512, 3, 3), (64, 9, 4)])
+def test_stiefel_steps_of_any_length_need_no_householder_qr(shape, step):
+    manifold, start = geoopt.EuclideanStiefel(), orthonormal(*shape)
+    x, pull = parameter(start, manifold, F32), normal(*shape, seed=1)
+    x.grad = pull.float()
+    with Operations() as operations:
+        rl.RiemannianGD([x], line_search=rl.Constant(step)).step()
+    assert not operations.named("qr")
+    close(x.mT @ x, torch.eye(shape[-1]), 2e-6)
+    close(x, manifold.retr(start, -step * manifold.proju(start, pull)), 1e-5 + 3e-6 * step)
+
+
+def test_eigh_takes_a_large_batch_in_chunks(monkeypatch):
+    monkeypatch.setattr(linalg, "_LARGEST_BATCH", 4)
+    x = parameter(torch.eye(2).repeat(3, 3, 1, 1), geoopt.SymmetricPositiveDefinite(), F32)
+    factors = normal(3, 3, 2, 4, dtype=F32)
+    covariances = factors @ factors.mT
+    with Operations() as operations:
+        rl.minimize(lambda: (x * covariances).sum() - x.logdet().sum(), [x])
+    assert max(args[0].shape[:-2].numel() for args in operations.named("eigh")) == 4
+    close(x @ covariances, torch.eye(2), 1e-3)
+
+
+def test_no_foreach_copy_mixes_dtypes():
+    params = [parameter(normal(n), dtype=dtype) for n in (2, 3) for dtype in (F32, torch.float64)]
+    with Operations() as operations:
+        rl.minimize(lambda: sum(x.cosh().sum() for x in params), params)
+    lists = [tensors for args in operations.named("foreach_copy") for tensors in args[:2]]
+    assert lists and all(len({tensor.dtype for tensor in each}) == 1 for each in lists)
