@@ -12,7 +12,7 @@ import torch_riemls as rl
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]
-ALL_OPTIMIZERS = [*OPTIMIZERS]
+ALL_OPTIMIZERS = [*OPTIMIZERS, rl.LineSearchAdam]
 SEARCHES = [
     "exact",
     "backtracking",

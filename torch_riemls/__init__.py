@@ -22,6 +22,7 @@ from .linesearch import (
 from .linesearch.conditions import Curvature, SufficientDecrease
 from .linesearch.line import Line
 from .minimize import minimize
+from .optimizers.adam import LineSearchAdam
 from .optimizers.methods import RiemannianCG, RiemannianGD, RiemannianLBFGS, RiemannianQuasiNewton
 from .report import OptimizationWarning, Report, Status
 from .stopping import (
@@ -50,6 +51,7 @@ __all__ = [
     "HagerZhang",
     "Line",
     "LineSearch",
+    "LineSearchAdam",
     "LossBelow",
     "LossChangeBelow",
     "MaxEvaluations",

@@ -6,7 +6,7 @@ from ..arguments import is_built_in
 from ..objective.closure import Objective
 from ..objective.projection import ProjectionFound
 from ..report import Report
-from . import ending, remedies
+from . import ending, remedies, start
 from .memory import Memory
 from .outcome import Ending, Outcome, Step, UnevaluatedStep
 from .proposal import propose
@@ -22,7 +22,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
     """The rest of a step whose first evaluation is made. It leaves an accepted point."""
     run = _start(objective, memory, settings, report)
     try:
-        if failure := ending.test_start(run):
+        if failure := ending.test_start(run) and _recover_start(run):
             return failure
         _compare_objectives(run)
         _limit_calls(run)
@@ -57,7 +57,9 @@ def _iterate(run: Run) -> Ending | None:
     if isinstance(outcome, UnevaluatedStep):
         _move_unevaluated(run, outcome)
         return ending.after_last_iteration(run)
-    run.memory.point = None  # if an interrupt comes now, the next step starts afresh
+    run.memory.point = run.memory.previous = (
+        None  # if an interrupt comes now, the next step starts afresh
+    )
     _move(run, outcome)
     _learn(run, outcome)
     run.memory.point = run.here.point
@@ -112,26 +114,32 @@ def _learn(run: Run, step: Step) -> None:
 def _move_unevaluated(run: Run, step: UnevaluatedStep) -> None:
     run.accepted = step.point.x
     _count_iteration(run, step.size)
-    run.memory.jump_to(step.point)
+    run.memory.step_to(step)
 
 
 def _count_iteration(run: Run, step_size: float) -> None:
+    run.has_retreated = False
     run.report.iterations += 1
     run.report.step_size = step_size
     run.memory.iteration += 1
 
 
 def _start(objective: Objective, memory: Memory, settings: Settings, report: Report) -> Run:
-    held = memory.space.read()
-    point, was_projected = memory.locate(held)
-    accepted = held if was_projected else point.x
-    try:
-        here = objective.first_iterate(accepted, point)
-    except BaseException:
-        objective.place(accepted)
-        raise
+    here, accepted = start.first_iterate(objective, memory)
     report.loss, report.grad_norm = objective.sign * here.loss, here.grad_norm
     return Run(objective, memory, settings, report, here, accepted)
+
+
+def _recover_start(run: Run) -> Ending | None:
+    """The loss or the gradient is not finite where the step begins."""
+    objective, report = run.objective, run.report
+    objective.calls.replay.restore_buffers()  # they may hold NaN too
+    earlier = start.retreat(objective, run.memory) if objective.calls.has_closure else None
+    if earlier is None:
+        return ending.test_start(run)
+    run.here, run.accepted, run.has_retreated = earlier, earlier.point.x, True
+    report.loss, report.grad_norm = objective.sign * earlier.loss, earlier.grad_norm
+    return None
 
 
 def _compare_objectives(run: Run) -> None:

@@ -12,6 +12,7 @@ from ..linesearch import first_step
 from ..objective.projection import Projection
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
+from .outcome import UnevaluatedStep
 from .progress import Progress
 
 
@@ -20,6 +21,7 @@ class Memory:
 
     Attributes:
         point: Where the last step ended; `None` while the rest may not agree with it.
+        previous: Where the last step began, if its end is not evaluated and it can be taken back.
         line: The search's own memory.
         projection: What is known of a closure that changes the weights.
         iteration: Completed iterations. Nothing resets it, since step schedules count on it.
@@ -32,6 +34,7 @@ class Memory:
         self.direction = direction
         self.iteration = iteration
         self.point: Point | None = None
+        self.previous: Point | None = None
         self.line: dict[str, Any] = {}
         self.progress = Progress()
         self.projection = Projection()
@@ -45,25 +48,30 @@ class Memory:
         """Whether there is a state to save, and its parameters are still what they were."""
         params = self.space.params
         are_held = all(id(param) in param_ids for param in params)
-        return self.point is not None and are_held and self._fingerprint.matches(params)
+        is_valid = self.direction.is_stochastic or self._fingerprint.matches(params)
+        return self.point is not None and are_held and is_valid
 
-    def locate(self, x: Tensor) -> tuple[Point, bool]:
-        """The point with these values, and whether they had to be put back on the manifold.
-
-        If other code has changed them, all is forgotten.
-        """
-        if self.point is not None and torch.equal(x, self.point.x):
-            return self.point, False
-        point = self.space.locate(x)
-        self.line = {}
-        self.jump_to(point)
-        return point, point.x is not x
+    def inherit(self, other: "Memory") -> None:
+        """Keep a stochastic direction's averages when only a manifold's curvature has changed."""
+        same_params = list(map(id, other.space.params)) == list(map(id, self.space.params))
+        same_layout = [(s.dtypes, s.describe()) for s in (other.space, self.space)]
+        if other.direction.is_stochastic and same_params and same_layout[0] == same_layout[1]:
+            self.direction.restore(deep_copy(other.direction.state(), self.space.layout.device))
+            self.line = other.line
 
     def jump_to(self, point: Point) -> None:
-        """Go to a point without a move to learn from."""
+        """Go to a point to which no step has led."""
         self.direction.jump()
+        self.line = self.line if self.direction.is_stochastic else {}
         self.progress = Progress()
-        self.point = point
+        self.point, self.previous = point, None
+
+    def step_to(self, step: UnevaluatedStep) -> None:
+        assert self.point is not None
+        self.direction.follow(self.point, step.point, step.size, step.direction)
+        self.progress = Progress()
+        self.previous = self.point if self.direction.is_stochastic else None
+        self.point = step.point
 
     def restart(self) -> None:
         """Forget the curvature and the step lengths that have been learnt."""
@@ -74,8 +82,8 @@ class Memory:
     def state(self) -> dict[str, Any]:
         assert self.point is not None
         state = {
-            "x": self.point.x,
-            "frames": self.space.own_frames(self.point.frames),
+            **self._describe(self.point),
+            "previous": self.previous and self._describe(self.previous),
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
@@ -83,13 +91,18 @@ class Memory:
         }
         return deep_copy(state)
 
+    def _describe(self, point: Point) -> dict[str, Any]:
+        return {"x": point.x, "frames": self.space.own_frames(point.frames)}
+
     def restore(self, state: dict[str, Any]) -> None:
         state = deep_copy(state, self.space.layout.device)
         self.direction.restore(state["direction"])
         self.line = state["line"]
-        self.projection = Projection(**state.get("projection", {}))
+        self.projection = Projection(**state["projection"])
         self.progress = Progress.from_state(state["progress"])
         self.point = self.space.point(state["x"], state["frames"])
+        if previous := state["previous"]:
+            self.previous = self.space.point(previous["x"], previous["frames"])
 
 
 def deep_copy(state: Any, device: torch.device | None = None) -> Any:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..report import Status
 from ..space.iterate import Move
 from ..space.product import Point
@@ -32,6 +34,7 @@ class UnevaluatedStep(NamedTuple):
 
     point: Point
     size: float
+    direction: Tensor
 
 
 Outcome = Step | UnevaluatedStep | Ending

@@ -22,6 +22,7 @@ def steepest_descent(run: Run) -> Proposal:
 
 
 def propose(run: Run) -> Proposal:
+    run.memory.direction.observe(run.here)
     proposal = _ask_direction(run)
     if _is_implausible(run, proposal.ray):
         run.memory.restart()
@@ -36,8 +37,11 @@ def _ask_direction(run: Run) -> Proposal:
     direction, precondition = run.memory.direction, run.settings.precondition
     is_gradient = not (direction.has_memory or direction.is_scaled or precondition)
     vector = direction.propose(run.here, precondition)
-    sensitivity = run.memory.progress.searches.sensitivity
-    return Proposal(Ray(run.objective, run.here, vector, sensitivity), is_gradient)
+    # The loss's noise matters only if the step is evaluated.
+    sensitivity = run.memory.progress.searches.sensitivity if run.needs_evaluation else 0.0
+    return Proposal(
+        Ray(run.objective, run.here, vector, sensitivity, direction.probe()), is_gradient
+    )
 
 
 def _is_implausible(run: Run, ray: Ray) -> bool:

@@ -39,6 +39,7 @@ class Run:
         accepted: The values that the parameters must hold when the run ends. They are those of
             `here`, except after an `UnevaluatedStep`.
         is_new_objective: Whether the loss has changed since the last step, as on a new batch.
+        has_retreated: Whether the last step was taken back, and none has been made since.
         last_distance: How far the last iteration moved.
     """
 
@@ -49,13 +50,14 @@ class Run:
     here: Iterate
     accepted: Tensor
     is_new_objective: bool = False
+    has_retreated: bool = False
     last_distance: float = float("inf")
 
     @property
     def needs_evaluation(self) -> bool:
         """Whether the point that the next iteration moves to must be evaluated."""
         goes_on = self.report.iterations + 1 < self.settings.max_iter
-        wanted = self.settings.search.needs_loss or self.memory.direction.learns or goes_on
+        wanted = self.settings.search.evaluates_step or self.memory.direction.learns or goes_on
         return wanted and self.objective.calls.has_closure
 
     def restore_parameters(self) -> None:

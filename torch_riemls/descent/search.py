@@ -2,17 +2,20 @@
 
 import math
 
+from ..directions.adam import Adam
 from ..linesearch import first_step
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from ..space.iterate import Move, read, root
 from .outcome import Step, UnevaluatedStep
+from .probe import AdamProbe
 from .proposal import Proposal
 from .ray import Ray
 from .run import Run
 
 # A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
 _DEEP_CUT = 1e-4
+_MOST_HALVINGS = 20  # to a millionth
 
 
 class Search:
@@ -42,8 +45,7 @@ class Search:
         """The step that the search chooses, or `None` if it fails."""
         size = self._ask_search()
         if size and size not in self.phi.trials and not self._run.needs_evaluation:
-            arrival = self.ray.point(size)
-            return arrival and UnevaluatedStep(arrival[0], size)
+            return self._unevaluated(size)
         return self.take(self._shortened_until_finite(size))
 
     def take(self, size: float) -> Step | None:
@@ -66,6 +68,14 @@ class Search:
         if size is not None and not size >= 0:
             raise ValueError(f"A search must return a positive step or None, not {size!r}.")
         return min(float(size or 0), self.phi.max_step)
+
+    def _unevaluated(self, size: float) -> UnevaluatedStep | None:
+        """The step, halved until rounding leaves its end on the manifold."""
+        for _ in range(_MOST_HALVINGS):
+            if arrival := self.ray.point(size):
+                return UnevaluatedStep(arrival[0], size, self.ray.direction)
+            size /= 2
+        return None
 
     def _shortened_until_finite(self, size: float) -> float:
         """A search may return a step that it has not tried. The budget bounds the halving."""
@@ -100,6 +110,9 @@ def _context(run: Run, proposal: Proposal) -> Context:
     # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
     if has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line):
         rule = "unit"
+    probe = None
+    if isinstance(memory.direction, Adam) and ray.probe_slope is not None:
+        probe = AdamProbe(run, memory.direction, ray.probe_slope)
     return Context(
         default_step=1.0 if has_natural_length or not ray.is_finite else 1 / ray.length,
         rule=memory.progress.searches.next_trial or rule,
@@ -109,6 +122,8 @@ def _context(run: Run, proposal: Proposal) -> Context:
         quasi_newton=quasi_newton,
         injectivity_radius=memory.space.injectivity_radius,
         curvature_pair=lambda size: _curvature_pair(run, ray, size),
+        probe=probe,
+        follows_retreat=run.has_retreated,
     )
 
 

@@ -18,6 +18,9 @@ class Direction:
     """Whether `learn` needs every move, so that each new point must be evaluated."""
     first_step = "secant"
     """The rule for the first trial while the direction has no natural length."""
+    is_stochastic = False
+    """Whether it averages over batches. Its memory then outlasts changes of the weights, of their
+    manifolds and of which parameters a batch uses, and an unevaluated step can be taken back."""
     calls_user_code = False
     """If so, the loop does not run in inference mode."""
     locking = False
@@ -35,6 +38,13 @@ class Direction:
         """Whether the step 1 is the natural one along the next proposal."""
         return False
 
+    def observe(self, here: Iterate) -> None:
+        """See the gradient, once in each iteration and before any proposal."""
+
+    def probe(self) -> Tensor | None:
+        """A second vector, along which a search may measure curvature."""
+        return None
+
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         """A flat tangent vector at `here`. The loop projects it, and checks that it descends."""
         return -preconditioned(precondition, here.point, here.gradient)
@@ -45,6 +55,10 @@ class Direction:
 
     def finish_learning(self, here: Iterate) -> None:
         """The part of `learn` that needs much memory. It runs once the move's vectors are freed."""
+
+    def follow(self, start: Point, end: Point, size: float, direction: Tensor) -> None:
+        """Follow a step whose end is not evaluated."""
+        self.jump()
 
     def reset(self) -> None:
         """Drop the memory."""

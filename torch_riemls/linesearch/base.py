@@ -21,6 +21,11 @@ class LineSearch(arguments.Settings, ABC):
     max_evaluations: int = 100
     needs_loss: bool = True
 
+    @property
+    def evaluates_step(self) -> bool:
+        """Whether a step is accepted only once the loss has been evaluated there."""
+        return self.needs_loss
+
     @abstractmethod
     def search(self, line: Line) -> float | None:
         """Return a positive step, or `None` if there is no acceptable one."""

@@ -50,6 +50,7 @@ class Calls:
 
     Attributes:
         first_result: What the closure returned the first time.
+        first_failure: The first call, if it raised an error that a shorter last step may cure.
         loss_eps: The precision of the loss's dtype.
         warnings: By their kind, for the optimizer to give when the step has ended.
     """
@@ -66,6 +67,8 @@ class Calls:
         self.has_closure = closure is not None
         self.count = 0
         self.first_result: Any = None
+        self.last_result: Any = None
+        self.first_failure: Call | None = None
         self.first_loss: Tensor | float = math.nan
         self.loss_eps = 0.0
         self.warnings: dict[str, str] = {}
@@ -77,15 +80,22 @@ class Calls:
         return time.perf_counter() - self._began
 
     def first(
-        self, has_outside_gradients: bool = False, needs_loss: bool = True, settings: object = None
+        self,
+        has_outside_gradients: bool = False,
+        needs_loss: bool = True,
+        can_retreat: bool = False,
+        settings: object = None,
     ) -> list[bool] | None:
         """Evaluate where the parameters are. Returns which have a gradient, or `None` to skip.
 
         Args:
             has_outside_gradients: Whether `backward` has run since the last step.
+            can_retreat: Whether the weights are the end of an unevaluated step.
             settings: Whatever must be equal on all ranks.
         """
-        skips = self.has_closure and not self._call_first(has_outside_gradients, needs_loss)
+        skips = self.has_closure and not self._call_first(
+            has_outside_gradients, needs_loss, can_retreat
+        )
         used = [param.grad is not None for param in self._params]
         self.ranks.join(has_gradient=any(used) or self._closure is None)
         if self.ranks.group is not None:
@@ -99,15 +109,18 @@ class Calls:
             )
         return used
 
-    def _call_first(self, has_outside_gradients: bool, needs_loss: bool) -> bool:
+    def _call_first(self, has_outside_gradients: bool, needs_loss: bool, can_retreat: bool) -> bool:
         """Whether the step can go on."""
         outside = [param.grad for param in self._params] if has_outside_gradients else []
         try:
             self.first_result = self._call()
-        except RuntimeError as error:
+        except Exception as error:
             if self._is_frozen() and "does not require grad" in str(error):
                 return True
-            raise
+            if not (can_retreat and exceptions.may_be_caused_by_weights(error)):
+                raise
+            self.first_failure = Call(Outcome.SUSPECT, error=error)
+            return True
         if self.first_result is not None:
             self.first_loss = self._as_loss(self.first_result)
             return True
@@ -129,8 +142,15 @@ class Calls:
         self, skips: bool, used: list[bool], settings: object
     ) -> tuple[bool, list[bool]]:
         ranks, loss = self.ranks, float(self.first_loss)
-        signatures, skipping, losses, caps, eps = ranks.exchange(
-            Topic.FIRST_CALL, ranks.signature(settings), skips, loss, self.cap, self.loss_eps
+        failed = self.first_failure is not None
+        signatures, skipping, failures, losses, caps, eps = ranks.exchange(
+            Topic.FIRST_CALL,
+            ranks.signature(settings),
+            skips,
+            failed,
+            loss,
+            self.cap,
+            self.loss_eps,
         )
         if len(set(signatures)) > 1:
             raise ranks.refuse(
@@ -138,6 +158,8 @@ class Calls:
                 "all parameters, in one order and with equal groups: sharding them, as FSDP and "
                 "ZeroRedundancyOptimizer do, is not supported."
             )
+        if any(failures) and not failed:
+            self.first_failure = Call(Outcome.SUSPECT)
         self.first_loss, self.cap, self.loss_eps = _mean(losses), min(caps), max(eps)
         return any(skipping), ranks.any_of(used)
 
@@ -168,12 +190,18 @@ class Calls:
             )
         return Call(outcome, _mean(losses), call.error)
 
+    def error_of(self, call: Call) -> Exception:
+        """The exception for this rank to raise for a call that has failed on some rank."""
+        return call.error or self.ranks.error_elsewhere(Topic.TRIAL)
+
     def _call(self) -> Any:
         assert self._closure is not None
         self.count += 1
         for param in self._params:  # a closure may never zero them
             param.grad = None
-        return self.replay.call(self._closure)
+        self.last_result = None  # frees its graph
+        self.last_result = self.replay.call(self._closure)
+        return self.last_result
 
     def _as_loss(self, result: Any) -> Tensor | float:
         if isinstance(result, Tensor) and result.numel() == 1 and result.is_floating_point():

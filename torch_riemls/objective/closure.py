@@ -57,28 +57,37 @@ class Objective:
         is_float32 = self.space.eps == torch.finfo(torch.float32).eps
         return self.calls.replay.precision.product_eps if is_float32 else 0.0
 
+    def first_iterate_at(self, expected: Point) -> Iterate | None:
+        """The result of the first call, or `None` if the parameters do not hold this point."""
+        iterate = self._read_first(expected, expected.x)
+        return self._with_projection(iterate) if self._written is expected.x else None
+
     def first_iterate(self, held: Tensor, point: Point) -> Iterate:
         """The result of the first call, which left the values `held`.
 
         If the point is not those, since they had to be put back on the manifold, it is evaluated.
         """
-        self._written, loss = held, self.calls.first_loss
-        if self.calls.ranks.group is not None:  # locating the point may have failed on one rank
-            self.calls.ranks.exchange(Topic.TRIAL)
-        iterate = self._read(point, loss, None, None)[0]
-        if not (iterate.is_finite and self.calls.has_closure and self.remaining >= 1):
-            return iterate
-        if held is not point.x:
+        self._written = held
+        iterate = self._read_first(point, None)
+        if held is not point.x and self._can_evaluate_near(iterate):
             with suppress(ProjectionFound):
-                return (self.at(iterate, point, None) or (iterate,))[0]
-        return (
-            self.with_mapped_gradient(iterate)
-            if self.projection.is_active and self.remaining >= 1
-            else iterate
-        )
+                return (self.at(point, point, None) or (iterate,))[0]
+        return self._with_projection(iterate)
+
+    def _read_first(self, point: Point, expected: Tensor | None) -> Iterate:
+        if self.calls.ranks.group is not None:  # one rank may have failed since the first call
+            self.calls.ranks.exchange(Topic.TRIAL)
+        return self._read(point, self.calls.first_loss, None, expected)[0]
+
+    def _with_projection(self, iterate: Iterate) -> Iterate:
+        is_needed = self.projection.is_active and self._can_evaluate_near(iterate)
+        return self.with_mapped_gradient(iterate) if is_needed else iterate
+
+    def _can_evaluate_near(self, iterate: Iterate) -> bool:
+        return iterate.is_finite and self.calls.has_closure and self.remaining >= 1
 
     def at(
-        self, start: Iterate, point: Point, velocity: Tensor | None
+        self, start: Point, point: Point, velocity: Tensor | None
     ) -> tuple[Iterate, float] | None:
         """The iterate and the slope along `velocity`; `None` if the loss is not defined there.
 
@@ -87,7 +96,7 @@ class Objective:
         """
         call = self._call_at(point.x)
         if call.outcome is Outcome.SUSPECT:
-            self._prove_that_weights_caused(call, point.x, start.point.x)
+            self.prove_that_weights_caused(call, point.x, start.x)
         if call.outcome is not Outcome.LOSS:
             self.failed_trials += call.outcome is not Outcome.NO_LOSS
             return None
@@ -142,14 +151,15 @@ class Objective:
             self._written = written
         return iterate, slope, bool(changes and changes[0] > 0)
 
-    def _prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
+    def prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
         """Raise the call's error, unless it recurs at the trial and not at the accepted point.
 
         What `max_eval` leaves no room to check is given the benefit of the doubt.
         """
-        for x, expected in ((trial, Outcome.SUSPECT), (accepted, Outcome.LOSS)):
-            if self.remaining >= 1 and self._call_at(x).outcome is not expected:
-                raise call.error or self.calls.ranks.error_elsewhere(Topic.TRIAL)
+        errors = Outcome.SUSPECT, Outcome.NOT_DEFINITE
+        for x, expected in ((trial, errors), (accepted, [Outcome.LOSS])):
+            if self.remaining >= 1 and self._call_at(x).outcome not in expected:
+                raise self.calls.error_of(call)
         self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
 
     # What follows serves a closure that changes the weights. See `projection`.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .wrappers import Wrappers
 
-_MESSAGE_VALUES = 5
+_MESSAGE_VALUES = 6  # the most that any exchange sends
 
 
 class Topic(IntEnum):

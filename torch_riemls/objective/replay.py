@@ -55,6 +55,9 @@ class _Snapshot:
 
     def restore(self) -> None:
         self.random.restore()
+        self.restore_buffers()
+
+    def restore_buffers(self) -> None:
         for module, name, buffer, values in self._buffers:
             if buffer.shape != values.shape:  # a quantization observer resizes its buffers
                 buffer.resize_(values.shape)
@@ -128,6 +131,10 @@ class Replay(ExitStack):
     def _call_with_autograd(self, function: Callable[[], Any]) -> Any:
         with self._with_autograd:
             return function()
+
+    def restore_buffers(self) -> None:
+        """Undo what the first evaluation did to the buffers. Call it before any other."""
+        self._before.restore_buffers()
 
     def rewind(self) -> None:
         """Call before each evaluation but the first."""

@@ -94,6 +94,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         report: Describes the last `step`.
     """
 
+    is_stochastic = False
+
     def __init__(
         self,
         params: Iterable[Any],
@@ -150,6 +152,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         """A direction with no memory yet. It is made anew whenever the parameters in use change."""
         return Direction()
 
+    def prepare_direction(self, direction: Direction, decay: Tensor | None) -> Tensor | None:
+        """Before each step. Returns the weight decay that the objective is to include."""
+        return decay
+
     def method_name(self) -> str:
         """Saved with the memory, so that no other method loads it."""
         raise NotImplementedError
@@ -168,7 +174,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
         for name in ignored_options(param_group, self.defaults, Options.__annotations__):
-            self._warn(name, f"{name} in a parameter group has no effect here. Remove it.")
+            self.warn_once(name, f"{name} in a parameter group has no effect here. Remove it.")
 
     @torch.compiler.disable  # traced, a step can do nothing; a compiled closure stays compiled
     def step(self, closure: Closure | None = None) -> Any:
@@ -211,13 +217,16 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         for warning in (
             calls.warnings | advice.about_ending(report, calls, changes_weights)
         ).items():
-            self._warn(*warning)
+            self.warn_once(*warning)
         return calls.first_result
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
         has_leftovers = calls.has_closure and self._leftovers.are_present(groups.params)
+        kept, can_retreat = self._stochastic_memory(groups)
         try:
-            used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
+            used = calls.first(
+                has_leftovers, self.line_search.needs_loss, can_retreat, groups.must_agree
+            )
         except Exception:
             # An invalid start is the likelier cause, and has the better message.
             if movable := groups.movable():
@@ -226,21 +235,43 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             raise
         if calls.first_result is not None and self._leftovers.keep_coming:
             calls.warnings["leftovers"] = leftovers.ADVICE
-        in_use = groups.movable(used) if used else []
+        moving = groups.movable(used) if used else []
+        if used and not (moving or math.isfinite(calls.first_loss)):
+            moving = kept  # the closure has failed before `backward`
+        in_use = sorted({*moving, *kept}) if moving else []
         if not in_use:
+            if calls.first_failure:
+                raise calls.error_of(calls.first_failure)
             self.report.loss = float(calls.first_loss)
             return ending.without_parameters(calls, skipped_by_closure=used is None)
 
         memory = self._memory_for(groups, in_use)
-        decay = groups.decay(memory.space, in_use)
+        decay = self.prepare_direction(memory.direction, groups.decay(memory.space, in_use))
         objective = Objective(
             calls, memory.space, groups.options["maximize"], decay, memory.projection
         )
-        return descend(objective, memory, self._settings(groups, in_use, memory.space), self.report)
+        moves = set(moving)
+        rates = [groups.rates[i] if i in moves else 0.0 for i in in_use]
+        return descend(objective, memory, self._settings(groups, rates, memory.space), self.report)
 
-    def _settings(self, groups: Groups, in_use: list[int], space: Space) -> Settings:
+    def _stochastic_memory(self, groups: Groups) -> tuple[list[int], bool]:
+        """The parameters to keep even if this batch does not use them, and whether the last step
+        can be taken back."""
+        if not self.is_stochastic:
+            return [], False
+        if self._memory:
+            ids = set(map(id, self._memory.space.params))
+            held = {i for i, param in enumerate(groups.params) if id(param) in ids}
+            previous: object = self._memory.previous
+        else:
+            held, previous = (
+                set(self._loaded["in_use"] if self._loaded else ()),
+                self._loaded and self._loaded["previous"],
+            )
+        return [i for i in groups.movable() if i in held], previous is not None
+
+    def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
         options, user = groups.options, self._preconditioner
-        rates = [groups.rates[i] for i in in_use]
         return Settings(
             lr=max(rates),
             max_iter=options["max_iter"],
@@ -263,6 +294,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         # Only now are the weights and curvatures sure to have been loaded too.
         if self._loaded and checkpoint.fits(self._loaded, in_use, space):
             memory.restore(self._loaded)
+        elif self._memory:
+            memory.inherit(self._memory)
         self._memory, self._loaded = memory, None
         return memory
 
@@ -295,7 +328,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         counts["func_evals"] += report.evaluations
         self._was_stuck = is_stuck
 
-    def _warn(self, kind: str, message: str) -> None:
+    def warn_once(self, kind: str, message: str) -> None:
         """Each kind once, or a training loop would repeat it at every step."""
         if kind not in self._warned:
             self._warned.add(kind)

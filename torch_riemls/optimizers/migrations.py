@@ -9,7 +9,11 @@ Record = dict[str, Any]
 def _from_format_1(record: Record) -> Record:
     memory = record["memory"]
     if memory is not None:
-        memory = memory | {"progress": _nested_progress(memory["progress"])}
+        memory = memory | {
+            "progress": _nested_progress(memory["progress"]),
+            "previous": None,
+            "projection": {},
+        }
         if record["method"] == "RiemannianLBFGS":
             memory["direction"] = _with_initial_operator(memory["direction"])
     # Evaluations were not counted, but each iteration had at least one.
