@@ -116,3 +116,20 @@ def test_ordered_eigenvectors_take_fewer_evaluations(columns, gain):
         return report.evaluations
 
     assert evaluations("auto") < evaluations(1.0) / gain
+
+
+@pytest.mark.parametrize(("weight", "fits"), [(1.0, 4), (30.0, 8)])
+def test_parts_that_are_alike_are_not_scaled_and_seldom_fitted(weight, fits, monkeypatch):
+    found, fit = [], BlockScaling.fit
+
+    def recording_fit(self, point, pairs):
+        fit(self, point, pairs)
+        found.append(self.is_identity)
+
+    def loss(a, b):
+        return a @ curvature @ a + weight * b @ curvature @ b
+
+    monkeypatch.setattr(BlockScaling, "fit", recording_fit)
+    curvature = definite(200, condition=1e4)
+    solve(LBFGS, loss, parameter(normal(200)), parameter(normal(200, seed=1)), max_iter=65)
+    assert found == [weight == 1] * fits

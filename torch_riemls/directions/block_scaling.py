@@ -16,6 +16,9 @@ from . import stiefel_scaling
 _FLOOR = 1e-3
 # Few pairs give a noisy estimate, so the logarithm of each scale is shrunk towards 0 by this much.
 _SHRINKAGE = 0.3
+# If the root mean square of what is left of the logarithms is below this, the scales are noise.
+# They would save no evaluations, and on a small problem they take a tenth of the time.
+_NEGLIGIBLE = 0.1
 
 
 class BlockScaling:
@@ -34,18 +37,25 @@ class BlockScaling:
         self._columns: list[list[Tensor]] = []  # W and M, for each Stiefel block
         self._norm: Tensor | None = None
 
+    @property
+    def is_identity(self) -> bool:
+        """True before the first fit, and after one that has found the parts alike."""
+        return self._scales is None and not self._columns
+
     def fit(self, point: Point, pairs: Sequence[Tensor]) -> None:
         """Takes batches of unit pairs, each of the shape (2, pairs, size)."""
-        partition = self._partition
+        partition, points = self._partition, self._partition.stiefel_points(point)
+        self._scales = self._norm = None
         if partition.count > 1:
-            self._scales = _scales(partition, pairs)
-        points = partition.stiefel_points(point)
+            logs = _log_scales(partition, pairs)
+            if points or logs.square().mean().item() > _NEGLIGIBLE**2:
+                self._scales = partition.spread(logs.exp().to(pairs[0].dtype))
         by_block = zip(points, *map(partition.stiefel_parts, pairs), strict=True)
         self._columns = [stiefel_scaling.fit(x.to(parts[0].dtype), parts) for x, *parts in by_block]
 
     def normalize(self, point: Point, y: Tensor) -> None:
         """Make ⟨y,Dy⟩ = 1 for the newest unit y, so that γ = ⟨s,y⟩/⟨y,y⟩ stays the right factor."""
-        if self._scales is not None or self._columns:
+        if not self.is_identity:
             self._norm = torch.dot(y, self._unnormalized(point, y))
 
     def apply(self, point: Point, v: Tensor) -> Tensor:
@@ -71,13 +81,12 @@ class BlockScaling:
         self._scales, self._columns, self._norm = state["scales"], state["columns"], state["norm"]
 
 
-def _scales(partition: Partition, pairs: Sequence[Tensor]) -> Tensor:
+def _log_scales(partition: Partition, pairs: Sequence[Tensor]) -> Tensor:
     means = torch.stack([partition.means(row) for row in _sum_of_squares(pairs)])
     means = means.to(partition.shares.dtype)
     s, y = (means + _FLOOR * (means @ partition.shares)[:, None]).log()
     logs = (s - y) / 2
-    logs = softshrink(logs - logs @ partition.shares, _SHRINKAGE)
-    return partition.spread(logs.exp().to(pairs[0].dtype))
+    return softshrink(logs - logs @ partition.shares, _SHRINKAGE)
 
 
 def _sum_of_squares(batches: Sequence[Tensor]) -> Tensor:

@@ -89,11 +89,9 @@ class Dense(Direction):
 
         point, is_first = move.end.point, not self._learnt
         matrix, self._learnt = self._matrix_at(point, precondition), True
-        if is_first and self._rescales and precondition is None:
-            early = EarlyPairs(self._space)
-            self._early = early if early.initial.has_blocks else None
-        if self._early and self._early.add(move, s, y, self._basis_at(point)):
-            self._rebuild(matrix, point)
+        early = self._early_pairs(is_first, precondition)
+        if early and early.add(move, s, y, self._basis_at(point)):
+            self._rebuild(matrix, point, early)
             return True
 
         gamma = self._first_scale(matrix, s, y) if is_first else self._enlargement(s, sy, bs)
@@ -132,16 +130,23 @@ class Dense(Direction):
         self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
         return shortfall if self._short_steps >= _SHORT_STEPS else 1.0
 
-    def _rebuild(self, matrix: Tensor, point: Point) -> None:
+    def _early_pairs(
+        self, is_first: bool, precondition: Preconditioner | None
+    ) -> EarlyPairs | None:
+        """They are kept from the first pair to the last rebuild, if the problem has parts."""
+        if is_first and self._rescales:
+            early = EarlyPairs(self._space)
+            self._early = early if early.initial.has_blocks else None
+        if precondition is not None or (self._early and self._early.is_complete):
+            self._early = None
+        return self._early
+
+    def _rebuild(self, matrix: Tensor, point: Point, early: EarlyPairs) -> None:
         """Start again from the initial operator that the pairs suggest, and apply them all."""
-        early = self._early
-        assert early is not None
         self._write_operator(point, early.initial.unscaled(point, None), matrix)
         matrix.mul_(early.initial.gamma if self._rule.inverse else 1 / early.initial.gamma)
         for s, y in early.pairs:
             apply_rule(self._rule, matrix, s, y, None)
-        if early.is_complete:
-            self._early = None
 
     def _inverse_hessian_times(self, matrix: Tensor, v: Tensor) -> Tensor:
         return matrix @ v if self._rule.inverse else torch.linalg.solve_ex(matrix, v).result

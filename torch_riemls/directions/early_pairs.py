@@ -41,10 +41,10 @@ class EarlyPairs:
         self.pairs.append(torch.stack([s, y]))
         sy, yy = (self.pairs[-1] @ y).tolist()
         self.initial.update(move, sy, yy, len(self.pairs), None)
-        is_due = len(self.pairs) in _REBUILDS
-        if is_due:
-            self.initial.refit(move.end.point, _AsVectors(self.pairs, basis))
-        return is_due
+        if len(self.pairs) not in _REBUILDS:
+            return False
+        self.initial.refit(move.end.point, _AsVectors(self.pairs, basis))
+        return True
 
     def state(self) -> dict[str, Any]:
         return {"pairs": self.pairs, "initial": self.initial.state()}

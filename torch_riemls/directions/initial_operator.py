@@ -20,6 +20,8 @@ _LONG_HISTORY = 20, 30
 _UNDAMPED_PAIRS = 12
 # The block scales are fitted to this many pairs, and kept for as many.
 _FITTED_PAIRS = 8
+# From the third fit on, one that has found the parts alike is repeated only this often.
+_IDLE_PAIRS = 32
 
 
 class Pairs(Protocol):
@@ -81,8 +83,9 @@ class ScaledOperator(InitialOperator):
 class AutomaticOperator(ScaledOperator):
     """`initial_scale="auto"`. With a preconditioner it is just `ScaledOperator`.
 
-    Without one, γ is raised for a long history, and D is a `BlockScaling` if the problem has
-    several parts. If it has only one, γ falls just halfway to each lower estimate.
+    Without one, D is a `BlockScaling` if the problem has several parts. If it has only one, γ
+    falls just halfway to each lower estimate. γ is raised for a long history, unless all
+    parameters are Stiefel matrices that D scales within.
 
     Args:
         damped: False where pairs are transported. A transport need not keep lengths, and then
@@ -108,7 +111,8 @@ class AutomaticOperator(ScaledOperator):
     def unscaled(
         self, point: Point, precondition: Preconditioner | None
     ) -> Callable[[Tensor], Tensor] | None:
-        if precondition is None and (blocks := self._blocks):
+        blocks = self._blocks
+        if precondition is None and blocks and not blocks.is_identity:
             return lambda v: blocks.apply(point, v)
         return super().unscaled(point, precondition)
 
@@ -122,16 +126,25 @@ class AutomaticOperator(ScaledOperator):
             return
         short, long = _LONG_HISTORY
         growth = min(max(0, (pairs_held - short) / (long - short)), 1)
-        self.gamma *= 1 + growth * (_LONG_HISTORY_FACTOR - 1)
+        if growth and not self._is_stiefel_only(move.end.point):
+            self.gamma *= 1 + growth * (_LONG_HISTORY_FACTOR - 1)
         # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small.
         if self._damped and self._pairs_seen > _UNDAMPED_PAIRS:
             self.gamma = max(self.gamma, math.sqrt(self.gamma) * math.sqrt(previous))
 
+    def _is_stiefel_only(self, point: Point) -> bool:
+        """Then D has lengthened the flat directions already, and a larger γ would overshoot."""
+        partition = self._partition
+        return partition is not None and len(partition.stiefel_points(point)) == len(point.frames)
+
     def refit(self, point: Point, pairs: Pairs) -> None:
-        if self._blocks and self._has_new_pair:
-            if self._pairs_seen % _FITTED_PAIRS == 0:
-                self._blocks.fit(point, pairs.newest(_FITTED_PAIRS))
-            self._blocks.normalize(point, pairs.newest_y)
+        blocks = self._blocks
+        if blocks and self._has_new_pair:
+            is_idle = blocks.is_identity and self._pairs_seen > 2 * _FITTED_PAIRS
+            if self._pairs_seen % (_IDLE_PAIRS if is_idle else _FITTED_PAIRS) == 0:
+                blocks.fit(point, pairs.newest(_FITTED_PAIRS))
+            if not blocks.is_identity:
+                blocks.normalize(point, pairs.newest_y)
         self._has_new_pair = False
 
     def state(self) -> dict[str, Any]:
