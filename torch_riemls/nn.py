@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .geometry.adapted.adapter import ROUNDING, TOLERANCE
+from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
@@ -85,7 +85,7 @@ def _nearest(x: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
     if not x.isfinite().all():
         raise ValueError(f"{name} has entries that are not finite. Initialize it first.")
     adapter = adapt(manifold, x)
-    if adapter.error(x) <= ROUNDING * torch.finfo(x.dtype).eps:
+    if adapter.error(x) <= adapter.rounding * torch.finfo(x.dtype).eps:
         return x
     nearest = adapter.nearest(x)
     if not adapter.error(nearest) <= TOLERANCE:

@@ -75,7 +75,7 @@ class Ray:
         return self._path.at(step, abs(step) * self.length)
 
     def evaluate(self, step: float) -> tuple[float, float]:
-        """φ and φ′."""
+        """φ and φ′, but see `_is_past_lowest_kink`."""
         if self._objective.remaining < 1:  # a trial can take several calls of the closure
             raise SearchEnded("max_eval is reached")
         self._store_newest()
@@ -85,7 +85,21 @@ class Ray:
             return math.inf, math.nan
         iterate, slope = result
         self._newest = step, iterate
-        return iterate.loss, slope
+        return iterate.loss, 0.0 if self._is_past_lowest_kink(iterate, slope) else slope
+
+    def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
+        """Whether the loss has fallen, and now rises only because bounds have stopped some entries.
+
+        The slope then jumps over zero at a kink of the path, and no step is flat enough for a
+        Wolfe search. But zero lies between the slopes with and without those entries, so it is
+        reported, and the search ends with the entries exactly on their bounds.
+        """
+        space, point = trial.space, trial.point
+        if not (slope > 0 and trial.loss < self.start.loss and space.may_be_held(point)):
+            return False
+        v = space.project(point, self.direction)
+        unstopped, stopped = read([(trial.euclidean, space.decode(point, v)), (trial.covector, v)])
+        return slope + (unstopped - stopped) < 0
 
     def trial(self, step: float) -> Iterate | None:
         """Calls the closure again only if the trial was dropped."""

@@ -36,10 +36,15 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
     distances = [share * space.eps**0.25 for share in _PROBE_DISTANCES]
     if objective.product_eps:  # under TF32 the gradient is noisier, and must be probed farther out
         distances.append(objective.product_eps**0.25)
-    for distance in distances:
-        if objective.remaining < 1 or not ray.is_finite:
+    if not ray.is_finite:
+        return False
+    steps = [min(distance * extent / ray.length, ray.max_step) for distance in distances]
+    # Between narrow bounds those probes are cut off before the slope can turn.
+    if (short_of_bound := space.steps_to_bounds(here.point, ray.direction)[0] / 2) < steps[0]:
+        steps.append(short_of_bound)
+    for step in steps:
+        if objective.remaining < 1:
             break
-        step = min(distance * extent / ray.length, ray.max_step)
         slope = ray.evaluate(step)[1]
         if slope >= _SLOPE_RISE * -ray.slope > 0:
             minimizer = step * ray.slope / (ray.slope - slope)

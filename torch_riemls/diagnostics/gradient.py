@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from ..objective.closure import Objective
 from ..objective.projection import Projection
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
+from ..space.iterate import Iterate, read, root
 from ..space.parameters import check_supported
 from ..space.product import Space
 from .noise import noise
@@ -60,6 +62,7 @@ def check_gradient(
     """A Taylor test along the retraction (Boumal, 2023, section 4.8). Prints a failure.
 
     The parameters and their `grad` are left as they were. float64 gives the sharper test.
+    With bounds it steps inward only, and also tests the entries that rest on them.
 
     Args:
         loss_fn: Returns the loss, and does not call `backward`.
@@ -89,11 +92,15 @@ def check_gradient(
             calls.first()
             here = objective.first_iterate(held, point)
             random = space.project(point, noise(held, seed))
-            ray = Ray(objective, here, random)
-            direction = random * (math.copysign(1, ray.slope) / (ray.length or 1))
+            slope, square = read([(here.covector, random), (random, here.lower(random))])
+            direction = random * (math.copysign(1, slope) / (root(square) or 1))
             if 0 < here.grad_norm < math.inf:
                 direction += here.gradient / here.grad_norm
-            result = _taylor(Ray(objective, here, direction))
+            if space.may_be_held(point):
+                ray = _inward_ray(objective, here, direction * space.extent(point))
+                result = _taylor(ray, 1.0, is_one_sided=True)
+            else:
+                result = _taylor(Ray(objective, here, direction), space.extent(point))
         finally:
             space.write(held)
             for param, gradient in zip(params, gradients, strict=True):
@@ -103,16 +110,39 @@ def check_gradient(
     return result
 
 
-def _taylor(ray: Ray) -> GradientCheck:
+def _inward_ray(objective: Objective, here: Iterate, direction: Tensor) -> Ray:
+    """A ray that meets no bound before the step 1, and that moves the held entries too."""
+    space, point = here.space, here.point
+    parts = space.split(direction)
+    for i, (block, x) in enumerate(zip(space.blocks, space.split(point.x), strict=True)):
+        if block.adapter and block.adapter.has_boundary:
+            inside = block.adapter.well_inside(x)
+            parts[i] = inside - x + block.adapter.clear_of_boundary(inside, parts[i])
+    direction = space.project(point, space.join(parts))
+    # Nothing is held where the gradient seems to agree with the direction.
+    ray = Ray(objective, replace(here, gradient=-direction), direction)
+    (ray.slope,) = read([(here.euclidean, space.decode(point, ray.direction))])
+    return ray
+
+
+def _differences(ray: Ray, steps: list[float], ahead: list[float], one_sided: bool) -> list[float]:
+    """Estimates of the slope, whose errors fall like the squares of the steps."""
+    if one_sided:
+        forward = [(f - ray.start.loss) / t for t, f in zip(steps, ahead, strict=True)]
+        return [2 * fine - coarse for coarse, fine in pairwise(forward)]
+    return [(f - ray.evaluate(-t)[0]) / (2 * t) for t, f in zip(steps, ahead, strict=True)]
+
+
+def _taylor(ray: Ray, extent: float, is_one_sided: bool = False) -> GradientCheck:
     start, eps = ray.start, ray.start.space.eps
-    extent = min(start.space.extent(start.point), ray.max_step)
+    extent = min(extent, ray.max_step)
     steps = [extent * step for step in _STEPS if step > _SHORTEST_STEP * eps]
-    ahead, behind = ([ray.evaluate(side * t)[0] for t in steps] for side in (1, -1))
+    ahead = [ray.evaluate(t)[0] for t in steps]
     errors = [abs(f - start.loss - t * ray.slope) for t, f in zip(steps, ahead, strict=True)]
 
-    # Central differences, extrapolated once, at the step where three in a row agree best.
-    central = [(f - b) / (2 * t) for t, f, b in zip(steps, ahead, behind, strict=True)]
-    slopes = [(4 * fine - coarse) / 3 for coarse, fine in zip(central, central[1:], strict=False)]
+    # Differences, extrapolated once, at the step where three in a row agree best.
+    differences = _differences(ray, steps, ahead, is_one_sided)
+    slopes = [(4 * fine - coarse) / 3 for coarse, fine in pairwise(differences)]
     rounding = ray.noise * eps ** (1 / 3)
     doubts = [
         abs(slopes[i] - slopes[i - 1]) + abs(slopes[i] - slopes[i + 1]) + rounding / steps[i + 1]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import geoopt
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE, Adapter
+from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.adapted.corrections import adapt
 from ..precision import FullPrecision
 from ..space.blocks import as_real
@@ -63,7 +65,8 @@ def check_manifold(
     """Check at one point what the optimizers rely on. Prints the findings if any fails.
 
     It runs the manifold's own methods, as the optimizers do: with their corrections for
-    geoopt's classes, and with projection if there is no transport.
+    geoopt's classes, and with projection if there is no transport. On a `Box` or a `Simplex`, steps
+    start from a point well inside, since only some directions lead away from an edge.
 
     Args:
         retraction: `"expmap"` checks that in place of `retr`.
@@ -104,7 +107,12 @@ def check_manifold(
 
 
 def _gap(got: Tensor, wanted: Tensor) -> Tensor:
-    return (got - wanted).norm() / wanted.norm()
+    return _ratio((got - wanted).norm(), wanted.norm())
+
+
+def _ratio(a: Tensor, b: Tensor) -> Tensor:
+    """With 0/0 = 0, for a manifold of a single point, such as a box whose bounds are equal."""
+    return (a / b).where((a != 0) | (b != 0), 0)
 
 
 def _worst(*errors: Tensor) -> Tensor:
@@ -115,12 +123,17 @@ class _Probe:
     """Each method returns the relative error of one property."""
 
     def __init__(self, adapter: Adapter, x: Tensor, seed: int) -> None:
-        self.adapter, self.x, self._seed = adapter, x, seed
+        self.adapter, self._given, self._seed = adapter, x, seed
+
+    @cached_property
+    def x(self) -> Tensor:
+        return self.adapter.well_inside(self._given)
 
     def _tangent(self, which: int) -> Tensor:
         """Long enough for curvature to show, short enough for any retraction."""
         u = self.adapter.project(self.x, noise(self.x, self._seed + which))
-        u = u * (0.3 / self.adapter.lengths(self.x, u).max())
+        u = _ratio(0.3 * u, self.adapter.lengths(self.x, u).max())
+        u = self.adapter.clear_of_boundary(self.x, u)
         rate = self.adapter.rate(self.x, u)
         return u if rate is None else u / (2 * rate).clamp_min(1)
 
@@ -138,23 +151,35 @@ class _Probe:
     def metric(self) -> Tensor:
         x, u, v = self.x, self._tangent(0), self._tangent(1)
         size = (self._inner(x, u, u).sqrt() * self._inner(x, v, v).sqrt()).abs()
-        return (self._inner(x, u, v) - self._inner(x, v, u)).abs() / size
+        return _ratio((self._inner(x, u, v) - self._inner(x, v, u)).abs(), size)
 
     def gradient(self) -> Tensor:
         x, euclidean = self.x, noise(self.x, self._seed + 2)
         gradient = self.adapter.gradient(x, euclidean)
         tangents = [self._tangent(0), self._tangent(1), self.adapter.project(x, gradient)]
-        by_metric = torch.stack([self._inner(x, gradient, u) / u.norm() for u in tangents])
-        direct = torch.stack([(as_real(euclidean) * as_real(u)).sum() / u.norm() for u in tangents])
+        by_metric = torch.stack([_ratio(self._inner(x, gradient, u), u.norm()) for u in tangents])
+        direct = torch.stack(
+            [_ratio((as_real(euclidean) * as_real(u)).sum(), u.norm()) for u in tangents]
+        )
         return _worst(_gap(by_metric, direct), _gap(tangents[-1], gradient))
 
     def retraction_stays(self) -> Tensor:
-        return self.adapter.error(self.adapter.retract(self.x, self._tangent(0)))
+        """At a boundary, also for a step that would cross it."""
+        u, adapter = self._tangent(0), self.adapter
+        error = adapter.error(adapter.retract(self.x, u))
+        if isinstance(adapter, Polyhedron):
+            across = adapter.project(self._given, noise(self.x, self._seed))
+            return _worst(error, adapter.error(adapter.retract(self._given, across)))
+        return error
 
     def retraction_order(self) -> Tensor:
         u = self._tangent(0)
-        still = (self.adapter.retract(self.x, 0 * u) - self.x).norm() / (self.x.norm() + u.norm())
-        return _worst(still, _gap(self.adapter.velocity(self.x, u)(0.0), u))
+        jump = (self.adapter.retract(self.x, 0 * u) - self.x).norm()
+        still = _ratio(jump, self.x.norm() + u.norm())
+        velocity = self.adapter.velocity(self.x, u)(0.0)
+        if isinstance(self.adapter, Polyhedron):  # its velocity is a formula, and not measured
+            velocity = (self.adapter.retract(self.x, u) - self.adapter.retract(self.x, -u)) / 2
+        return _worst(still, _gap(velocity, u))
 
     def transport_tangent(self) -> Tensor:
         y, moved = self._carry(self._tangent(0), self._tangent(1))
@@ -187,5 +212,5 @@ class _Probe:
         """T(u) = β·velocity with β = ‖u‖/‖velocity‖, for each point of a batch."""
         u = self._tangent(0)
         (y, moved), velocity = self._carry(u, u), self.adapter.velocity(self.x, u)(1.0)
-        beta = self.adapter.lengths(self.x, u) / self.adapter.lengths(y, velocity)
+        beta = _ratio(self.adapter.lengths(self.x, u), self.adapter.lengths(y, velocity))
         return _gap(moved, beta * velocity)

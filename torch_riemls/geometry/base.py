@@ -1,5 +1,6 @@
 """What the optimizers need of one manifold."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -94,6 +95,10 @@ class Geometry(ABC):
         held does not move, or only along the boundary; all other motion is *free*.
         """
         return self.project(frame, v)
+
+    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
+        """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
+        return torch.full_like(v.real, math.inf)
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         """The mean velocity and the old gradient, in the motion that is free at the step's end.

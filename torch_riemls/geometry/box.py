@@ -50,6 +50,9 @@ class Box(Geometry):
 
         return Curve(at)
 
+    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
+        return torch.where(v > 0, self._upper - frame, frame - self._lower).div_(v.abs())
+
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         free = _mask(self._place(stride.end).inside | stride.new_gradient.bool(), stride.end)
         velocity = torch.sub(stride.end, stride.start).div_(stride.t)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..manifolds.simplex import nearest_direction, nearest_on_simplex
+from ..manifolds.simplex import keeping_zeros, nearest_direction, nearest_on_simplex
 from .base import Curve, CurvePoint, Geometry, Stride
 
 
@@ -25,14 +25,16 @@ class Simplex(Geometry):
         return nearest_direction(frame, v.masked_fill(_held(frame, gradient), -math.inf))
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        # Rounding in the sum must not lift an entry that is meant to stay at zero.
-        start = frame.masked_fill((frame == 0) & (v == 0), -math.inf)
+        start = keeping_zeros(frame, v)
 
         def at(t: float, length: float) -> CurvePoint:
             y = nearest_on_simplex(torch.add(start, v, alpha=t))
             return CurvePoint(y, y, _centered(v, y == 0))
 
         return Curve(at)
+
+    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
+        return (frame / -v).where(v < 0, math.inf)
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         held, velocity = _held(stride.end, stride.new_gradient), stride.end - stride.start

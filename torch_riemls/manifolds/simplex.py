@@ -34,7 +34,7 @@ class Simplex(Embedded):
         return -nearest_direction(x, -u)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx(x + u)
+        return self.projx(keeping_zeros(x, u) + u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         return self.retr(x, u)
@@ -66,6 +66,11 @@ def nearest_on_simplex(z: Tensor) -> Tensor:
     sums = z.sort(descending=True).values.cumsum(-1)
     x = (z - ((sums - 1) / _counts(z)).amax(-1, keepdim=True)).clamp_min(0)
     return x / x.sum(-1, keepdim=True)
+
+
+def keeping_zeros(x: Tensor, u: Tensor) -> Tensor:
+    """x with −inf for each zero that u leaves alone, which rounding in the sum would else lift."""
+    return torch.where((x == 0) & (u == 0), -math.inf, x)
 
 
 def nearest_direction(x: Tensor, v: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE
-from ..geometry.adapted.corrections import least_radius
+from ..geometry.adapted.product import least_radius
 from ..geometry.base import Curve, Geometry, Stride, safe_row_norm
 from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
@@ -128,6 +128,18 @@ class Space:
         ]
         velocities, gradients = zip(*free, strict=True)
         return self.join(velocities), self.join(gradients)
+
+    def steps_to_bounds(self, point: Point, v: Tensor) -> tuple[float, float]:
+        """The steps along v at which the first and the last moving entry meet a bound."""
+        if not self._has_bounds:
+            return math.inf, math.inf
+        firsts, lasts = [], []
+        for geometry, frame, part in zip(self.geometries, point.frames, self.split(v), strict=True):
+            steps = geometry.steps_to_bounds(frame, part)
+            firsts.append(steps.where(part != 0, math.inf).amin())
+            lasts.append(steps.where(part != 0, 0).amax())
+        first, last = torch.stack([torch.stack(firsts).amin(), torch.stack(lasts).amax()]).tolist()
+        return first, last
 
     def path(self, point: Point, v: Tensor) -> Path:
         curves = self._curves(self._geometries_at(point), point, v)

@@ -75,6 +75,14 @@ class Adapter(Geometry):
         """A valid point near any tensor."""
         return self.project_point(x)
 
+    def well_inside(self, x: Tensor) -> Tensor:
+        """A point near x from which every tangent direction is feasible, for the diagnostics."""
+        return x
+
+    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
+        """A tangent vector like u, for which x ± u keep clear of any bound."""
+        return u
+
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         # The copy is for methods that write to their argument, as Lorentz's does.
         return self.manifold.egrad2rgrad(frame, euclidean.clone())

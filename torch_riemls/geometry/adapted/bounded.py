@@ -14,6 +14,8 @@ from .adapter import Adapter
 
 # A start this near to a bound, relative to the bound's size, may have been rounded in float32.
 _BOUND_ROUNDING = 1e-6
+# The diagnostics move a point inward by this share of its room, and use as much of what they gain.
+_INWARD_SHARE = 0.25
 
 
 class Polyhedron(Adapter):
@@ -25,6 +27,9 @@ class Polyhedron(Adapter):
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._exact.feasible_direction(frame, v, gradient)
+
+    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
+        return self._exact.steps_to_bounds(frame, v)
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         return self._exact.free_part(stride)
@@ -56,6 +61,16 @@ class BoxAdapter(Polyhedron):
         error = ((x - nearest) / nearest).abs().where((x != nearest) | x.isinf(), 0).amax()
         return error.where(error <= _BOUND_ROUNDING, math.inf)
 
+    def well_inside(self, x: Tensor) -> Tensor:
+        lower, upper = self.manifold.bounds(x)
+        margin = _INWARD_SHARE * (upper - lower).minimum(x.abs().clamp_min(1))
+        return x.clamp(lower + margin, upper - margin)
+
+    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
+        lower, upper = self.manifold.bounds(x)
+        room = _INWARD_SHARE * (x - lower).minimum(upper - x)
+        return u.clamp(-room, room)
+
 
 class SimplexAdapter(Polyhedron):
     _exact = Simplex()
@@ -73,3 +88,9 @@ class SimplexAdapter(Polyhedron):
 
     def nearest(self, x: Tensor) -> Tensor:
         return self.manifold.projx(x)
+
+    def well_inside(self, x: Tensor) -> Tensor:
+        return x + _INWARD_SHARE * (1 / x.shape[-1] - x)
+
+    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
+        return u / ((u / x).abs().amax(-1, keepdim=True) / _INWARD_SHARE).clamp_min(1)
