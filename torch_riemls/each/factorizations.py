@@ -1,0 +1,35 @@
+"""Keeps one member's singular matrix from raising an error for the whole batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# Each has a twin that reports which matrices failed, and does not raise.
+_TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.inv: torch.linalg.inv_ex,
+    torch.linalg.solve: torch.linalg.solve_ex,
+    torch.inverse: torch.linalg.inv_ex,
+    Tensor.inverse: torch.linalg.inv_ex,
+}
+
+
+class FailuresAsNaN(TorchFunctionMode):
+    """Inside, `cholesky`, `inv` and `solve` return NaN for each matrix on which they fail."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func not in _TWINS or "out" in kwargs:
+            return func(*args, **kwargs)
+        result, info = _TWINS[func](*args, **kwargs)
+        matrix = args[0] if args else kwargs.get("A", kwargs.get("input"))
+        # `solve` also takes one vector for each matrix, and then returns one.
+        axes = 1 if result.ndim < matrix.ndim else 2
+        failed = (info != 0).view((*info.shape, *[1] * axes))
+        return result.masked_fill(failed, math.nan)

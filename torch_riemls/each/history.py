@@ -1,0 +1,94 @@
+"""Two ways to hold each member's curvature pairs, and to apply the BFGS formula with them.
+
+Both give H = VᵀH′V + ssᵀ/⟨s,y⟩, V = I − ysᵀ/⟨s,y⟩, where H′ is the same for the earlier pairs
+and at last the diagonal H₀ (Nocedal and Wright, Numerical Optimization, equation 7.19).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.base import row_dot
+from .space import BatchSpace
+
+
+class Pair(NamedTuple):
+    """In unit vectors, so that no product leaves the dtype's range at any scale of the loss."""
+
+    s: Tensor
+    y: Tensor
+    ratio: Tensor
+    """‖s‖/‖y‖, before they were normalized."""
+    cosine: Tensor
+
+
+class LatestPairs:
+    """The last `size` pairs, in a ring for each member, for the two-loop recursion."""
+
+    def __init__(self, space: BatchSpace, size: int) -> None:
+        self._count, self._size = space.count, size
+        self._newest = space.full(0)
+        self._members = torch.arange(space.count, device=space.device).unsqueeze(-1)
+        # Row k·N + i is slot k of member i. A member that adds nothing writes to a spare slot.
+        rows, like = (size + 1) * space.count, space.full(0.0)
+        self._stored = Pair(*(like.new_ones(rows, n) for n in (space.size, space.size, 1, 1)))
+
+    def _rows(self, slots: Tensor) -> Tensor:
+        return (slots * self._count + self._members).squeeze(-1)
+
+    def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
+        self._newest = (self._newest + which) % self._size
+        rows = self._rows(torch.where(which, self._newest, self._size))
+        for store, values in zip(self._stored, pair, strict=True):
+            store.index_copy_(0, rows, values)
+
+    def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
+        """Hv, from each member's last `held` pairs and the diagonal `initial`."""
+        depth = min(int(held.amax()), self._size)
+        ages = torch.arange(depth, device=v.device).view(-1, 1, 1)
+        rows = self._rows((self._newest - ages) % self._size)
+        s, y = self._stored.s, self._stored.y
+        ratios, weights = self._stored.ratio[rows], (ages < held) / self._stored.cosine[rows]
+
+        v, alphas = v.clone(), []
+        for age in range(depth):
+            alphas.append(row_dot(s.index_select(0, rows[age]), v).mul_(weights[age]))
+            v.addcmul_(y.index_select(0, rows[age]), alphas[age], value=-1)
+        v *= initial
+        for age in reversed(range(depth)):
+            beta = row_dot(y.index_select(0, rows[age]), v).mul_(weights[age])
+            v.addcmul_(s.index_select(0, rows[age]), alphas[age] * ratios[age] - beta)
+        return v
+
+
+class AllPairs:
+    """Any number of pairs, multiplied out as H = M·H₀·Mᵀ + C.
+
+    M is the product of the Vᵀ, and C is what the formula gives for H₀ = 0. So H₀ can still change
+    in each iteration, as in L-BFGS. With n unknowns this costs what n pairs would, in a few calls.
+    """
+
+    def __init__(self, space: BatchSpace) -> None:
+        shape, like = (space.count, space.size, space.size), space.full(0.0)
+        self._m, self._c = like.new_zeros(shape), like.new_zeros(shape)
+
+    def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
+        m, c = self._m, self._c
+        begins = which & (held == 0)
+        if begins.any():
+            c.masked_fill_(begins.unsqueeze(-1), 0)
+            m.masked_fill_(begins.unsqueeze(-1), 0).diagonal(0, -2, -1).add_(begins)
+        # As row vectors. With s = y = 0 the other members' matrices stay as they are.
+        s = pair.s.where(which, 0).unsqueeze(-2)
+        y = (pair.y / pair.cosine).where(which, 0).unsqueeze(-2)
+        m.addcmul_(s.mT, y @ m, value=-1)
+        cy = y @ c
+        along_s = row_dot(y, cy) + (pair.ratio / pair.cosine).where(which, 0).unsqueeze(-2)
+        u = cy.addcmul_(s, along_s, value=-0.5)
+        c.addcmul_(s.mT, u, value=-1).addcmul_(u.mT, s, value=-1)
+
+    def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
+        """Hv, for the members that hold a pair."""
+        v = v.unsqueeze(-2)
+        return ((v @ self._m).mul_(initial.unsqueeze(-2)) @ self._m.mT + v @ self._c).squeeze(-2)

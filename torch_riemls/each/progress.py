@@ -1,0 +1,121 @@
+"""Each member's record, by which a stall, a drift or a vanished loss is noticed."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .objective import Iterates
+from .space import BatchSpace
+
+# A member has stalled after this many calls without progress, and one more for every so many
+# iterations: a long run is ill-conditioned, and its improvements come far apart.
+_PATIENCE = 6
+_ITERATIONS_PER_EXTRA_CALL = 10
+# Among thousands of members, rounding alone keeps setting some small new record. So progress is a
+# gradient below this share of the last record, or a loss that is lower by this many roundings.
+_FLATTER, _LOWER = 0.7, 4
+
+# A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
+# steps have become short, and since the last long one the loss or the gradient has vanished.
+_SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
+_VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
+
+# A step drifts if it gains less than this share of what the last did, is nearly as long, and covers
+# this share of the point's size. A few such steps can be chance, but this many end the run.
+_DWINDLING, _UNDIMINISHED, _LONG_SHARE = 0.5, 0.9, 0.01
+_DRIFTING_STEPS = 4
+
+
+class Step(NamedTuple):
+    """One call's move of each member."""
+
+    distance: Tensor
+    size: Tensor
+    """The distance as a multiple of the proposed direction."""
+    gain: Tensor
+    """The decrease that the slope predicts, which rounding does not hide."""
+
+
+class Progress:
+    """The rules are those of `descent/progress.py`, for a batch.
+
+    Attributes:
+        distance: The length of the last step, and `step_size` its multiple of the direction.
+        has_restarted: Whether the history was dropped since the loss last fell beyond its noise.
+    """
+
+    def __init__(self, space: BatchSpace, start: Iterates) -> None:
+        self._space, self._eps = space, space.eps
+        self.iterations = self._idle_calls = space.full(0)
+        self.distance = self.loss_change = space.full(math.nan)
+        self.step_size = space.full(0.0)
+        self.has_restarted = self._has_vanished = space.full(False)
+        self._first_loss = self._best_loss = self._loss_after_long_step = start.loss
+        self._best_grad_norm = self._grad_norm_after_long_step = start.grad_norm
+        self._drifting_steps = space.full(0)
+        self._drift_distance = self._drift_gain = space.full(math.inf)
+
+    @property
+    def is_stalled(self) -> Tensor:
+        return (self._idle_calls - _PATIENCE) * _ITERATIONS_PER_EXTRA_CALL >= self.iterations
+
+    @property
+    def has_converged(self) -> Tensor:
+        """Whether a minimum at zero is reached, or a parameter that no longer matters drifts."""
+        return self._has_vanished | (self._drifting_steps >= _DRIFTING_STEPS)
+
+    def record(self, moves: Tensor, start: Iterates, end: Iterates, step: Step) -> None:
+        """One call, in which the members in `moves` have stepped from `start` to `end`."""
+        self.iterations = self.iterations + moves
+        self.distance = torch.where(moves, step.distance, self.distance)
+        self.step_size = torch.where(moves, step.size, self.step_size)
+        self.loss_change = torch.where(moves, end.loss - start.loss, self.loss_change)
+        is_visible = moves & (self.loss_change.abs() > start.noise)
+        self._record_stall(is_visible, end)
+        self._record_drift(moves, is_visible, end, step)
+        self._record_vanishing(moves, start, end)
+
+    def record_restart(self, which: Tensor) -> None:
+        self.has_restarted = self.has_restarted | which
+        self._idle_calls = self._idle_calls.masked_fill(which, 0)
+
+    def is_within_rounding(self, here: Iterates) -> Tensor:
+        """Whether loss and gradient are mere rounding, beside the first loss.
+
+        A search fails there because the loss's own formula cancels, as a cross-entropy's does. A
+        first loss above 1 may only show a far start, so it counts only if the loss is now zero.
+        """
+        eps, scale = self._eps, self._first_loss.abs()
+        scale = torch.where(here.loss == 0, scale, scale.clamp_max(1))
+        return (here.loss.abs() < eps * scale) & (here.grad_norm < eps ** (2 / 3) * scale)
+
+    def _record_stall(self, is_visible: Tensor, end: Iterates) -> None:
+        flattens = end.grad_norm < _FLATTER * self._best_grad_norm
+        falls = self._best_loss - end.loss > _LOWER * self._eps * (end.loss.abs() + end.sensitivity)
+        falls |= is_visible
+        self._best_loss = torch.where(falls, end.loss, self._best_loss)
+        self._best_grad_norm = torch.where(falls | flattens, end.grad_norm, self._best_grad_norm)
+        self._idle_calls = (self._idle_calls + 1).masked_fill_(falls | flattens, 0)
+        self.has_restarted = self.has_restarted & ~is_visible
+
+    def _record_drift(self, moves: Tensor, is_visible: Tensor, end: Iterates, step: Step) -> None:
+        """On the way to a true minimizer the steps would shrink, as their gains do."""
+        begins = is_visible | (moves & (self.iterations == 1))
+        drifts = moves & (step.gain < _DWINDLING * self._drift_gain.minimum(end.noise))
+        drifts &= step.distance > _UNDIMINISHED * self._drift_distance
+        drifts &= step.distance > _LONG_SHARE * self._space.extent(end.points)
+        self._drifting_steps = (self._drifting_steps + drifts).masked_fill_(begins, 0)
+        self._drift_distance = torch.where(begins | drifts, step.distance, self._drift_distance)
+        self._drift_gain = torch.where(begins | drifts, step.gain, self._drift_gain)
+
+    def _record_vanishing(self, moves: Tensor, start: Iterates, end: Iterates) -> None:
+        is_long = moves & (self.distance > _LONG_STEP)
+        loss = torch.where(is_long, end.loss, self._loss_after_long_step)
+        grad_norm = torch.where(is_long, end.grad_norm, self._grad_norm_after_long_step)
+        self._loss_after_long_step, self._grad_norm_after_long_step = loss, grad_norm
+        # As ratios, since the products could underflow.
+        vanished = end.loss.abs().maximum(start.loss.abs()) / loss.abs() < _VANISHED_LOSS
+        vanished |= end.grad_norm / grad_norm < _VANISHED_GRADIENT
+        self._has_vanished = moves & vanished & (self.distance < _SHORT_STEP)
