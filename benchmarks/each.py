@@ -1,0 +1,184 @@
+"""`minimize_each` against a loop of `minimize`: calls, time, and growth with the members.
+
+    python benchmarks/each.py [--members 2000] [--sample 100] [--largest 200000] [--float32]
+
+The members' losses are weighted over six orders of magnitude, and no tolerance is given. The loop
+runs on a sample of the members, and its time is scaled up to all. The slowest member of a sample
+is at most the slowest of all, so the ratio of calls is an upper bound. Times are CPU times on one
+thread.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+
+import geoopt
+import torch
+
+import torch_riemls as rl
+from torch_riemls.each import minimize_each
+
+
+def poses(normal):
+    """A rotation and a shift that carry ten points onto their noisy images."""
+    rotations, points = rl.manifolds.Rotations(), normal(10, 3)
+    images = points @ rotations.projx(normal(3, 3)).mT + normal(1, 3) + 0.05 * normal(10, 3)
+
+    def losses(rotation, shift, points, images):
+        return (points @ rotation.mT + shift[:, None] - images).square().sum((1, 2))
+
+    starts = [(torch.eye(3) + 0 * normal(3, 3), rotations), (0 * normal(3), None)]
+    return losses, starts, [points, images]
+
+
+def covariances(normal):
+    """The 3×3 covariance that makes twenty samples most likely."""
+    samples = normal(20, 3) @ (torch.eye(3) + 0.3 * normal(3, 3))
+
+    def losses(covariance, scatter):
+        traces = torch.linalg.solve(covariance, scatter).diagonal(0, 1, 2).sum(-1)
+        return covariance.logdet() + traces
+
+    start = torch.eye(3) + 0 * normal(3, 3), geoopt.SymmetricPositiveDefinite()
+    return losses, [start], [samples.mT @ samples / 20 + 0.01 * torch.eye(3)]
+
+
+def rosenbrock_starts(normal):
+    def losses(x):
+        return 100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2
+
+    return losses, [(normal(2), None)], []
+
+
+def subspaces(normal):
+    """The two leading principal axes in six dimensions."""
+    samples = normal(20, 6) * torch.linspace(3, 1, 6)
+
+    def losses(basis, scatter):
+        return -(basis * (scatter @ basis)).sum((1, 2))
+
+    grassmann = rl.manifolds.Grassmann()
+    return losses, [(grassmann.projx(normal(6, 2)), grassmann)], [samples.mT @ samples]
+
+
+def peaks(normal):
+    """The centre, the positive height and width, and the baseline of a noisy Lorentzian peak."""
+    grid = torch.linspace(-5, 5, 40)
+
+    def curves(centre, shape, baseline):
+        heights, widths = shape[:, :1], shape[:, 1:]
+        return heights / (1 + ((grid - centre) / widths).square()) + baseline
+
+    def losses(centre, shape, baseline, measured):
+        return (curves(centre, shape, baseline) - measured).square().sum(-1)
+
+    measured = curves(0.5 * normal(1), (0.3 * normal(2)).exp(), normal(1)) + 0.02 * normal(40)
+    shape = 1 + 0 * normal(2), rl.manifolds.Box(0.05, 20)
+    return losses, [(0 * normal(1), None), shape, (measured[:, :1], None)], [measured]
+
+
+# The defaults were chosen on problems like the first three, and not on the last two.
+PROBLEMS = [poses, covariances, rosenbrock_starts, subspaces, peaks]
+
+
+def prepared(problem, count, dtype):
+    """A function that takes a slice of the members, and returns their losses and parameters."""
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+    losses, starts, data = problem(lambda *shape: torch.randn(count, *shape, dtype=dtype))
+    weights = 10 ** (6 * torch.rand(count, dtype=dtype) - 3)
+
+    def select(members):
+        params = [
+            torch.nn.Parameter(start[members].clone())
+            if manifold is None
+            else geoopt.ManifoldParameter(start[members].clone(), manifold=manifold)
+            for start, manifold in starts
+        ]
+        own_weights, own_data = weights[members], [each[members] for each in data]
+        return lambda: own_weights * losses(*params, *own_data), params
+
+    return select
+
+
+def timed(solve, *arguments):
+    began = time.process_time()
+    return solve(*arguments), time.process_time() - began
+
+
+def compare(problem, count, sample, dtype, rounds=3):
+    """The batch and a part of the loop take turns, so that both see the same machine."""
+    select = prepared(problem, count, dtype)
+    batch_seconds, loop_seconds, slowest = 0.0, 0.0, 0
+    for turn in range(rounds):
+        report, seconds = timed(minimize_each, *select(slice(None)))
+        batch_seconds += seconds / rounds
+        for member in range(turn, sample, rounds):
+            losses, params = select(slice(member, member + 1))
+            alone, seconds = timed(rl.minimize, losses, params)
+            loop_seconds += seconds * count / sample
+            slowest = max(slowest, alone.evaluations)
+    print(
+        f"| {problem.__name__} | {int(report.converged.sum()):,} | {report.evaluations} "
+        f"| {slowest} | {report.evaluations / slowest:.2f} | {batch_seconds:.2f} s "
+        f"| {loop_seconds:.0f} s | {loop_seconds / batch_seconds:.0f} |",
+        flush=True,
+    )
+
+
+def peak_bytes():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def grow(problem, count, dtype):
+    """Runs in a fresh process, whose peak memory is then that of this run and its data."""
+    minimize_each(*prepared(problem, 10, dtype)(slice(None)))  # loads torch's kernels
+    before = peak_bytes()
+    report, seconds = timed(minimize_each, *prepared(problem, count, dtype)(slice(None)))
+    print(
+        f"| {problem.__name__} | {count:,} | {int(report.converged.sum()):,} "
+        f"| {report.evaluations} | {seconds:.2f} s "
+        f"| {1e6 * seconds / count / report.evaluations:.2f} µs "
+        f"| {(peak_bytes() - before) / count / 1e3:.1f} kB |",
+        flush=True,
+    )
+
+
+def print_heading(*columns):
+    print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--members", type=int, default=2000)
+    parser.add_argument("--sample", type=int, default=100, help="members that the loop solves")
+    parser.add_argument("--largest", type=int, default=200_000, help="members in the last table")
+    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--only", nargs="+", choices=[each.__name__ for each in PROBLEMS])
+    options = parser.parse_args()
+    dtype = torch.float32 if options.float32 else torch.float64
+    count, sample = options.members, min(options.sample, options.members)
+    problems = [each for each in PROBLEMS if not options.only or each.__name__ in options.only]
+
+    if sample:
+        print(f"{count:,} members. The loop is timed on {sample:,} of them, and scaled up.")
+        calls, times = ("calls", "slowest alone", "ratio"), ("time", "loop", "times faster")
+        print_heading("problem", "converged", *calls, *times)
+        for problem in problems:
+            compare(problem, count, sample, dtype)
+
+    sizes = [size for size in (count, 10 * count, 100 * count) if size <= options.largest]
+    if sizes:
+        shares = "for each member and call", "memory for each member"
+        print_heading("problem", "members", "converged", "calls", "time", *shares)
+    for problem in problems[:3]:
+        for size in sizes:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                pool.apply(grow, (problem, size, dtype))
+
+
+if __name__ == "__main__":
+    main()
