@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import nn
 
-from torch_riemls import RiemannianGD, StochasticArmijo
+from torch_riemls import LineSearchAdam
 from torch_riemls.nn import constrain
 
 EPOCHS, BATCH = 30, 100
@@ -45,7 +45,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     inputs, held_out_inputs, labels, held_out_labels = digits()
     model = network()
-    train(model, RiemannianGD(model.parameters(), line_search=StochasticArmijo()), inputs, labels)
+    train(model, LineSearchAdam(model.parameters()), inputs, labels)
     weight = model[0].weight
     print(f"Held-out accuracy {accuracy(model, held_out_inputs, held_out_labels):.3f}")
     print(f"Orthogonality error {(weight.T @ weight - torch.eye(64)).abs().max():.1e}")

@@ -147,3 +147,14 @@ def test_host_reads_do_not_grow_with_the_number_of_manifolds(kind):
         return counter.count
 
     assert 0 < reads(20) <= reads(2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_adam_reads_twice_in_a_step_without_a_search(kind):
+    params = torch.nn.ParameterList(KINDS[kind](seed) for seed in range(5)).float()
+    closure = Closure(lambda *xs: sum((x - 0.1).pow(4).sum() for x in xs), *params)
+    optimizer = rl.LineSearchAdam(params, weight_decay=0.01)
+    for _ in range(12):
+        with HostReads() as reads:
+            optimizer.step(closure)
+    assert (optimizer.report.evaluations, reads.count) == (1, 2)

@@ -8,7 +8,7 @@ import lightning.pytorch as pl
 import pytest
 import torch
 from emulation import tf32
-from helpers import F32, OPTIMIZERS, close, same
+from helpers import ALL_OPTIMIZERS, F32, close, same
 from lit import Module, halves, loader, loss_of, plain_loop, trainer
 
 import torch_riemls as rl
@@ -23,7 +23,7 @@ def test_the_package_imports_no_extra():
 
 
 @pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_fit_gives_the_plain_loops_iterates(method, manual):
     module = Module(method, manual, max_iter=3)
     trainer(max_epochs=2, callbacks=[LineSearchMonitor(), ManifoldCheck()]).fit(
@@ -33,7 +33,7 @@ def test_fit_gives_the_plain_loops_iterates(method, manual):
     assert not manual or module.report.iterations == 3
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_resuming_from_a_checkpoint(method, tmp_path):
     first = trainer(max_epochs=2)
     first.fit(Module(method, max_iter=3), loader(halves()[:1]))

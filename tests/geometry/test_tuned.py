@@ -64,7 +64,6 @@ class TestTuned:
         ("ComplexSphere", "retr"),
         ("SymmetricPositiveDefinite", "expmap"),
         ("SphereProjection", "retr"),
-        ("Lorentz-wide", "expmap"),
     ],
 )
 @pytest.mark.parametrize("t", [0.1, 1.0])

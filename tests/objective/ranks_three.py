@@ -174,6 +174,12 @@ def main():
         "forward": train(wrap=lambda net: DistributedDataParallel(net).forward),
         "static graph": train(wrap=lambda net: DistributedDataParallel(net, static_graph=True)),
         "plain": train(),
+        "adam": train(
+            raises({(2, 30): ValueError(), (2, 31): ValueError()}),
+            30,
+            rl.LineSearchAdam,
+            max_iter=1,
+        ),
         "second optimizer": second_optimizer(),
         "buffers": buffers_that_the_loss_reads(),
         "no_sync": inside_no_sync(),

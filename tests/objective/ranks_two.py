@@ -9,7 +9,7 @@ import time
 import lit
 import torch
 import torch.distributed as dist
-from helpers import OPTIMIZERS, Closure, values
+from helpers import ALL_OPTIMIZERS, Closure, values
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_riemls as rl
@@ -101,7 +101,7 @@ def fit(manual, callbacks=(), epochs=2, **options):
 def main():
     torch.set_num_threads(1)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
-    results = {method.__name__: train(method) for method in OPTIMIZERS}
+    results = {method.__name__: train(method) for method in ALL_OPTIMIZERS}
     results["nan"] = train(fault=lambda call, loss: loss() * (torch.nan if call in (2, 5) else 1))
     results["linalg"] = train(fault=raises(torch.linalg.LinAlgError, 2, 5), batch_norm=True)
     results["exception"] = train(fault=raises(KeyError, 3))

@@ -5,7 +5,7 @@ from pathlib import Path
 import lit
 import pytest
 import torch
-from helpers import OPTIMIZERS, close, same, torchrun
+from helpers import ALL_OPTIMIZERS, close, same, torchrun
 
 import torch_riemls as rl
 
@@ -32,7 +32,7 @@ def agreed(ranks, scenario):
 @pytest.mark.parametrize(
     ("scenario", "method"),
     [
-        *((method.__name__, method) for method in OPTIMIZERS),
+        *((method.__name__, method) for method in ALL_OPTIMIZERS),
         *(
             (scenario, rl.RiemannianLBFGS)
             for scenario in ("given group", "micro-batches", "lightning", "lightning manual")

@@ -4,14 +4,14 @@ import copy
 
 import pytest
 import torch
-from helpers import F32, OPTIMIZERS, Closure, close, definite, normal, parameter
+from helpers import ALL_OPTIMIZERS, F32, OPTIMIZERS, Closure, close, definite, normal, parameter
 from sklearn.datasets import load_breast_cancer
 from torch import nn
 
 import torch_riemls as rl
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_one_step_sees_one_draw_and_consumes_one(method):
     x, draws = parameter(normal(4)), []
 
@@ -43,7 +43,7 @@ class Counter(nn.Module):
         return x * self.calls * self.constant
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 @pytest.mark.parametrize("fails", [False, True])
 def test_buffers_are_updated_once(method, fails):
     model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), Counter())

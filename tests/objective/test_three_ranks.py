@@ -67,6 +67,11 @@ def test_what_one_rank_decides_holds_for_all(ranks, scenario, status):
     assert result["endings"] == ["fine", "fine"] and result["alike"][1] == status
 
 
+def test_adam_takes_a_step_back_on_all(ranks):
+    result = agreed(ranks, "adam")
+    assert set(result["endings"]) == {"fine"} and result["alike"][-1] == 1
+
+
 def test_unequal_changes_of_the_weights_are_refused(ranks):
     assert "differently on different ranks" in agreed(ranks, "unequal clamp")["endings"][0]
 

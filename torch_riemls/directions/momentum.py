@@ -4,8 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..geometry.base import row_dot
 from ..space.iterate import Iterate, Move, Preconditioner, read
 from .base import Direction
+
+# A point that moves this far, in a space of curvature ±1, loses half of its momentum.
+_HALVING_DISTANCE = 0.1
 
 
 class Momentum(Direction):
@@ -13,6 +17,10 @@ class Momentum(Direction):
 
     A search can only judge a direction that descends on its batch. If β·T(d) climbs, enough of
     −Pg is added to make up for it, so that d₊ is at least as steep as −Pg.
+
+    On a sphere or in hyperbolic space, a point's momentum also fades with the distance that the
+    point moves. The retractions there flatten out, so a search does not notice that old directions
+    have begun to throw the points of an embedding about.
     """
 
     def __init__(self, beta: float) -> None:
@@ -36,7 +44,7 @@ class Momentum(Direction):
         return (descent * (1 + extra)).add_(self._last, alpha=self._beta)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
-        self._last, self._new_batch = move.direction, False
+        self._last, self._new_batch = _faded(move), False
         return True
 
     def reset(self) -> None:
@@ -47,3 +55,17 @@ class Momentum(Direction):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._last, self._new_batch = state.get("last"), state.get("new_batch", False)
+
+
+def _faded(move: Move) -> Tensor:
+    space = move.end.space
+    if not any(geometry.ndim == 1 for geometry in space.geometries):
+        return move.direction
+    vectors, covectors = map(space.split, (move.direction, move.end.lower(move.direction)))
+    parts = []
+    for geometry, v, lowered in zip(space.geometries, vectors, covectors, strict=True):
+        if geometry.ndim == 1:
+            distances = row_dot(move.step * v, move.step * lowered).abs_().sqrt_()
+            v = v / (1 + distances / _HALVING_DISTANCE)
+        parts.append(v)
+    return space.join(parts)

@@ -1,24 +1,58 @@
 """The hyperboloid model of hyperbolic space."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, row_dot, row_norm
+from .base import Curve, CurvePoint, Geometry, Stride, row_dot, row_norm
+from .stereographic import Ball, Stereographic
+
+# The wall's radius in the unit ball, as geoopt sets it for its own ball. It is at x₀ = 250·r in
+# float32 and 100,000·r in float64. geoopt's distance has the error eps·x₀², and is NaN beyond 1.
+_WALL = {torch.float32: 1 - 4e-3, torch.float64: 1 - 1e-5}
+# A point this many times eps beyond the wall was put there by the user, and not by rounding.
+_ROUNDING = 16
 
 
 class Lorentz(Geometry):
-    """The sheet −x₀² + ‖x₁:‖² = −r², x₀ > 0. The retraction is the exponential map.
+    """The sheet −x₀² + ‖x₁:‖² = −r², x₀ > 0, with the Poincaré ball's retraction and wall.
 
-    The coordinates of u are its parallel transport to the apex (r, 0, …, 0), where the first of
-    them is zero. No length is taken from the Minkowski form, which cancels far from the apex.
+    The map p = r·x₁:/(r + x₀) is an isometry onto the ball of radius r, and all work is done
+    there. The exponential map would carry far points outward at an exponential rate, to where
+    geoopt's distance is NaN. The coordinates of u are its parallel transport to the apex
+    (r, 0, …, 0), where the first of them is zero; they are also those of its image in the ball.
+
+    Args:
+        ball: The geometry of the ball. It sees points p with a first entry of zero.
     """
 
     ndim = 1
 
-    def __init__(self, squared_radius: float) -> None:
-        self._radius = math.sqrt(squared_radius)
+    def __init__(self, radius: float, ball: Stereographic) -> None:
+        self._radius, self._ball = radius, ball
+        self._last: tuple[Tensor, Tensor] | None = None
+        self.has_boundary = ball.has_boundary
+        if isinstance(ball.interior, Stereographic):
+            self.interior = Lorentz(radius, ball.interior)
+
+    @classmethod
+    def with_wall(cls, squared_radius: float, like: Tensor) -> "Lorentz":
+        radius = math.sqrt(squared_radius)
+        return cls(radius, Ball(-1 / squared_radius, radius * _WALL[like.dtype], like))
+
+    def _in_ball(self, x: Tensor) -> Tensor:
+        """Remembers the last one, so that the ball's geometry can do so too."""
+        if self._last is None or self._last[0] is not x:
+            self._last = x, _spatial(x / (1 + x[..., :1] / self._radius))
+        return self._last[1]
+
+    def _on_sheet(self, p: Tensor) -> Tensor:
+        x = p * (2 / (1 - row_dot(p, p) / self._radius**2))
+        x[..., 0] = self._radius
+        x[..., :1] = row_norm(x)  # x₀ from the others, so that the point is on the sheet exactly
+        return x
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         return _spatial(v.clone())
@@ -28,32 +62,50 @@ class Lorentz(Geometry):
         return _spatial(torch.addcmul(u, frame, lift, value=-1))
 
     def decode(self, frame: Tensor, v: Tensor) -> Tensor:
-        lever = self._lever(frame)
-        return torch.addcmul(v, row_dot(frame, v), lever)
+        return torch.addcmul(v, row_dot(frame, v), self._transport_factor(frame))
+
+    def _transport_factor(self, x: Tensor) -> Tensor:
+        """(x + apex) / (r·(r + x₀))."""
+        factor = x / (self._radius * (self._radius + x[..., :1]))
+        factor[..., 0] = 1 / self._radius
+        return factor
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        """The transpose of `decode`."""
-        return _spatial(torch.addcmul(euclidean, row_dot(self._lever(frame), euclidean), frame))
+        """The transpose of `decode`, less what presses against the wall."""
+        along = row_dot(self._transport_factor(frame), euclidean)
+        gradient = _spatial(torch.addcmul(euclidean, along, frame))
+        if not self.has_boundary:
+            return gradient
+        p = self._in_ball(frame)
+        return self._ball.gradient(p, self._ball.encode(p, gradient))
 
-    def _lever(self, x: Tensor) -> Tensor:
-        """(x + apex) / (r·(r + x₀))."""
-        lever = x / (self._radius * (self._radius + x[..., :1]))
-        lever[..., 0] = 1 / self._radius
-        return lever
+    def is_inside(self, frame: Tensor) -> Tensor:
+        return self._ball.is_inside(self._in_ball(frame))
+
+    def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
+        return self._ball.feasible_direction(self._in_ball(frame), self.project(frame, v), gradient)
+
+    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
+        start, end = self._in_ball(stride.start), self._in_ball(stride.end)
+        return self._ball.free_part(stride._replace(start=start, end=end))
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        speed = row_norm(v).clamp_min_(torch.finfo(v.dtype).tiny ** 0.5) / self._radius
+        p = self._in_ball(frame)
+        curve = (self._ball_around(p) if self.has_boundary else self._ball).curve(p, v)
 
         def at(t: float, length: float) -> CurvePoint:
-            u = self.decode(frame, v)
-            cosh, sinh = torch.cosh(speed * t), torch.sinh(speed * t)
-            y = (cosh * frame).addcmul_(sinh / speed, u)
-            y[..., 0] = self._radius
-            y[..., :1] = row_norm(y)
-            velocity = self.encode(y, u.mul_(cosh).addcmul_(sinh * speed, frame))
-            return CurvePoint(y, y, velocity, y[..., 0].square() < math.inf)
+            image = curve.at(t, length)
+            assert image is not None
+            y = self._on_sheet(image.x)
+            return CurvePoint(y, y, image.velocity, image.valid)
 
-        return Curve(at, speed / MAX_EXPONENT)
+        return Curve(at, curve.rate)
+
+    def _ball_around(self, p: Tensor) -> Ball:
+        """geoopt allows a start beyond the wall. Such a point has a wall of its own where it is."""
+        norms, wall = row_norm(p), self._radius * _WALL[p.dtype]
+        walls: Any = norms.where(norms > wall * (1 + _ROUNDING * torch.finfo(p.dtype).eps), wall)
+        return Ball(-1 / self._radius**2, walls, p)
 
 
 def _spatial(v: Tensor) -> Tensor:

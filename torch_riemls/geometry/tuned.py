@@ -51,7 +51,7 @@ def tuned_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
     if cls is geoopt.SymmetricPositiveDefinite:
         return PositiveDefinite()
     if cls is geoopt.Lorentz and manifold.k.numel() == 1:
-        return Lorentz(adapter.numbers[0])
+        return Lorentz.with_wall(adapter.numbers[0], like)
     if cls in _STEREOGRAPHIC and manifold.k.numel() == 1:
         curvature, wall = adapter.numbers
         if curvature < 0:
