@@ -102,7 +102,7 @@ class Move:
     on a tuned sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
     move, and so understate the curvature.
 
-    At a boundary the pair is *restricted* to the motion that is free at the step's end: s is the
+    With bounds the pair is *restricted* to the motion that is free at the step's end: s is the
     true displacement of the free entries, y is the change of their unprojected gradient, and β is
     1. Quasi-Newton updates then fit the Hessian of the free entries alone, whose inverse is what
     the next step needs.
@@ -128,10 +128,9 @@ class Move:
         mean_velocity, old_gradient = direction, start.gradient
         if space.tuned and space.has_compact_part and step * length > 1:
             mean_velocity = space.chord(start.point, end.point, step, direction)
-        self.is_restricted = space.may_be_held(start.point) or space.may_be_held(end.point)
+        self.is_restricted = space.has_bounds
         if self.is_restricted:
-            vectors = mean_velocity, start.euclidean, old_gradient, end.gradient
-            mean_velocity, old_gradient = space.free_part(start.point, end.point, step, *vectors)
+            mean_velocity, old_gradient = self.free_part(mean_velocity)
         if not space.tuned and self.is_restricted:
             stack = torch.stack([direction, mean_velocity, old_gradient])
             direction, mean_velocity, old_gradient = self.carry(stack)
@@ -145,6 +144,12 @@ class Move:
             velocity = space.project(end.point, velocity)
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
         self._y: Tensor | None = None
+
+    def free_part(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The restricted mean velocity and old gradient, at the start. v serves without bounds."""
+        start, end = self.start, self.end
+        vectors = v, start.euclidean, start.gradient, end.gradient
+        return end.space.free_part(start.point, end.point, self.step, *vectors)
 
     def carry(self, vectors: Tensor) -> Tensor:
         """Transport a stack of vectors in one call."""

@@ -59,14 +59,14 @@ class Space:
         self._sizes = [block.size for block in self.blocks]
         self._interiors = [geometry.interior or geometry for geometry in self.geometries]
         self._has_walls = any(geometry.interior for geometry in self.geometries)
-        self._has_bounds = any(geometry.has_boundary for geometry in self._interiors)
+        self.has_bounds = any(geometry.has_boundary for geometry in self._interiors)
 
     def _geometries_at(self, point: Point) -> list[Geometry]:
         return self.geometries if point.on_wall else self._interiors
 
     def may_be_held(self, point: Point) -> bool:
         """False if no boundary can be holding any part of the point."""
-        return self._has_bounds or point.on_wall
+        return self.has_bounds or point.on_wall
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
@@ -131,7 +131,7 @@ class Space:
 
     def steps_to_bounds(self, point: Point, v: Tensor) -> tuple[float, float]:
         """The steps along v at which the first and the last moving entry meet a bound."""
-        if not self._has_bounds:
+        if not self.has_bounds:
             return math.inf, math.inf
         firsts, lasts = [], []
         for geometry, frame, part in zip(self.geometries, point.frames, self.split(v), strict=True):
