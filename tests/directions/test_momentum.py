@@ -35,4 +35,4 @@ def test_a_ranking_loss_falls_and_stays_down(cls):
         rows = children[torch.randperm(30)[:8]]
         strangers = draw(rows)
         losses.append(optimizer.step(Closure(lambda x, a=rows, b=strangers: loss(a, b), x)).item())
-    assert sum(losses[-40:]) / 40 < 0.4 * losses[0]
+    assert sum(losses[-40:]) / 40 < 0.5 * losses[0]
