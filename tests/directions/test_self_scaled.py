@@ -132,9 +132,10 @@ class TestInPlace:
         optimizer.step(Closure(loss, *params))
         state, saved_params = optimizer.state_dict(), copy.deepcopy(params)
         wanted = run(optimizer, params)
-        for _ in range(2):
+        for in_inference_mode in (False, True):
             optimizer = DENSE(params := copy.deepcopy(saved_params), update=rule)
-            optimizer.load_state_dict(state)
+            with torch.inference_mode(in_inference_mode):
+                optimizer.load_state_dict(state)
             assert all(map(torch.equal, run(optimizer, params), wanted))
 
     def test_a_run_allocates_one_matrix_for_each_start(self, rule):
@@ -196,6 +197,12 @@ class TestOwnRules:
             def update_in_place(self, matrix, s, y, bs):
                 pass
 
+        class ReturnsARow(rl.UpdateRule):
+            def update(self, matrix, s, y):
+                return s
+
+        with pytest.raises(TypeError, match="matrix's shape"):
+            apply_rule(ReturnsARow(), identity(), start(), start(), None)
         with pytest.raises(ValueError, match="must define update"):
             DENSE([parameter(start())], update=rl.UpdateRule())
         with pytest.raises(TypeError, match="must return True"):

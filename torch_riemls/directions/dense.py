@@ -197,6 +197,9 @@ class Dense(Direction):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._matrix, self._learnt = state["matrix"], state["learnt"]
+        if self._matrix is not None and self._matrix.is_inference():
+            with torch.inference_mode(False):  # or no later step could update it in place
+                self._matrix = self._matrix.clone()
         self._short_steps = state["short_steps"]
         self._basis = state["basis"] and Basis(self._space, state["basis"], state["rotation"])
         if self._rescales and state.get("early"):

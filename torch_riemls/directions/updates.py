@@ -86,9 +86,15 @@ def apply_rule(rule: UpdateRule, matrix: Tensor, s: Tensor, y: Tensor, bs: Tenso
     """Update the matrix in place by any rule. `bs` is Bs if that is known."""
     if defined_method(rule) == "update":
         updated = rule.update(matrix.clone(), s, y)  # the rule may keep or change its argument
-        if updated is not None:
-            matrix.copy_(updated)
-        return updated is not None
+        if updated is None:
+            return False
+        if not isinstance(updated, Tensor) or updated.shape != matrix.shape:
+            raise TypeError(
+                f"{type(rule).__name__}.update must return a tensor of the matrix's shape, "
+                f"{tuple(matrix.shape)}, or None to skip the pair."
+            )
+        matrix.copy_(updated)
+        return True
     if bs is None and rule.needs_bs:
         bs = _hessian_times(rule, matrix, s)
     is_updated = rule.update_in_place(matrix, s, y, bs)
