@@ -5,6 +5,7 @@ from . import nn as nn
 from .diagnostics import check_gradient, check_manifold
 from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
+from .each import minimize_each
 from .linesearch import (
     Armijo,
     Backtracking,
@@ -78,4 +79,5 @@ __all__ = [
     "check_gradient",
     "check_manifold",
     "minimize",
+    "minimize_each",
 ]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import arguments, linesearch, stopping
 from ..descent import ending, preconditioning
 from ..descent.loop import descend
-from ..descent.memory import Memory, deep_copy
+from ..descent.memory import deep_copy
 from ..descent.outcome import Ending
 from ..descent.run import Settings
 from ..directions.base import Direction
@@ -26,6 +26,7 @@ from ..report import OptimizationWarning, Report, Status
 from ..space.parameters import check_supported
 from ..space.product import Space
 from . import advice, checkpoint
+from .carryover import Carryover
 from .groups import Groups, ignored_options
 from .migrations import Record
 
@@ -95,6 +96,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
     """
 
     is_stochastic = False
+    """Whether `make_direction` gives one that is; see `Direction.is_stochastic`."""
 
     def __init__(
         self,
@@ -139,9 +141,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     def _forget(self) -> None:
         """Set all that steps leave behind to what it is before the first."""
-        self._memory: Memory | None = None
-        self._loaded: Record | None = None  # a saved memory, until the next step takes it up
-        self._past_iterations = 0
+        self._carryover = Carryover()
         self._leftovers = leftovers.LeftoverGradients()
         self._was_alone = False
         self._was_stuck = False
@@ -213,7 +213,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self._leftovers.remember(groups.params)
             self._count(report)
 
-        changes_weights = self._memory is not None and self._memory.projection.is_found
+        memory = self._carryover.memory
+        changes_weights = memory is not None and memory.projection.is_found
         for warning in (
             calls.warnings | advice.about_ending(report, calls, changes_weights)
         ).items():
@@ -222,7 +223,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
         has_leftovers = calls.has_closure and self._leftovers.are_present(groups.params)
-        kept, can_retreat = self._stochastic_memory(groups)
+        can_retreat = self._carryover.can_retreat
         try:
             used = calls.first(
                 has_leftovers, self.line_search.needs_loss, can_retreat, groups.must_agree
@@ -235,40 +236,34 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             raise
         if calls.first_result is not None and self._leftovers.keep_coming:
             calls.warnings["leftovers"] = leftovers.ADVICE
-        moving = groups.movable(used) if used else []
-        if used and not (moving or math.isfinite(calls.first_loss)):
-            moving = kept  # the closure has failed before `backward`
-        in_use = sorted({*moving, *kept}) if moving else []
+        in_use, rates = self._choose_parameters(groups, used, calls) if used else ([], [])
         if not in_use:
             if calls.first_failure:
                 raise calls.error_of(calls.first_failure)
             self.report.loss = float(calls.first_loss)
             return ending.without_parameters(calls, skipped_by_closure=used is None)
 
-        memory = self._memory_for(groups, in_use)
+        memory = self._carryover.memory_for(groups, in_use, self._space, self.make_direction)
         decay = self.prepare_direction(memory.direction, groups.decay(memory.space, in_use))
         objective = Objective(
             calls, memory.space, groups.options["maximize"], decay, memory.projection
         )
-        moves = set(moving)
-        rates = [groups.rates[i] if i in moves else 0.0 for i in in_use]
         return descend(objective, memory, self._settings(groups, rates, memory.space), self.report)
 
-    def _stochastic_memory(self, groups: Groups) -> tuple[list[int], bool]:
-        """The parameters to keep even if this batch does not use them, and whether the last step
-        can be taken back."""
-        if not self.is_stochastic:
-            return [], False
-        if self._memory:
-            ids = set(map(id, self._memory.space.params))
-            held = {i for i, param in enumerate(groups.params) if id(param) in ids}
-            previous: object = self._memory.previous
-        else:
-            held, previous = (
-                set(self._loaded["in_use"] if self._loaded else ()),
-                self._loaded and self._loaded["previous"],
-            )
-        return [i for i in groups.movable() if i in held], previous is not None
+    def _choose_parameters(
+        self, groups: Groups, used: list[bool], calls: Calls
+    ) -> tuple[list[int], list[float]]:
+        """The positions of those that form the point, and the rate of each in this step.
+
+        A stochastic direction keeps the parameters that this batch does not use, at the rate 0.
+        """
+        moving, kept = set(groups.movable(used)), set()
+        if self.is_stochastic:
+            kept = self._carryover.positions(groups.params).intersection(groups.movable())
+        if not (moving or math.isfinite(calls.first_loss)):
+            moving = kept  # the closure has failed before `backward`
+        in_use = sorted(moving | kept) if moving else []
+        return in_use, [groups.rates[i] if i in moving else 0.0 for i in in_use]
 
     def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
         options, user = groups.options, self._preconditioner
@@ -283,29 +278,10 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             has_user_preconditioner=user is not None,
         )
 
-    def _memory_for(self, groups: Groups, in_use: list[int]) -> Memory:
-        """The last step's memory if it still serves, else a loaded one, else a new one."""
-        history_size = groups.options["history_size"]
-        if self._memory and self._memory.serves([groups.params[i] for i in in_use], history_size):
-            return self._memory
-        space = self._space(groups, in_use)
-        direction = self.make_direction(space, history_size)
-        memory = Memory(space, direction, history_size, self._iteration())
-        # Only now are the weights and curvatures sure to have been loaded too.
-        if self._loaded and checkpoint.fits(self._loaded, in_use, space):
-            memory.restore(self._loaded)
-        elif self._memory:
-            memory.inherit(self._memory)
-        self._memory, self._loaded = memory, None
-        return memory
-
     def _space(self, groups: Groups, indices: list[int]) -> Space:
         params, names = groups.select(indices)
         self.check_parameters(params, names)
         return Space(params, names, self._retraction, self._transport)
-
-    def _iteration(self) -> int:
-        return self._memory.iteration if self._memory else self._past_iterations
 
     def _counts(self) -> dict[str, int]:
         """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""
@@ -343,9 +319,9 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             "method": self.method_name(),
             "search": type(self.line_search).__name__,
             "shapes": [list(param.shape) for param in params],
-            "iteration": self._iteration(),
+            "iteration": self._carryover.iteration,
             "counts": dict(self._counts()),
-            "memory": deep_copy(self._loaded) or checkpoint.describe(self._memory, params),
+            "memory": self._carryover.saved(params),
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -369,7 +345,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return state | {
             "state": {checkpoint.KEY: self._record()},
             "process_group": GroupHandle(self.process_group),
-            **dict.fromkeys(("_memory", "_loaded", "_leftovers")),
+            **dict.fromkeys(("_carryover", "_leftovers")),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -389,5 +365,5 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 saved["line"] = {}
         super().__setstate__({"state": defaultdict(dict), "param_groups": state["param_groups"]})
         self._forget()
-        self._loaded, self._past_iterations = saved, record["iteration"]
+        self._carryover = Carryover(saved, record["iteration"])
         self._counts().update(record["counts"])

@@ -1,0 +1,66 @@
+"""Decides which memory a step starts from: the last step's, a loaded one, or a new one."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ..descent.memory import Memory, deep_copy
+from ..directions.base import Direction
+from ..space.product import Space
+from . import checkpoint
+from .groups import Groups
+from .migrations import Record
+
+
+class Carryover:
+    """What an optimizer holds between steps.
+
+    Args:
+        loaded: A saved memory. It waits for the next step, since only then are the weights and
+            the manifolds' curvatures sure to have been loaded too.
+        iteration: The count to go on from.
+    """
+
+    def __init__(self, loaded: Record | None = None, iteration: int = 0) -> None:
+        self.memory: Memory | None = None
+        self._loaded, self._iteration = loaded, iteration
+
+    @property
+    def iteration(self) -> int:
+        return self.memory.iteration if self.memory else self._iteration
+
+    @property
+    def can_retreat(self) -> bool:
+        """Whether the last step ended unevaluated, and can be taken back."""
+        if self.memory:
+            return self.memory.previous is not None
+        return bool(self._loaded and self._loaded["previous"])
+
+    def positions(self, params: Sequence[Tensor]) -> set[int]:
+        """Those of the parameters that the memory is about."""
+        if self.memory is None:
+            return set(self._loaded["in_use"] if self._loaded else ())
+        ids = set(map(id, self.memory.space.params))
+        return {index for index, param in enumerate(params) if id(param) in ids}
+
+    def memory_for(
+        self,
+        groups: Groups,
+        in_use: list[int],
+        make_space: Callable[[Groups, list[int]], Space],
+        make_direction: Callable[[Space, int | None], Direction],
+    ) -> Memory:
+        history_size, old = groups.options["history_size"], self.memory
+        if old and old.serves([groups.params[i] for i in in_use], history_size):
+            return old
+        space = make_space(groups, in_use)
+        memory = Memory(space, make_direction(space, history_size), history_size, self.iteration)
+        if self._loaded and checkpoint.fits(self._loaded, in_use, space):
+            memory.restore(self._loaded)
+        elif old:
+            memory.inherit(old)
+        self.memory, self._loaded = memory, None
+        return memory
+
+    def saved(self, params: Sequence[Tensor]) -> Record | None:
+        return deep_copy(self._loaded) or checkpoint.describe(self.memory, params)
