@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The release that the tests and the published figures use.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint bench gpu-check clean
+.PHONY: demo test lint docs bench gpu-check clean
 
 demo: $(VENV)/with-examples
 	$(BIN)/python examples/demo.py
@@ -18,18 +18,25 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/with-docs
+	NO_MKDOCS_2_WARNING=1 PATH="$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+	@echo "Open site/index.html"
+
 bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/race.py --plot output/race.png
 	$(BIN)/python benchmarks/overhead.py
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/counts.py
-	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/training.py --plot output/training.png
+	$(BIN)/python benchmarks/fits.py
+	$(BIN)/python benchmarks/bounds.py
+	$(BIN)/python benchmarks/each.py
 
 gpu-check: $(VENV)/with-test
 	$(BIN)/python benchmarks/gpu_check.py
 
 clean:
-	rm -rf $(VENV) output build *.egg-info
+	rm -rf $(VENV) output site build *.egg-info
 
 $(VENV)/with-%: setup.cfg
 	test -d $(VENV) || $(PYTHON) -m venv $(VENV)

@@ -88,7 +88,11 @@ def test_the_docs_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in rl.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert [
+        name
+        for name in (*rl.__all__, *rl.manifolds.__all__)
+        if not re.search(rf"(?m)^::: \S+\.{name}$", reference)
+    ] == []
 
 
 def test_the_plots_show_the_data():
