@@ -1,4 +1,7 @@
-"""Every way in which a run ends. These functions return the `Ending`, and change nothing."""
+"""Every way in which a run ends. These functions return an `Ending` or `None`, and never move.
+
+Asking the user's stopping rule does bring the report and the parameters up to date for it.
+"""
 
 import math
 
@@ -10,6 +13,7 @@ from .outcome import Ending
 from .run import Run
 
 PRECISION_USED_UP = Ending(Status.CONVERGED, "the precision of the dtype is used up")
+DRIFTING = Ending(Status.CONVERGED, "the loss no longer depends on the parameters that still move")
 SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
@@ -43,13 +47,13 @@ def without_parameters(calls: Calls, skipped_by_closure: bool) -> Ending:
 
 def is_dead_end(end: Ending) -> bool:
     """Whether the run has ended because no step could be found."""
-    return end in (PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
+    return end in (PRECISION_USED_UP, DRIFTING, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
 
 
 def test(run: Run) -> Ending | None:
     """Asked before each iteration."""
     end = _test_stopping_rule(run) or _test_convergence(run) or _test_iterations(run)
-    return _agreed(run, end) or test_budget(run)
+    return _agree_across_ranks(run, end) or test_budget(run)
 
 
 def test_budget(run: Run) -> Ending | None:
@@ -57,13 +61,13 @@ def test_budget(run: Run) -> Ending | None:
     if run.objective.remaining >= 1 or not run.needs_evaluation:
         return None
     spent = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
-    return _agreed(run, _test_stopping_rule(run)) or spent
+    return _agree_across_ranks(run, _test_stopping_rule(run)) or spent
 
 
 def after_last_iteration(run: Run) -> Ending:
     """After a step to a point that is not evaluated, where no convergence can be tested."""
     last = Ending(Status.MAX_ITERATIONS, f"iteration {run.report.iterations} was the last")
-    return _agreed(run, _test_stopping_rule(run)) or last
+    return _agree_across_ranks(run, _test_stopping_rule(run)) or last
 
 
 def give_up(run: Run, failure: Ending) -> Ending:
@@ -79,6 +83,8 @@ def _test_convergence(run: Run) -> Ending | None:
         return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
     if min(run.last_distance, abs(run.report.loss_change)) < settings.tolerance_change:
         return Ending(Status.CONVERGED, "the change is within tolerance_change")
+    if run.memory.progress.drift.is_drifting:
+        return DRIFTING
     return PRECISION_USED_UP if run.memory.progress.has_converged else None
 
 
@@ -103,7 +109,7 @@ def _test_stopping_rule(run: Run) -> Ending | None:
     return Ending(status, f"ended by {' and '.join(map(repr, met))}")
 
 
-def _agreed(run: Run, end: Ending | None) -> Ending | None:
+def _agree_across_ranks(run: Run, end: Ending | None) -> Ending | None:
     """Clocks and callbacks differ between ranks. If the run ends on one, it ends on all."""
     ranks = run.objective.calls.ranks
     if ranks.group is None:

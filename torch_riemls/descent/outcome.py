@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
 
 class UnevaluatedStep(NamedTuple):
-    """The last step of a run, if nothing needs the loss where it ends."""
+    """A move to a point that is not evaluated. Only the last iteration of a `step` can make one."""
 
     point: Point
     size: float

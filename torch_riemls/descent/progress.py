@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..objective.closure import RELIABLE_DIGITS
 from ..space.iterate import Iterate
 from .outcome import Step
 
@@ -14,6 +15,7 @@ _ITERATIONS_PER_EXTRA_EVALUATION = 10
 
 # A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
 # steps have become short, and since the last long one the loss or the gradient has vanished.
+# The distances are absolute, because near zero the point has no size to compare them with.
 _SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
 _VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
 
@@ -36,6 +38,7 @@ class Stall:
     """Notices that the steps no longer lower the loss or the gradient's norm.
 
     Attributes:
+        best_grad_norm: At the last iteration that counted as progress.
         idle_evaluations: Made since either last fell, or since the loss changed beyond its noise.
         has_restarted: Whether the memory was dropped since the loss last changed beyond its noise.
     """
@@ -95,7 +98,7 @@ class ZeroMinimum:
         A search fails there because the loss's own formula cancels, as a cross-entropy's does.
         """
         eps, scale = here.space.eps, min(self.peak_loss, 1.0)
-        return abs(here.loss) < eps * scale and here.grad_norm < eps ** (2 / 3) * scale
+        return abs(here.loss) < eps * scale and here.grad_norm < eps**RELIABLE_DIGITS * scale
 
 
 @dataclass
@@ -113,6 +116,10 @@ class Drift:
     count: int = 0
     distance: float = math.inf
     gain: float = math.inf
+
+    @property
+    def is_drifting(self) -> bool:
+        return self.count >= _DRIFTING_STEPS
 
     def record(self, step: Step, change: float) -> None:
         move = step.move
@@ -193,5 +200,5 @@ class Progress:
         self.stall.record(step, change)
         self.zero.record(step)
         self.drift.record(step, change)
-        self.has_converged = self.zero.is_reached_by(step) or self.drift.count >= _DRIFTING_STEPS
+        self.has_converged = self.zero.is_reached_by(step) or self.drift.is_drifting
         self.loss, self.grad_norm = here.loss, here.grad_norm

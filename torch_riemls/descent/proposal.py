@@ -27,7 +27,7 @@ def propose(run: Run) -> Proposal:
     if _is_implausible(run, proposal.ray):
         run.memory.restart()
         proposal = _ask_direction(run)
-    if proposal.is_gradient or proposal.ray.descends:
+    if proposal.ray.descends or (proposal.is_gradient and not proposal.ray.is_finite):
         return proposal
     run.report.nondescent_directions += 1
     return _replace_nondescent(run, proposal)
@@ -35,7 +35,7 @@ def propose(run: Run) -> Proposal:
 
 def _ask_direction(run: Run) -> Proposal:
     direction, precondition = run.memory.direction, run.settings.precondition
-    is_gradient = not (direction.has_memory or direction.is_scaled or precondition)
+    is_gradient = direction.is_gradient and precondition is None
     vector = direction.propose(run.here, precondition)
     # The loss's noise matters only if the step is evaluated.
     sensitivity = run.memory.progress.searches.sensitivity if run.needs_evaluation else 0.0

@@ -40,9 +40,15 @@ def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
         and not phi.is_unverifiable(size)
     ]
     step = searches[-1].take(min(sufficient, key=phi.change, default=0.0))
-    if step is None and run.objective.remaining < 1 and phi.trials:
-        run.memory.progress.searches.next_trial = _RESUMED_SHARE * min(phi.trials) / run.settings.lr
+    if step is None and run.objective.remaining < 1:
+        _remember_where_to_resume(run, searches[-1])
     return step
+
+
+def _remember_where_to_resume(run: Run, search: Search) -> None:
+    """`max_eval` has cut the search short. The next `step` goes on below its trials."""
+    if trials := search.phi.trials:
+        run.memory.progress.searches.next_trial = _RESUMED_SHARE * min(trials) / run.settings.lr
 
 
 def _test_stationarity_early(run: Run, searches: list[Search]) -> Outcome | None:
@@ -99,7 +105,10 @@ def after_stall(run: Run) -> Outcome | None:
 
 
 def after_deep_cuts(memory: Memory) -> None:
-    """Pairs from one wild move can make every direction far too long while they are kept."""
+    """Drop the memory if the searches keep only a tiny part of each quasi-Newton step.
+
+    One pair from a very long move can make every direction far too long while it is kept.
+    """
     if memory.progress.searches.deep_cuts >= _MOST_DEEP_CUTS:
         memory.restart()
 

@@ -38,11 +38,19 @@ class Direction:
         """Whether the step 1 is the natural one along the next proposal."""
         return False
 
+    @property
+    def is_gradient(self) -> bool:
+        """Whether the next proposal is just −Pg, so that a second search along it is pointless.
+
+        Override it if a direction without memory is something else.
+        """
+        return not (self.has_memory or self.is_scaled)
+
     def observe(self, here: Iterate) -> None:
         """See the gradient, once in each iteration and before any proposal."""
 
     def probe(self) -> Tensor | None:
-        """A second vector, along which a search may measure curvature."""
+        """For `Adam` only: a second vector, along which its search measures curvature."""
         return None
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:

@@ -24,7 +24,7 @@ _RETURNS_NO_LOSS = (
 )
 
 
-class Outcome(IntEnum):
+class Result(IntEnum):
     """Of one call. The worst on any rank counts for all."""
 
     LOSS = 0
@@ -36,7 +36,7 @@ class Outcome(IntEnum):
 
 
 class Call(NamedTuple):
-    outcome: Outcome
+    result: Result
     loss: Tensor | float = math.nan
     error: Exception | None = None
     """Only on the rank where it arose."""
@@ -119,7 +119,7 @@ class Calls:
                 return True
             if not (can_retreat and exceptions.may_be_caused_by_weights(error)):
                 raise
-            self.first_failure = Call(Outcome.SUSPECT, error=error)
+            self.first_failure = Call(Result.SUSPECT, error=error)
             return True
         if self.first_result is not None:
             self.first_loss = self._as_loss(self.first_result)
@@ -153,13 +153,13 @@ class Calls:
             self.loss_eps,
         )
         if len(set(signatures)) > 1:
-            raise ranks.refuse(
+            raise ranks.disband(
                 "The ranks' optimizers hold different parameters or options. Each rank must hold "
                 "all parameters, in one order and with equal groups: sharding them, as FSDP and "
                 "ZeroRedundancyOptimizer do, is not supported."
             )
         if any(failures) and not failed:
-            self.first_failure = Call(Outcome.SUSPECT)
+            self.first_failure = Call(Result.SUSPECT)
         self.first_loss, self.cap, self.loss_eps = _mean(losses), min(caps), max(eps)
         return any(skipping), ranks.any_of(used)
 
@@ -167,28 +167,28 @@ class Calls:
         """Evaluate at a trial, in the surroundings of the first call."""
         self.replay.rewind()
         try:
-            result = self._call()
+            returned = self._call()
         except torch.linalg.LinAlgError as error:
-            call = Call(Outcome.NOT_DEFINITE, error=error)
+            call = Call(Result.NOT_DEFINITE, error=error)
         except Exception as error:
             if not exceptions.may_be_caused_by_weights(error):
                 raise
-            call = Call(Outcome.SUSPECT, error=error)
+            call = Call(Result.SUSPECT, error=error)
         else:
-            is_none = result is None
-            call = Call(Outcome.NO_LOSS) if is_none else Call(Outcome.LOSS, self._as_loss(result))
+            is_none = returned is None
+            call = Call(Result.NO_LOSS) if is_none else Call(Result.LOSS, self._as_loss(returned))
         if self.ranks.group is None:
             return call
-        outcomes, losses, changes = self.ranks.exchange(
-            Topic.TRIAL, call.outcome, float(call.loss), weights_changed_by().nan_to_num().item()
+        results, losses, changes = self.ranks.exchange(
+            Topic.TRIAL, call.result, float(call.loss), weights_changed_by().nan_to_num().item()
         )
-        outcome = Outcome(int(max(outcomes)))
-        if outcome is Outcome.LOSS and len(set(changes)) > 1:
+        worst = Result(int(max(results)))
+        if worst is Result.LOSS and len(set(changes)) > 1:
             raise ValueError(
                 "The closure changes the weights differently on different ranks, so the replicas "
                 "would drift apart. Make the same change on all ranks, or none."
             )
-        return Call(outcome, _mean(losses), call.error)
+        return Call(worst, _mean(losses), call.error)
 
     def error_of(self, call: Call) -> Exception:
         """The exception for this rank to raise for a call that has failed on some rank."""

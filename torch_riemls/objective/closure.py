@@ -9,9 +9,12 @@ from torch import Tensor
 from ..space.iterate import Iterate
 from ..space.product import Point, Space
 from . import exceptions, projection
-from .calls import Call, Calls, Outcome
+from .calls import Call, Calls, Result
 from .projection import Projection, ProjectionFound
 from .ranks import Topic
+
+# The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
+RELIABLE_DIGITS = 2 / 3
 
 
 class Objective:
@@ -48,8 +51,8 @@ class Objective:
 
     @property
     def resolution(self) -> float:
-        """The relative error to expect of the loss: a third of its digits may have cancelled."""
-        return max(self.calls.loss_eps, self.space.eps) ** (2 / 3)
+        """The relative error to expect of the loss."""
+        return max(self.calls.loss_eps, self.space.eps) ** RELIABLE_DIGITS
 
     @property
     def product_eps(self) -> float:
@@ -59,8 +62,8 @@ class Objective:
 
     def first_iterate_at(self, expected: Point) -> Iterate | None:
         """The result of the first call, or `None` if the parameters do not hold this point."""
-        iterate = self._read_first(expected, expected.x)
-        return self._with_projection(iterate) if self._written is expected.x else None
+        iterate, change = self._read_first(expected, expected.x)
+        return self._with_projection(iterate) if change == 0 else None
 
     def first_iterate(self, held: Tensor, point: Point) -> Iterate:
         """The result of the first call, which left the values `held`.
@@ -68,16 +71,17 @@ class Objective:
         If the point is not those, since they had to be put back on the manifold, it is evaluated.
         """
         self._written = held
-        iterate = self._read_first(point, None)
+        iterate = self._read_first(point, None)[0]
         if held is not point.x and self._can_evaluate_near(iterate):
             with suppress(ProjectionFound):
                 return (self.at(point, point, None) or (iterate,))[0]
         return self._with_projection(iterate)
 
-    def _read_first(self, point: Point, expected: Tensor | None) -> Iterate:
+    def _read_first(self, point: Point, expected: Tensor | None) -> tuple[Iterate, float]:
         if self.calls.ranks.group is not None:  # one rank may have failed since the first call
             self.calls.ranks.exchange(Topic.TRIAL)
-        return self._read(point, self.calls.first_loss, None, expected)[0]
+        iterate, _, change = self._read(point, self.calls.first_loss, None, expected)
+        return iterate, change
 
     def _with_projection(self, iterate: Iterate) -> Iterate:
         is_needed = self.projection.is_active and self._can_evaluate_near(iterate)
@@ -95,13 +99,13 @@ class Objective:
             start: An accepted point, at which the closure is known to work.
         """
         call = self._call_at(point.x)
-        if call.outcome is Outcome.SUSPECT:
+        if call.result is Result.SUSPECT:
             self.prove_that_weights_caused(call, point.x, start.x)
-        if call.outcome is not Outcome.LOSS:
-            self.failed_trials += call.outcome is not Outcome.NO_LOSS
+        if call.result is not Result.LOSS:
+            self.failed_trials += call.result is not Result.NO_LOSS
             return None
-        iterate, slope, was_changed = self._read(point, call.loss, velocity, point.x)
-        if (was_changed or self.projection.is_active) and iterate.is_finite:
+        iterate, slope, change = self._read(point, call.loss, velocity, point.x)
+        if (change > 0 or self.projection.is_active) and iterate.is_finite:
             return self._follow_projection(iterate, call, velocity)
         return iterate, slope
 
@@ -131,8 +135,8 @@ class Objective:
 
     def _read(
         self, point: Point, loss: Tensor | float, velocity: Tensor | None, written: Tensor | None
-    ) -> tuple[Iterate, float, bool]:
-        """The iterate, the slope, and whether the closure has changed the values `written`."""
+    ) -> tuple[Iterate, float, float]:
+        """The iterate, the slope, and how far the parameters are from the values `written`."""
         space, ranks = self.space, self.calls.ranks
         scalars = [] if written is None else [self._change_from(written)]
         euclidean = space.layout.gather(_dense_gradients(space.params))
@@ -147,18 +151,18 @@ class Objective:
             loss = loss + torch.dot(shrinkage, point.x) / 2
             euclidean += shrinkage
         iterate, slope, changes = Iterate.at(space, point, loss, euclidean, velocity, scalars)
-        if changes == [0]:
+        if changes == [0]:  # so they need not be written again
             self._written = written
-        return iterate, slope, bool(changes and changes[0] > 0)
+        return iterate, slope, sum(changes)
 
     def prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
         """Raise the call's error, unless it recurs at the trial and not at the accepted point.
 
         What `max_eval` leaves no room to check is given the benefit of the doubt.
         """
-        errors = Outcome.SUSPECT, Outcome.NOT_DEFINITE
-        for x, expected in ((trial, errors), (accepted, [Outcome.LOSS])):
-            if self.remaining >= 1 and self._call_at(x).outcome not in expected:
+        errors = Result.SUSPECT, Result.NOT_DEFINITE
+        for x, expected in ((trial, errors), (accepted, [Result.LOSS])):
+            if self.remaining >= 1 and self._call_at(x).result not in expected:
                 raise self.calls.error_of(call)
         self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
 
@@ -178,10 +182,12 @@ class Objective:
                 if self.remaining < 1:
                     return None
                 earlier, call = call, self._call_at(left)
-                if call.outcome is not Outcome.LOSS:
+                if call.result is not Result.LOSS:
                     return None
-                change = abs(float(call.loss) - float(earlier.loss))
-                known.comes_last = known.comes_last or change > self.resolution * abs(iterate.loss)
+                difference = abs(float(call.loss) - float(earlier.loss))
+                known.comes_last = known.comes_last or difference > self.resolution * abs(
+                    iterate.loss
+                )
                 left = space.read()
         iterate = self._read(space.locate(left), call.loss, None, None)[0]
         if known.is_active:
@@ -194,7 +200,7 @@ class Objective:
         """The same point, with the part of the gradient that the closure's projection lets act."""
         space, x, gradient = self.space, iterate.point.x, iterate.euclidean
         probed, inverse_step = projection.probe(space, x, gradient)
-        if self._call_at(probed).outcome is not Outcome.LOSS:
+        if self._call_at(probed).result is not Result.LOSS:
             return iterate
         projected = space.read()
         self.projection.is_active = projection.is_beyond_rounding(space, probed, projected)

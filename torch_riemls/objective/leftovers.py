@@ -30,8 +30,8 @@ class LeftoverGradients:
         LeftoverGradients._last_to_step = id(self)
         self._left = [(param.grad, _version(param.grad)) for param in params]
 
-    def are_present(self, params: Sequence[Tensor]) -> bool:
-        """Call before a step. Whether gradients have been computed since the last one."""
+    def look_for_new(self, params: Sequence[Tensor]) -> bool:
+        """Call once before a step. Returns whether gradients were computed since the last one."""
         left, self._left = self._left, []
         is_other_optimizers = bool(left) and self._last_to_step != id(self)
         if len(left) != len(params):

@@ -99,7 +99,7 @@ class Ranks:
         """After the closure's first call, decide whether this step is shared.
 
         A closure that gets its gradient without calling a wrapper works alone. One that fails or
-        skips its batch may not have reached the wrapper, and is taken to be as it was before.
+        skips its batch may not have reached the wrapper, so it works alone only if the last did.
         """
         if self._wrappers and self.group is None and not self._has_joined:
             self.group = self._wrappers.group(only_if_called=has_gradient or self._was_alone)
@@ -131,8 +131,8 @@ class Ranks:
         source = "The closure" if is_in_closure else "A callback or other code in the step"
         return RuntimeError(f"{source} raised an exception on another rank.")
 
-    def refuse(self, message: str) -> ValueError:
-        """An error that all ranks raise together, after which they cannot work as one."""
+    def disband(self, message: str) -> ValueError:
+        """Send nothing more in this step. All ranks call this together, and raise its result."""
         self._can_communicate = False
         return ValueError(message)
 

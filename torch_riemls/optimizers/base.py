@@ -95,9 +95,6 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         report: Describes the last `step`.
     """
 
-    is_stochastic = False
-    """Whether `make_direction` gives one that is; see `Direction.is_stochastic`."""
-
     def __init__(
         self,
         params: Iterable[Any],
@@ -137,7 +134,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         super().__init__(
             params, defaults | {"weight_decay": weight_decay, "maximize": bool(maximize)}
         )
-        self._counts()
+        self._ensure_counters()
 
     def _forget(self) -> None:
         """Set all that steps leave behind to what it is before the first."""
@@ -211,7 +208,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             report.evaluations, report.seconds = calls.count, calls.seconds
             self._was_alone = ranks.group is None
             self._leftovers.remember(groups.params)
-            self._count(report)
+            self._add_to_counters(report)
 
         memory = self._carryover.memory
         changes_weights = memory is not None and memory.projection.is_found
@@ -222,7 +219,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return calls.first_result
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
-        has_leftovers = calls.has_closure and self._leftovers.are_present(groups.params)
+        has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         can_retreat = self._carryover.can_retreat
         try:
             used = calls.first(
@@ -257,9 +254,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
 
         A stochastic direction keeps the parameters that this batch does not use, at the rate 0.
         """
-        moving, kept = set(groups.movable(used)), set()
-        if self.is_stochastic:
-            kept = self._carryover.positions(groups.params).intersection(groups.movable())
+        moving, kept = set(groups.movable(used)), self._carryover.kept(groups)
         if not (moving or math.isfinite(calls.first_loss)):
             moving = kept  # the closure has failed before `backward`
         in_use = sorted(moving | kept) if moving else []
@@ -283,7 +278,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         self.check_parameters(params, names)
         return Space(params, names, self._retraction, self._transport)
 
-    def _counts(self) -> dict[str, int]:
+    def _ensure_counters(self) -> dict[str, int]:
         """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""
         first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
         counts = {} if first is None else self.state[first]
@@ -291,7 +286,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             counts.setdefault(name, 0)
         return counts
 
-    def _count(self, report: Report) -> None:
+    def _add_to_counters(self, report: Report) -> None:
         """As torch does, count an iteration that cannot move; but only once at the same point.
 
         Loops written for torch end when `n_iter` grows by one, or when it no longer grows.
@@ -299,7 +294,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         is_stuck = not report.iterations and ending.is_dead_end(
             Ending(report.status, report.message)
         )
-        counts = self._counts()
+        counts = self._ensure_counters()
         counts["n_iter"] += report.iterations + (is_stuck and not self._was_stuck)
         counts["func_evals"] += report.evaluations
         self._was_stuck = is_stuck
@@ -320,7 +315,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             "search": type(self.line_search).__name__,
             "shapes": [list(param.shape) for param in params],
             "iteration": self._carryover.iteration,
-            "counts": dict(self._counts()),
+            "counts": dict(self._ensure_counters()),
             "memory": self._carryover.saved(params),
         }
 
@@ -366,4 +361,4 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         super().__setstate__({"state": defaultdict(dict), "param_groups": state["param_groups"]})
         self._forget()
         self._carryover = Carryover(saved, record["iteration"])
-        self._counts().update(record["counts"])
+        self._ensure_counters().update(record["counts"])

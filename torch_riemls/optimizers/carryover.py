@@ -36,12 +36,14 @@ class Carryover:
             return self.memory.previous is not None
         return bool(self._loaded and self._loaded["previous"])
 
-    def positions(self, params: Sequence[Tensor]) -> set[int]:
-        """Those of the parameters that the memory is about."""
-        if self.memory is None:
-            return set(self._loaded["in_use"] if self._loaded else ())
-        ids = set(map(id, self.memory.space.params))
-        return {index for index, param in enumerate(params) if id(param) in ids}
+    def kept(self, groups: Groups) -> set[int]:
+        """The positions of the parameters whose averages a stochastic direction holds."""
+        if self.memory and self.memory.direction.is_stochastic:
+            ids = set(map(id, self.memory.space.params))
+            return {index for index in groups.movable() if id(groups.params[index]) in ids}
+        if self._loaded and self._loaded["is_stochastic"]:
+            return set(groups.movable()).intersection(self._loaded["in_use"])
+        return set()
 
     def memory_for(
         self,

@@ -21,6 +21,7 @@ def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
         return None
     return memory.state() | {
         "in_use": [position[id(param)] for param in memory.space.params],
+        "is_stochastic": memory.direction.is_stochastic,
         "dtypes": memory.space.dtypes,
         "blocks": memory.space.describe(),
     }

@@ -11,6 +11,7 @@ def _from_format_1(record: Record) -> Record:
     if memory is not None:
         memory = memory | {
             "progress": _nested_progress(memory["progress"]),
+            "is_stochastic": False,
             "previous": None,
             "projection": {},
         }
