@@ -238,3 +238,13 @@ def test_maximize_finds_the_leading_eigenvalues():
     x = parameter(torch.full((20, 4), 0.5, dtype=F64), geoopt.Sphere())
     report = minimize_each(lambda: torch.einsum("ni,nij,nj->n", x, matrices, x), x, maximize=True)
     close(report.loss, torch.linalg.eigvalsh(matrices)[:, -1], 1e-12)
+
+
+@DTYPES
+def test_a_box_that_is_narrower_than_any_probe(dtype):
+    a, b = normal(30, 8, 3, dtype=dtype), normal(30, 8, seed=1, dtype=dtype)
+    narrow = parameter(torch.zeros(30, 3), manifolds.Box(0, 1e-8), dtype)
+    wide = parameter(torch.zeros(30, 3), manifolds.Box(0, 1), dtype)
+    assert minimize_each(lambda: residuals(a, 1e8 * narrow, b), narrow).converged.all()
+    minimize_each(lambda: residuals(a, wide, b), wide)
+    close(1e8 * narrow, wide, ACCURACY[dtype])

@@ -196,6 +196,14 @@ class BatchSpace:
         """A distance that is large for each point: 1 on a curved manifold, ‖x‖ in flat space."""
         return safe_row_norm(self.plain_part(points.x)).clamp_min_(1)
 
+    def step_to_bound(self, points: Points, direction: Tensor) -> Tensor:
+        """The step at which the first entry meets a bound; `inf` if none does."""
+        nearest = self.full(math.inf)
+        for part, frame, v in zip(self.parts, points.frames, self.split(direction), strict=True):
+            steps = part.geometry.steps_to_bounds(frame, v).where(v != 0, math.inf)
+            nearest = nearest.minimum(steps.reshape(self.count, -1).amin(-1, keepdim=True))
+        return nearest
+
     def is_bent(self, direction: Tensor, velocity: Tensor) -> Tensor:
         """Whether a bound has stopped an entry on its way."""
         return (self._is_flat & (velocity == 0) & (direction != 0)).any(-1, keepdim=True)

@@ -53,10 +53,9 @@ class Probes:
     def __init__(self, space: BatchSpace, start: Iterates, gradient_eps: float) -> None:
         self._space = space
         self._first_loss, self._largest_gradient = start.loss, start.gradient.abs()
-        distances = [share * space.eps**0.25 for share in _OUTER_DISTANCES]
+        self._shares = [share * space.eps**0.25 for share in _OUTER_DISTANCES]
         if gradient_eps > space.eps:  # a noisier gradient must be probed farther out
-            distances.append(gradient_eps**0.25)
-        self._distances = space.full(0.0).new_tensor(distances)
+            self._shares.append(gradient_eps**0.25)
         self._probe, self._failures = space.full(_NO_PROBE), space.full(0)
         self._last_rise = space.full(0.0)
 
@@ -71,7 +70,7 @@ class Probes:
         """Returns the first probe's distance along −g."""
         self._probe = self._probe.masked_fill(which, _OUTER)
         self._failures = self._failures.masked_fill(which, 0)
-        return self._outer_distance(here)
+        return self._shares[0] * self._space.extent(here.points)
 
     def rescaled_gradient(self, here: Iterates) -> Tensor:
         """−g/G² in the plain entries, as a unit vector."""
@@ -97,7 +96,9 @@ class Probes:
         is_gradual &= share <= _MOST_INNER_RISE
         fails = (probe >= _OUTER) & (probe <= _SECANT) & ~(rises | is_gradual)
         self._last_rise, self._failures = rise, self._failures + fails
-        retries = fails & (self._failures < len(self._distances))
+        outer_distances = self._outer_distances(here)
+        tries = outer_distances.shape[-1]
+        retries = fails & (self._failures < tries)
 
         # On a parabola, what is left to gain is (g/G)² of what has been gained.
         gained = self._first_loss - here.loss + _VISIBLE * visible
@@ -109,7 +110,7 @@ class Probes:
 
         self._probe, step = torch.full_like(probe, _NO_PROBE), trial.step
         for which, next_probe, next_step in (
-            (retries, _OUTER, self._outer_distance(here)),
+            (retries, _OUTER, outer_distances.gather(-1, self._failures.clamp_max(tries - 1))),
             (rises & ~secant_promises, _INNER, _INNER_SHARE * trial.step),
             (rises & secant_promises, _SECANT, secant_step),
             (turns, _RESCALED, rescaled_step),
@@ -119,9 +120,14 @@ class Probes:
             step = torch.where(which, next_step, step)
         return Findings(descends, is_stationary, fails & ~retries, step, turns)
 
-    def _outer_distance(self, here: Iterates) -> Tensor:
-        choice = self._failures.clamp_max(len(self._distances) - 1)
-        return self._distances[choice] * self._space.extent(here.points)
+    def _outer_distances(self, here: Iterates) -> Tensor:
+        """For each member, those to try in turn."""
+        space, extent = self._space, self._space.extent(here.points)
+        distances = [share * extent for share in self._shares]
+        if space.has_boundary:  # a bound may cut those probes off before the slope can turn
+            to_bound = space.step_to_bound(here.points, here.gradient / -here.grad_norm)
+            distances.append((to_bound / 2).clamp_min_(space.tiny).minimum(distances[0]))
+        return torch.cat(distances, -1)
 
 
 def is_level(space: BatchSpace, here: Iterates) -> Tensor:
