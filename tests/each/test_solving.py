@@ -149,6 +149,12 @@ def test_precision_is_used_up_at_any_scale(dtype, losses, minimizer, root):
     )
 
 
+def test_slopes_lead_along_a_valley_whose_loss_a_constant_hides():
+    x = parameter(normal(300, 2), dtype=F32)
+    assert minimize_each(lambda: rosenbrock(x) + 1e4, x).converged.all()
+    close(x, 1, 1e-2)
+
+
 @DTYPES
 def test_parameters_of_very_different_sizes(dtype):
     a, b = normal(40, 8, 3, dtype=dtype), normal(40, 8, seed=1, dtype=dtype)

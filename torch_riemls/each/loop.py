@@ -107,8 +107,10 @@ class Run:
         step = Step(sample.step, sample.step / self._length, sample.step * -slope / 2)
         self._move(moves, trial, arrival.displacement, step)
 
-        # A stall does not cut short a search whose trials still change the loss visibly.
-        may_stall = searching & (accepts | (sample.change.abs() < self.here.noise))
+        # A stall cuts a search short only where its trials are lost in rounding.
+        is_lost = sample.change.abs() < self.here.noise
+        is_lost &= ~self._progress.is_long(sample.step, self.here)
+        may_stall = searching & (accepts | is_lost)
         is_stuck = fails | (may_stall & self._progress.is_stalled)
         if is_stuck.any():
             self._begin_probes(is_stuck)

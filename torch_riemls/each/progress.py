@@ -55,7 +55,7 @@ class Progress:
         self._first_loss = self._best_loss = self._loss_after_long_step = start.loss
         self._best_grad_norm = self._grad_norm_after_long_step = start.grad_norm
         self._drifting_steps = space.full(0)
-        self._drift_distance = self._drift_gain = space.full(math.inf)
+        self._drift_distance = self._drift_gain = space.full(0.0)
 
     @property
     def is_stalled(self) -> Tensor:
@@ -73,13 +73,17 @@ class Progress:
         self.step_size = torch.where(moves, step.size, self.step_size)
         self.loss_change = torch.where(moves, end.loss - start.loss, self.loss_change)
         is_visible = moves & (self.loss_change.abs() > start.noise)
-        self._record_stall(is_visible, end)
+        self._record_stall(moves, is_visible, end)
         self._record_drift(moves, is_visible, end, step)
         self._record_vanishing(moves, start, end)
 
     def record_restart(self, which: Tensor) -> None:
         self.has_restarted = self.has_restarted | which
         self._idle_calls = self._idle_calls.masked_fill(which, 0)
+
+    def is_long(self, distance: Tensor, here: Iterates) -> Tensor:
+        """Whether a step is longer than any that the gradient's rounding would cause."""
+        return distance > self._eps**0.5 * self._space.extent(here.points)
 
     def is_within_rounding(self, here: Iterates) -> Tensor:
         """Whether loss and gradient are mere rounding, beside the first loss.
@@ -91,18 +95,21 @@ class Progress:
         scale = torch.where(here.loss == 0, scale, scale.clamp_max(1))
         return (here.loss.abs() < eps * scale) & (here.grad_norm < eps ** (2 / 3) * scale)
 
-    def _record_stall(self, is_visible: Tensor, end: Iterates) -> None:
-        flattens = end.grad_norm < _FLATTER * self._best_grad_norm
+    def _record_stall(self, moves: Tensor, is_visible: Tensor, end: Iterates) -> None:
+        # A gradient can fall for ever. This far below the loss's rounding, that is no progress.
+        matters = end.grad_norm * self._space.extent(end.points) > self._eps**2 * end.loss.abs()
+        flattens = matters & (end.grad_norm < _FLATTER * self._best_grad_norm)
         falls = self._best_loss - end.loss > _LOWER * self._eps * (end.loss.abs() + end.sensitivity)
-        falls |= is_visible
+        # A large constant in the loss hides its changes, but the slopes still lead somewhere.
+        falls |= is_visible | (moves & matters & self.is_long(self.distance, end))
         self._best_loss = torch.where(falls, end.loss, self._best_loss)
         self._best_grad_norm = torch.where(falls | flattens, end.grad_norm, self._best_grad_norm)
         self._idle_calls = (self._idle_calls + 1).masked_fill_(falls | flattens, 0)
         self.has_restarted = self.has_restarted & ~is_visible
 
     def _record_drift(self, moves: Tensor, is_visible: Tensor, end: Iterates, step: Step) -> None:
-        """On the way to a true minimizer the steps would shrink, as their gains do."""
-        begins = is_visible | (moves & (self.iterations == 1))
+        """On the way to a true minimizer the steps would shrink, and along a valley gains vary."""
+        begins = is_visible | (moves & (step.gain > self._drift_gain))
         drifts = moves & (step.gain < _DWINDLING * self._drift_gain.minimum(end.noise))
         drifts &= step.distance > _UNDIMINISHED * self._drift_distance
         drifts &= step.distance > _LONG_SHARE * self._space.extent(end.points)
@@ -111,9 +118,9 @@ class Progress:
         self._drift_gain = torch.where(begins | drifts, step.gain, self._drift_gain)
 
     def _record_vanishing(self, moves: Tensor, start: Iterates, end: Iterates) -> None:
-        is_long = moves & (self.distance > _LONG_STEP)
-        loss = torch.where(is_long, end.loss, self._loss_after_long_step)
-        grad_norm = torch.where(is_long, end.grad_norm, self._grad_norm_after_long_step)
+        begins = moves & (self.distance > _LONG_STEP)
+        loss = torch.where(begins, end.loss, self._loss_after_long_step)
+        grad_norm = torch.where(begins, end.grad_norm, self._grad_norm_after_long_step)
         self._loss_after_long_step, self._grad_norm_after_long_step = loss, grad_norm
         # As ratios, since the products could underflow.
         vanished = end.loss.abs().maximum(start.loss.abs()) / loss.abs() < _VANISHED_LOSS

@@ -90,11 +90,13 @@ class Search:
     def _record(self, trial: Sample) -> None:
         """What the trial shows about rounding."""
         self._trials = self._trials + 1
-        # A loss that has risen while its slope says that it falls suggests a wrong gradient.
+        # A loss that has risen while its slope says that it falls suggests a wrong gradient. But if
+        # a shorter trial's slope leads upward, the longer one had only crossed a hill.
         contradicts = (trial.change > self._noise) & (trial.slope < 0)
-        self._slopes_are_reliable = self._slopes_are_reliable & ~contradicts
+        self._slopes_are_reliable = (self._slopes_are_reliable | (trial.slope > 0)) & ~contradicts
         is_futile = (trial.change.abs() < self._noise) & (trial.slope.abs() >= self._flattest)
-        self._futile_trials = self._futile_trials + (is_futile & (self._long.step < math.inf))
+        is_shorter = (self._long.step < math.inf) & (self._short.step == 0)
+        self._futile_trials = self._futile_trials + (is_futile & is_shorter)
         self._flattest = self._flattest.fmin(trial.slope.abs())
 
     def _denoised(self, trial: Sample, initial_slope: Tensor) -> Sample:
@@ -113,6 +115,10 @@ class Search:
         share = _minimizer_between(short, long).nan_to_num_(1 / GROWTH).clamp_max_(1 - _MARGIN)
         share = share.clamp_min(_MARGIN).where(short.step > 0, share.clamp_min(_MARGIN_AT_ZERO))
         inside = torch.addcmul(short.step, share, long.step - short.step)
+        # Before the slopes are given up, try the shortest step that the loss itself can judge.
+        judged = 2 * self._noise / -self._initial_slope
+        needs_loss = ~self._slopes_are_reliable & (2 * judged < long.step)
+        inside = torch.where(needs_loss, inside.maximum(judged), inside)
         return torch.where(long.step < math.inf, inside, GROWTH * short.step)
 
 
