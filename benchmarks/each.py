@@ -18,7 +18,7 @@ import geoopt
 import torch
 
 import torch_riemls as rl
-from torch_riemls.each import minimize_each
+from torch_riemls import minimize_each
 
 
 def poses(normal):

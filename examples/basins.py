@@ -7,8 +7,7 @@ import geoopt
 import torch
 from matplotlib import pyplot
 
-from torch_riemls import manifolds
-from torch_riemls.each import minimize_each
+from torch_riemls import manifolds, minimize_each
 
 FREQUENCY, PHASE = 3.0, 0.5
 SIDE = 200  # starts along each axis

@@ -189,6 +189,7 @@ def test_an_interrupt_within_the_optimizers_own_arithmetic():
         with pytest.raises(KeyboardInterrupt), Interrupting(countdown):
             solve()
         assert any(torch.equal(torch.stack(params, -1), points) for points in accepted)
+        assert torch.is_grad_enabled()
 
 
 def batch_norm(x):

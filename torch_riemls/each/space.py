@@ -150,7 +150,7 @@ class BatchSpace:
 
     def write(self, x: Tensor) -> None:
         for param, values in zip(self.params, self.split(x), strict=True):
-            param.copy_(values)
+            param.detach().copy_(values)  # an interrupt may have left autograd on
 
     def choose(self, which: Tensor, points: Points, others: Points) -> Points:
         """`points` for the members in the mask, and `others` for the rest."""
