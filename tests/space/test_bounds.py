@@ -91,7 +91,7 @@ def test_entries_that_stay_on_their_bounds_change_nothing_for_the_others(method)
     close(bounded[:, :6], reduced, 1e-7)
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS[:1])
+@pytest.mark.parametrize("method", OPTIMIZERS[:2])
 def test_a_step_follows_the_update_by_the_free_part_of_the_last(method):
     h, b = definite(8, condition=5), 3 * normal(8)
 
@@ -107,6 +107,25 @@ def test_a_step_follows_the_update_by_the_free_part_of_the_last(method):
     left = torch.eye(8) - s.outer(y) / (s @ y)
     direction = -(left @ left.T + s.outer(s) / (s @ y)) @ (g * free)
     close(x2, (x1 + 0.25 * direction * free).clamp(0, 1))
+
+
+@pytest.mark.parametrize("inverse", [True, False])
+def test_a_full_matrix_takes_newtons_step_on_the_face_that_it_has_reached(inverse):
+    """It starts with the true Hessian, and the first step puts one entry on its bound."""
+    h, best = definite(6, condition=20), torch.tensor([-1.0, 1, 2, 1, 2, 1], dtype=F64)
+    start = best + torch.tensor([1.0 + 1e-9, 0, 0, 0, 0, 0], dtype=F64)
+    options = {"update": rl.BFGS(inverse), "initial_operator": h.inverse() if inverse else h}
+    path = iterates(
+        rl.RiemannianQuasiNewton,
+        lambda x: (x - best) @ h @ (x - best) / 2,
+        start,
+        2,
+        Box([0] + [-INF] * 5, INF),
+        line_search=rl.Constant(1.0),
+        **options,
+    )
+    assert path[2, 0] == 0
+    close(path[2, 1:], best[1:] - torch.linalg.solve(h[1:, 1:], h[1:, 0]), 1e-7)
 
 
 def test_thousands_of_entries_change_sides_in_a_few_iterations():
@@ -181,7 +200,14 @@ def test_bounds_mix_with_other_manifolds(method, options):
         pass
 
     product = geoopt.ProductManifold((Box(0, 1), 3), (Simplex(), 3), (geoopt.Sphere(), 2))
-    manifolds = [Box(0, 1), Box(-0.1, 0.5), Own(0, 1), Simplex(), geoopt.Sphere(), product]
+    manifolds = [
+        Box(0, 1),
+        Box(-0.1, 0.5),
+        Own([1] + [0] * 7, 1),
+        Simplex(),
+        geoopt.Sphere(),
+        product,
+    ]
     targets = [normal(2, 8, seed=seed) for seed in range(len(manifolds))]
     params = [parameter(m.projx(normal(2, 8, seed=9)), m) for m in manifolds]
     params.append(parameter(0.5, Box(0, 1)))

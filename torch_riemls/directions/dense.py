@@ -12,6 +12,7 @@ from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
 from .early_pairs import EarlyPairs
+from .elimination import eliminate, newly_held
 from .updates import SR1, UpdateRule, apply_rule
 
 # After this many steps in a row that were too short, H is enlarged.
@@ -83,6 +84,8 @@ class Dense(Direction):
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         s, y, bs = self._follow(move)
+        if move.is_restricted and self._eliminate_held(move):
+            bs = None
         ss, sy, yy = torch.stack([s @ s, s @ y, y @ y]).tolist()
         if not self._options.accepts(move, (ss, sy, yy), self._rule.needs_positive_curvature):
             return False
@@ -107,12 +110,28 @@ class Dense(Direction):
         start, end = move.start, move.end
         basis, step = self._basis_at(start.point), move.step * move.original_direction
         g, d = basis.components(start.point, torch.stack([start.gradient, move.original_direction]))
+        old_g = g
+        if move.is_restricted:
+            free = move.free_part(move.original_direction)
+            d, old_g = basis.components(start.point, torch.stack(free))
         basis.follow(start.point, end.point, step, self._options.reproject)
-        s, y = move.step * d, basis.components(end.point, end.gradient) / move.locking - g
+        s, y = move.step * d, basis.components(end.point, end.gradient) / move.locking - old_g
         if self._proposal is None or not (d - self._proposal).norm() < _SAME_DIRECTION * d.norm():
             return s, y, None  # the loop has replaced the proposal
         factor = 1.0 if self._learnt else self._options.factor
         return s, y, -move.step * factor * g  # since s = −step·factor·Hg
+
+    def _eliminate_held(self, move: Move) -> bool:
+        """Make the matrix a model of the entries that are still free. Returns if it has changed."""
+        normals, matrix = newly_held(move, self._basis_at(move.end.point)), self._matrix
+        if matrix is None or not len(normals):
+            return False
+        if self._rule.inverse:
+            matrix.copy_(eliminate(matrix, normals))
+        else:
+            h = eliminate(torch.linalg.inv_ex(matrix).inverse, normals)
+            matrix.copy_(torch.linalg.inv_ex(h).inverse)
+        return True
 
     def _first_scale(self, matrix: Tensor, s: Tensor, y: Tensor) -> float:
         """γ = ⟨s,y⟩/⟨y,H₀y⟩. By default the user's own initial operator is taken as it is."""

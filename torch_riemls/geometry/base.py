@@ -96,6 +96,10 @@ class Geometry(ABC):
         """
         return self.project(frame, v)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        """Like the gradient, with 1 for each entry that a bound holds and 0 for any other."""
+        return torch.zeros_like(gradient)
+
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
         return torch.full_like(v.real, math.inf)

@@ -50,11 +50,17 @@ class Box(Geometry):
 
         return Curve(at)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return (~self._is_free(frame, gradient)).to(frame.dtype)
+
+    def _is_free(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self._place(x).inside | gradient.bool()
+
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return torch.where(v > 0, self._upper - frame, frame - self._lower).div_(v.abs())
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        free = _mask(self._place(stride.end).inside | stride.new_gradient.bool(), stride.end)
+        free = _mask(self._is_free(stride.end, stride.new_gradient), stride.end)
         velocity = torch.sub(stride.end, stride.start).div_(stride.t)
         velocity.view(free.dtype).mul_(free)
         return velocity, _select(free, stride.old_euclidean)

@@ -33,6 +33,9 @@ class Simplex(Geometry):
 
         return Curve(at)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return _held(frame, gradient).to(frame.dtype)
+
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return (frame / -v).where(v < 0, math.inf)
 

@@ -98,6 +98,10 @@ class Space:
     def feasible_direction(self, point: Point, v: Tensor, gradient: Tensor) -> Tensor:
         return self._map("feasible_direction", point, v, gradient)
 
+    def held(self, point: Point, gradient: Tensor) -> Tensor:
+        """Only for a space that `has_bounds`."""
+        return self._map("held", point, gradient)
+
     def encode(self, point: Point, u: Tensor) -> Tensor:
         return self._map("encode", point, u)
 

@@ -28,6 +28,9 @@ class Polyhedron(Adapter):
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._exact.feasible_direction(frame, v, gradient)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return self._exact.held(frame, gradient)
+
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return self._exact.steps_to_bounds(frame, v)
 
@@ -54,6 +57,10 @@ class BoxAdapter(Polyhedron):
         super().__init__(manifold, like, *options)
         self.manifold = manifold  # it rounds its own bounds, and does so inward
         self._exact = Box(*manifold.bounds(like))
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        """Fixed entries count as held, so that every entry has a basis of the same size."""
+        return v
 
     def error(self, x: Tensor) -> Tensor:
         """Relative to each bound, since a box can have any scale."""

@@ -62,6 +62,9 @@ class Product(Adapter):
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._packed("feasible_direction", frame, v, gradient)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return self._packed("held", frame, gradient)
+
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return self._packed("steps_to_bounds", frame, v)
 
