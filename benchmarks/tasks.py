@@ -312,6 +312,44 @@ def cosines() -> Task:
     )
 
 
+def regression() -> Task:
+    """Six unknowns from four noisy samples at a time."""
+    data = fixed()
+    x = torch.randn(5000, 5, generator=data)
+    y = x @ torch.randn(5, 1, generator=data) + torch.randn(5000, 1, generator=data)
+    model = nn.Linear(5, 1)
+    return split(model, lambda x, y: F.mse_loss(model(x), y), 4, 400, x, y)
+
+
+def logistic() -> Task:
+    """Logistic regression on eight features, with classes that overlap."""
+    data = fixed()
+    x = torch.randn(5000, 8, generator=data) * torch.logspace(-0.5, 0.5, 8)
+    chance = (x @ torch.randn(8, generator=data) / 2).sigmoid()
+    return classifier(nn.Linear(8, 2), 8, 400, x, chance.bernoulli(generator=data).long())
+
+
+def bearing() -> Task:
+    """The mean of scattered directions, on a sphere in three dimensions."""
+    x = F.normalize(torch.randn(5000, 3, generator=fixed()) + 1.5)
+    model = constrain(nn.Linear(3, 1, bias=False), "weight", geoopt.Sphere())
+    return split(model, lambda x: (1 - model(x)).mean(), 2, 300, x)
+
+
+def covariance() -> Task:
+    """One 3×3 covariance by maximum likelihood, from eight samples at a time."""
+    data = fixed()
+    x = torch.randn(5000, 3, generator=data) @ torch.randn(3, 3, generator=data)
+    model = nn.ParameterDict({"covariance": torch.eye(3)})
+    constrain(model, "covariance", geoopt.SymmetricPositiveDefinite())
+
+    def loss(x):
+        gaussian = torch.distributions.MultivariateNormal(torch.zeros(3), model.covariance)
+        return -gaussian.log_prob(x).mean()
+
+    return split(model, loss, 8, 300, x)
+
+
 def words() -> Task:
     """Predicts the next word from two tables of points on a sphere."""
     ids = word_ids(300)
@@ -360,9 +398,33 @@ def denoiser() -> Task:
     return split(nn.ModuleList([first, *branches, last]), loss, 32, 500, noisy, clean)
 
 
+def rigid() -> Task:
+    """A rotation and a shift, from four noisy pairs of points at a time."""
+    data = fixed()
+    x, noise = torch.randn(2, 5000, 3, generator=data)
+    turn = torch.randn(3, 3, generator=data)
+    y = x @ torch.matrix_exp((turn - turn.T) / 2) + 2 + 0.5 * noise
+    model = nn.Linear(3, 3)
+    nn.init.eye_(model.weight)
+    orthogonal(model)
+    return split(model, lambda x, y: F.mse_loss(model(x), y), 4, 400, x, y)
+
+
+def centres() -> Task:
+    """The Fréchet means of three clouds in the Poincaré ball, from six points at a time."""
+    data, ball = fixed(), geoopt.PoincareBall()
+    cloud = torch.randint(3, (5000,), generator=data)
+    truth = ball.expmap0(0.6 * torch.randn(3, 3, generator=data))
+    x = ball.mobius_add(truth[cloud], ball.expmap0(0.2 * torch.randn(5000, 3, generator=data)))
+    model = nn.Embedding(3, 3)
+    nn.init.normal_(model.weight, std=0.01)
+    constrain(model, "weight", ball)
+    return split(model, lambda i, x: ball.dist(model(i), x).square().mean(), 6, 400, cloud, x)
+
+
 TUNING = (mlp, cnn, rnn, transformer, autoencoder, tree)
 TUNING += (prototypes, mixture, ratings, summed, small_batch, large_batch, subspace)
-TUNING += (lookup, kinship, cosines)
+TUNING += (lookup, kinship, cosines, regression, logistic, bearing, covariance)
 # These played no part in the choice of the optimizer's constants.
-HELD_BACK = (words, metric, denoiser)
+HELD_BACK = (words, metric, denoiser, rigid, centres)
 TASKS = {make.__name__: make for make in TUNING + HELD_BACK}

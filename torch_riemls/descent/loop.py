@@ -3,9 +3,11 @@
 import math
 
 from ..arguments import is_built_in
+from ..linesearch.occasional import OccasionalSearch
 from ..objective.closure import Objective
 from ..objective.projection import ProjectionFound
 from ..report import Report
+from ..space.iterate import Iterate
 from . import ending, remedies, start
 from .memory import Memory
 from .outcome import Ending, Outcome, Step, UnevaluatedStep
@@ -24,6 +26,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
     try:
         if failure := ending.test_start(run) and _recover_start(run):
             return failure
+        _undo_leap(run)
         _compare_objectives(run)
         _limit_calls(run)
         if _runs_only_our_code(run):
@@ -132,14 +135,30 @@ def _start(objective: Objective, memory: Memory, settings: Settings, report: Rep
 
 def _recover_start(run: Run) -> Ending | None:
     """The loss or the gradient is not finite where the step begins."""
-    objective, report = run.objective, run.report
+    objective = run.objective
     objective.calls.replay.restore_buffers()  # they may hold NaN too
     earlier = start.retreat(objective, run.memory) if objective.calls.has_closure else None
     if earlier is None:
         return ending.test_start(run)
-    run.here, run.accepted, run.has_retreated = earlier, earlier.point.x, True
-    report.loss, report.grad_norm = objective.sign * earlier.loss, earlier.grad_norm
+    _begin_again_at(run, earlier)
     return None
+
+
+def _undo_leap(run: Run) -> None:
+    """Take the last step back if it has raised the loss far above its usual level."""
+    search, memory = run.settings.search, run.memory
+    if not isinstance(search, OccasionalSearch):
+        return
+    usual = search.level_far_below(run.here.loss, memory.line)
+    if usual is None:
+        return
+    if earlier := start.retreat_from_leap(run.objective, memory, run.here, usual):
+        _begin_again_at(run, earlier)
+
+
+def _begin_again_at(run: Run, earlier: Iterate) -> None:
+    run.here, run.accepted, run.has_retreated = earlier, earlier.point.x, True
+    run.report.loss, run.report.grad_norm = run.objective.sign * earlier.loss, earlier.grad_norm
 
 
 def _compare_objectives(run: Run) -> None:

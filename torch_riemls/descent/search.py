@@ -112,7 +112,7 @@ def _context(run: Run, proposal: Proposal) -> Context:
         rule = "unit"
     probe = None
     if isinstance(memory.direction, Adam) and ray.probe_slope is not None:
-        probe = AdamProbe(run, memory.direction, ray.probe_slope)
+        probe = AdamProbe(run, memory.direction, ray.probe_slope, ray.length)
     return Context(
         default_step=1.0 if has_natural_length or not ray.is_finite else 1 / ray.length,
         rule=memory.progress.searches.next_trial or rule,

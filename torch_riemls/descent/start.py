@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..objective.closure import Objective
 from ..space.iterate import Iterate
+from ..space.product import Point
 from .memory import Memory
 
 
@@ -24,6 +25,29 @@ def first_iterate(objective: Objective, memory: Memory) -> tuple[Iterate, Tensor
         raise
 
 
+def retreat_from_leap(
+    objective: Objective, memory: Memory, here: Iterate, usual_loss: float
+) -> Iterate | None:
+    """The loss is far above its usual level where an unevaluated step ended.
+
+    The step is to blame, and is taken back, if the loss where it began is nearer to that level
+    than to this one. Otherwise the batch is an unusual one, and the result is `None`.
+    """
+    previous = memory.previous
+    if previous is None or not objective.calls.has_closure or objective.remaining < 1:
+        return None
+    result = objective.at(here.point, previous, None)
+    if result and result[0].is_finite and result[0].loss < (usual_loss + here.loss) / 2:
+        return _go_back(objective, memory, previous, result[0])
+    return None
+
+
+def _go_back(objective: Objective, memory: Memory, previous: Point, iterate: Iterate) -> Iterate:
+    objective.calls.first_result = objective.calls.last_result
+    memory.jump_to(previous)
+    return iterate
+
+
 def retreat(objective: Objective, memory: Memory) -> Iterate | None:
     """The loss has failed where an unevaluated step ended. Try where that step began.
 
@@ -36,9 +60,7 @@ def retreat(objective: Objective, memory: Memory) -> Iterate | None:
             objective.failed_trials += 1
         result = objective.at(previous, previous, None) if objective.remaining >= 1 else None
         if result and result[0].is_finite:
-            calls.first_result = calls.last_result
-            memory.jump_to(previous)
-            return result[0]
+            return _go_back(objective, memory, previous, result[0])
     if calls.first_failure:
         raise calls.error_of(calls.first_failure)
     return None

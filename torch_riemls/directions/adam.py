@@ -22,6 +22,8 @@ _OUTLIER = 5.0
 _FLOOR = 1e-6
 # The size of ordinary weights. A plain tensor with larger entries takes longer steps.
 _USUAL_WEIGHT = 0.1
+# The sums behind `persistence` fade so that they span about the last quarter of the run.
+_DRIFT_PARTS = 4
 
 
 class Adam(Direction):
@@ -52,7 +54,8 @@ class Adam(Direction):
         self._floor = _FLOOR / math.sqrt(space.layout.size)
         parts = zip(space.blocks, space.split(space.read()), strict=True)
         self._scales = torch.cat([_scale(block, x, space) for block, x in parts])
-        self._m = self._v = self._g = torch.zeros_like(self._scales)
+        self._m = self._v = self._g = self._drift = torch.zeros_like(self._scales)
+        self._squares = self._drift.new_zeros(())
 
     @property
     def has_memory(self) -> bool:
@@ -77,6 +80,9 @@ class Adam(Direction):
         self._v = squares.mul_(w2).add_(self._v, alpha=(1 - w2) * conversion**2)
         self._root = self._v.sqrt().add_(self._floor)
         self._minus_p = (self._scales / self._root).neg_()
+        z, kept = self._g / self._root, (self.count - 1) / (self.count - 1 + _DRIFT_PARTS)
+        self._squares = torch.dot(z, here.lower(z)).add_(self._squares, alpha=kept**2)
+        self._drift = z.add_(self._drift, alpha=kept)
 
     def _mean_within_points(self, squares: Tensor) -> Tensor:
         """In place."""
@@ -98,12 +104,18 @@ class Adam(Direction):
     def probe(self) -> Tensor:
         return self._minus_p * self._g
 
-    def agreement(self, here: Iterate) -> float:
-        """The squared cosine between this batch's gradient and the last one's, in the metric P."""
+    def cosine(self, here: Iterate) -> float:
+        """The cosine between this batch's gradient and the last one's, in the metric P."""
         g, h = self._g, self._last_g
         pg, ph = here.lower(self._minus_p * g), here.lower(self._minus_p * h)
         gg, gh, hh = read([(pg, g), (pg, h), (ph, h)])
-        return min(gh * gh / (gg * hh), 1.0) if gg * hh else 0.0
+        return max(-1.0, min(-gh / math.sqrt(abs(gg * hh)), 1.0)) if gg * hh else 0.0
+
+    def persistence(self, here: Iterate) -> float:
+        """‖Σz‖²/Σ‖z‖² for z = g/√v, in sums that fade. Independent gradients give about 1."""
+        tangent = self._space.project(here.point, self._drift)
+        drift, squares = read([(tangent, here.lower(tangent))], [self._squares])
+        return abs(drift / squares) if squares else 1.0
 
     def relative_change(self, here: Iterate, there: Iterate) -> float:
         """‖g(there) − g(here)‖/‖g(here)‖, in the metric P."""
@@ -121,8 +133,13 @@ class Adam(Direction):
 
     def follow(self, start: Point, end: Point, size: float, direction: Tensor) -> None:
         if not self._space.tuned:
-            vectors = torch.stack([self._m, self._g])
-            self._m, self._g = self._space.transport(start, end, size * direction, vectors)
+            vectors = torch.stack([self._m, self._g, self._drift])
+            moved = self._space.transport(start, end, size * direction, vectors)
+            self._m, self._g, self._drift = moved
+
+    def slow_down(self, share: float) -> None:
+        """Keep this share of the momentum."""
+        self._m = self._m * share
 
     def reset(self) -> None:
         """Drop the momentum, so that the next proposal is −Pg."""
@@ -133,11 +150,14 @@ class Adam(Direction):
 
     def state(self) -> dict[str, Any]:
         tensors = {"m": self._m, "v": self._v, "g": self._g, "scales": self._scales}
+        tensors |= {"drift": self._drift, "squares": self._squares}
         return tensors | {"unit": self._unit, "count": self.count}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._m, self._v, self._g, self._scales = (state[key] for key in ("m", "v", "g", "scales"))
         self._unit, self.count = state["unit"], state["count"]
+        self._drift = state.get("drift", self._drift)
+        self._squares = state.get("squares", self._squares)
 
 
 def _point_size(block: Block) -> int:

@@ -22,17 +22,27 @@ class Probe(Protocol):
         iteration: How many gradients the direction has averaged.
         momentum: Its β₁.
         slope: Along −Pg, at the start.
+        size: How many real entries the parameters have.
+        move_length: The norm of the direction that the step follows.
     """
 
     iteration: int
     momentum: float
     slope: float
+    size: int
+    move_length: float
 
     def is_possible(self) -> bool:
         """Whether an evaluation is left, and the batch is an ordinary one."""
 
-    def agreement(self) -> float:
-        """The squared cosine between this batch's gradient and the last one's."""
+    def cosine(self) -> float:
+        """The cosine between this batch's gradient and the last one's."""
+
+    def persistence(self) -> float:
+        """‖Σg‖²/Σ‖g‖² over recent batches: 1 for a random walk, and less if the steps cancel."""
+
+    def slow_down(self, share: float) -> None:
+        """Keep only this share of the momentum for later iterations."""
 
     def gradient_change(self, step: float) -> float:
         """‖g(step) − g(0)‖/‖g(0)‖, for one evaluation; NaN if the loss is not finite there."""
@@ -46,7 +56,7 @@ class Context:
         rule: The optimizer's choice of first trial: a number, or a name from `first_step`.
         default_step: The first trial while the rule has nothing to go by.
         curvature_pair: For an evaluated step, the products ⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩.
-        follows_retreat: Whether the last step was taken back, since the loss failed where it ended.
+        follows_retreat: Whether the last step was taken back, since the loss failed or leapt.
     """
 
     default_step: float = 1.0

@@ -23,7 +23,15 @@ _GAIN_SHARE, _MOST_GAIN = 0.8, 8.0
 _WARM_UP = 100
 # The longest step, in units of Polyak's f/|φ′(0)|. It matters only once the loss nears zero.
 _POLYAK_STEPS = 10.0
-_LENGTHS = ("mean", "early", "latest")
+# The step is damped until the persistence, which is 1 for a random walk, has risen to this. The
+# measure is noisy, so one search changes the damping by a factor within these bounds.
+_PERSISTENCE, _DAMPING_CHANGE = 0.6, (0.25, 2.0)
+# Momentum repeats a move about ten times where batches agree, so there one step may go only this
+# share of the longest that the retraction can take.
+_RETRACTION_SHARE = 0.1
+# The loss has leapt if it is this many standard deviations above its mean over about so many
+# iterations. Noise seldom goes that far, and a false alarm costs one evaluation.
+_LEAP, _LOSS_MEMORY = 5.0, 10
 
 
 class OccasionalSearch(LineSearch):
@@ -40,6 +48,15 @@ class OccasionalSearch(LineSearch):
     curvature tends to rise as the step falls, so that a step that follows ℓ̄ alone collapses. The
     step is at most 8ℓ/a for the latest ℓ, which keeps full-batch descent stable, and at most ten
     Polyak steps if the loss has never been negative, which lets an exact fit converge.
+
+    A damping factor of at most 1 multiplies this step. It falls while recent gradients cancel
+    each other, as they do when the weights only jitter around a minimum, and rises again when they
+    do not, and a search leaves it at 1/k or more. It is halved when a step is taken back.
+
+    On a curved manifold, momentum can carry a point far past the minimum, to where the loss is too
+    flat to bring it back. So the step is at most 0.1/a of the retraction's longest, and the
+    momentum is cut with it. Where successive gradients have been aligned, momentum that would coast
+    beyond that limit is also cut once it leads uphill.
     """
 
     @property
@@ -51,24 +68,65 @@ class OccasionalSearch(LineSearch):
         if probe is None:
             return None
         k, loss = probe.iteration, line.value(0)
-        if k == 1 or "due" not in memory:
-            memory.update(dict.fromkeys(_LENGTHS, _FIRST_GUESS))
-            memory.update(searches=0, due=k, weight=0.0, agreement=0.0, is_positive=loss > 0)
-        if line.context.follows_retreat:
-            memory.update({name: memory[name] / 2 for name in _LENGTHS})
+        if k == 1 or "damping" not in memory:
+            memory.update(mean=_FIRST_GUESS, early=_FIRST_GUESS, latest=_FIRST_GUESS, weight=0.0)
+            memory.update(searches=0, due=k, agreement=0.0, cosine=0.0, damping=1.0)
+            memory.update(level=loss, spread=0.0, is_positive=loss > 0, distance=0.0)
         if k >= memory["due"] and probe.is_possible():
             _search(probe, memory)
-        memory["is_positive"] &= loss >= 0
+        _record_loss(loss, memory)
 
-        gain = min(_GAIN_SHARE / (1 - probe.momentum), _MOST_GAIN)
-        mean, agreement = memory["mean"], memory["agreement"]
-        step = mean + gain * math.sqrt(agreement * memory["early"] * mean)
-        step *= min(k / _WARM_UP, math.sqrt(_WARM_UP / k))
-        if agreement > 0:
-            step = min(step, gain * memory["latest"] / agreement)
-        if memory["is_positive"] and loss > 0 > probe.slope:
-            step = min(step, _POLYAK_STEPS * loss / -probe.slope)
-        return min(line.lr * step, line.max_step)
+        step = line.lr * memory["damping"] * _undamped_step(probe, loss, memory)
+        if line.context.follows_retreat:
+            memory["damping"] /= 2
+            if step * probe.move_length > memory["distance"] > 0:
+                step = memory["distance"] / probe.move_length
+            step /= 2
+        step = _limit_overshoot(step, line, probe)
+        memory["distance"] = step * probe.move_length
+        return step
+
+    @staticmethod
+    def level_far_below(loss: float, memory: dict[str, Any]) -> float | None:
+        """The loss's running mean, if this loss has leapt above it; otherwise `None`."""
+        is_known = "level" in memory and memory["searches"] >= _EARLY_SEARCHES
+        if is_known and loss - memory["level"] > _LEAP * memory["spread"] > 0:
+            return float(memory["level"])
+        return None
+
+
+def _undamped_step(probe: Probe, loss: float, memory: dict[str, Any]) -> float:
+    k, mean, agreement = probe.iteration, memory["mean"], memory["agreement"]
+    gain = min(_GAIN_SHARE / (1 - probe.momentum), _MOST_GAIN)
+    step: float = mean + gain * math.sqrt(agreement * memory["early"] * mean)
+    step *= min(k / _WARM_UP, math.sqrt(_WARM_UP / k))
+    if agreement > 0:
+        step = min(step, gain * memory["latest"] / agreement)
+    if memory["is_positive"] and loss > 0 > probe.slope:
+        step = min(step, _POLYAK_STEPS * loss / -probe.slope)
+    return step
+
+
+def _limit_overshoot(step: float, line: Line, probe: Probe) -> float:
+    """The step within its limit. A manifold with no longest step, such as flat space, has none."""
+    agreement, cosine = line.memory["agreement"], line.memory["cosine"]
+    limit = line.max_step * _RETRACTION_SHARE / max(agreement, _RETRACTION_SHARE)
+    if step > limit:
+        probe.slow_down(limit / step)
+    coasts_past_limit = step / (1 - probe.momentum) > limit
+    if coasts_past_limit and line.slope(0) > 0 and cosine > 0:
+        probe.slow_down(1 - cosine)
+    return min(step, limit)
+
+
+def _record_loss(loss: float, memory: dict[str, Any]) -> None:
+    """Update the running mean and standard deviation. A leap is clipped."""
+    bound, weight = _LEAP * memory["spread"] or math.inf, 1 / _LOSS_MEMORY
+    deviation = max(-bound, min(loss - memory["level"], bound))
+    memory["level"] += weight * deviation
+    old, new = math.sqrt(1 - weight) * memory["spread"], math.sqrt(weight) * deviation
+    memory["spread"] = math.hypot(old, new)
+    memory["is_positive"] &= loss >= 0
 
 
 def _search(probe: Probe, memory: dict[str, Any]) -> None:
@@ -78,14 +136,27 @@ def _search(probe: Probe, memory: dict[str, Any]) -> None:
         latest = _first_estimate(probe)
     else:
         latest = _estimate(probe, min(mean, memory["latest"]))
-        memory["agreement"] += (probe.agreement() - memory["agreement"]) / min(count - 1, _MEMORY)
+        cosine = probe.cosine()
+        for name, value in (("cosine", cosine), ("agreement", cosine**2)):
+            memory[name] += (value - memory[name]) / min(count - 1, _MEMORY)
     # Each search is weighted by its slope, since a batch that is already fitted says little.
     memory["weight"] = memory["weight"] * (1 - 1 / _MEMORY) - probe.slope
     memory["mean"] = mean * (latest / mean) ** (-probe.slope / memory["weight"])
     memory["latest"] = latest
     if count <= _EARLY_SEARCHES:
         memory["early"] = memory["mean"]
+    else:
+        _adjust_damping(probe, memory)
     memory["due"] = probe.iteration + (1 if count < _EARLY_SEARCHES else _INTERVAL)
+
+
+def _adjust_damping(probe: Probe, memory: dict[str, Any]) -> None:
+    # Noise that is spread evenly over N entries has the agreement 1/N. A higher one means that a
+    # few stiff directions hold the noise, and their jitter hides the progress along the others.
+    concentration = math.sqrt(max(memory["agreement"] * probe.size, 1))
+    least, most = _DAMPING_CHANGE
+    change = max(least, min(probe.persistence() * concentration / _PERSISTENCE, most))
+    memory["damping"] = max(1 / probe.iteration, min(memory["damping"] * change, 1.0))
 
 
 def _first_estimate(probe: Probe) -> float:

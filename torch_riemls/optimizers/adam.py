@@ -24,12 +24,13 @@ class LineSearchAdam(LineSearchOptimizer):
 
     Call `step(closure)` once for each mini-batch. The first ten steps, and then every twentieth,
     make one more call of the closure to measure the loss's curvature. From that the optimizer sets
-    its step, which rises over the first 100 batches and then slowly falls. The direction is Adam's
-    with Nesterov's momentum, and does not depend on the scale of the loss.
+    its step, which rises over the first 100 batches and then slowly falls. It falls faster once the
+    weights only jitter around a minimum. The direction is Adam's with Nesterov's momentum, and does
+    not depend on the scale of the loss.
 
-    If the loss is not finite where a step has ended, the next `step` goes back and takes a shorter
-    one. A batch whose loss is not finite there either is skipped, and a gradient that is far larger
-    than usual is clipped.
+    If a step makes the loss leap, or ends where it is not finite, the next `step` goes back and
+    takes a shorter one. A batch whose loss is not finite there either is skipped, and a gradient
+    that is far larger than usual is clipped.
 
     See `LineSearchOptimizer` for the remaining options. There is no `preconditioner`.
 
