@@ -119,6 +119,16 @@ def test_a_full_batch_converges_where_polyaks_step_is_no_help(name):
     close(x, target, 1e-2)
 
 
+@pytest.mark.parametrize("name", ["Sphere", "CanonicalStiefel"])
+def test_a_full_batch_stays_at_the_minimizer_while_the_step_still_rises(name):
+    manifold, target, start = zoo.make(name)
+    x = parameter(start, manifold)
+    optimizer = ADAM([x])
+    for k in range(150):
+        train(x, [k], lambda k: lambda x: (x - target).square().sum() - 1, optimizer=optimizer)
+        assert k < 60 or (x - target).square().sum() < 1e-3
+
+
 def test_skewed_noise_leads_to_the_mean_and_not_the_median():
     x, samples = parameter([0.0]), normal(600).square()  # their median is 0.45
     train(x, range(600), lambda k: lambda x: (x - samples[k]).square().sum())

@@ -29,6 +29,9 @@ _PERSISTENCE, _DAMPING_CHANGE = 0.6, (0.25, 2.0)
 # Momentum repeats a move about ten times where batches agree, so there one step may go only this
 # share of the longest that the retraction can take.
 _RETRACTION_SHARE = 0.1
+# Where batches agree at least this well, a slope that has grown by this factor since the last
+# search is no noise. The step is too long for a stiff direction that the search has missed.
+_LEAST_AGREEMENT, _STEEPENING = 0.3, 100.0
 # The loss has leapt if it is this many standard deviations above its mean over about so many
 # iterations. Noise seldom goes that far, and a false alarm costs one evaluation.
 _LEAP, _LOSS_MEMORY = 5.0, 10
@@ -51,7 +54,8 @@ class OccasionalSearch(LineSearch):
 
     A damping factor of at most 1 multiplies this step. It falls while recent gradients cancel
     each other, as they do when the weights only jitter around a minimum, and rises again when they
-    do not, and a search leaves it at 1/k or more. It is halved when a step is taken back.
+    do not, and a search leaves it at 1/k or more. It is halved when a step is taken back, or
+    when the slope grows a hundredfold on batches that agree.
 
     On a curved manifold, momentum can carry a point far past the minimum, to where the loss is too
     flat to bring it back. So the step is at most 0.1/a of the retraction's longest, and the
@@ -70,10 +74,12 @@ class OccasionalSearch(LineSearch):
         k, loss = probe.iteration, line.value(0)
         if k == 1 or "damping" not in memory:
             memory.update(mean=_FIRST_GUESS, early=_FIRST_GUESS, latest=_FIRST_GUESS, weight=0.0)
-            memory.update(searches=0, due=k, agreement=0.0, cosine=0.0, damping=1.0)
+            memory.update(searches=0, due=k, agreement=0.0, cosine=0.0, damping=1.0, slope=0.0)
             memory.update(level=loss, spread=0.0, is_positive=loss > 0, distance=0.0)
         if k >= memory["due"] and probe.is_possible():
             _search(probe, memory)
+        elif _is_unstable(probe, memory):
+            memory.update(damping=memory["damping"] / 2, slope=probe.slope)
         _record_loss(loss, memory)
 
         step = line.lr * memory["damping"] * _undamped_step(probe, loss, memory)
@@ -93,6 +99,12 @@ class OccasionalSearch(LineSearch):
         if is_known and loss - memory["level"] > _LEAP * memory["spread"] > 0:
             return float(memory["level"])
         return None
+
+
+def _is_unstable(probe: Probe, memory: dict[str, Any]) -> bool:
+    is_steeper = probe.slope < _STEEPENING * memory["slope"]
+    # One entry always agrees with itself, and a few often do by chance.
+    return bool(is_steeper and memory["agreement"] - 1 / probe.size > _LEAST_AGREEMENT)
 
 
 def _undamped_step(probe: Probe, loss: float, memory: dict[str, Any]) -> float:
@@ -142,7 +154,7 @@ def _search(probe: Probe, memory: dict[str, Any]) -> None:
     # Each search is weighted by its slope, since a batch that is already fitted says little.
     memory["weight"] = memory["weight"] * (1 - 1 / _MEMORY) - probe.slope
     memory["mean"] = mean * (latest / mean) ** (-probe.slope / memory["weight"])
-    memory["latest"] = latest
+    memory["latest"], memory["slope"] = latest, probe.slope
     if count <= _EARLY_SEARCHES:
         memory["early"] = memory["mean"]
     else:
