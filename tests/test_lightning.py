@@ -214,3 +214,12 @@ def test_the_manifold_check_is_not_misled_by_tf32():
         fit = trainer(max_epochs=1, callbacks=[ManifoldCheck()])
         fit.fit(Module(max_iter=3).float(), loader(halves(F32)))
     assert fit.callback_metrics["manifold/error"] < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*(no gradient|left the manifold)")
+def test_stochastic_weight_averaging_with_batch_norm():
+    module = Module(rl.LineSearchAdam, batch_norm=True)
+    averaging = pl.callbacks.StochasticWeightAveraging(0.5, swa_epoch_start=2, device=None)
+    trainer(max_epochs=20, callbacks=[LineSearchMonitor(), averaging]).fit(module, loader(halves()))
+    assert module.net[1].num_batches_tracked == 2  # those of the epoch that renews the statistics
+    close(module.net[0].weight @ module.net[0].weight.T, torch.eye(4), 1e-4)

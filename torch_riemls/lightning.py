@@ -107,9 +107,15 @@ class LineSearchMonitor(_ReportReader):
 
 def _prepare(trainer: Trainer, module: LightningModule) -> None:
     for optimizer in _ours(trainer):
-        _refuse_harmful_settings(trainer)
+        if not _only_updates_statistics(trainer):
+            _refuse_harmful_settings(trainer)
         if optimizer.model is None:
             optimizer.model = module
+
+
+def _only_updates_statistics(trainer: Trainer) -> bool:
+    """`StochasticWeightAveraging` adds an epoch without `backward`, for BatchNorm's sake."""
+    return getattr(trainer.fit_loop, "_skip_backward", False)
 
 
 def _refuse_harmful_settings(trainer: Trainer) -> None:

@@ -64,6 +64,7 @@ def test_the_scale_of_the_loss_does_not_matter(method, scale, dtype, tolerance):
 
 
 @pytest.mark.parametrize("search", [None, rl.Constant(1.0)])
+@pytest.mark.filterwarnings("ignore:.*LinAlgError")
 def test_a_linalg_error_means_a_shorter_step(method, search):
     x = parameter([0.5])
 

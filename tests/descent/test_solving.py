@@ -266,3 +266,18 @@ def test_a_search_that_max_eval_cuts_short_is_taken_up_again(method):
     for _ in range(150):
         optimizer.step(Closure(lambda x: rosenbrock(1e3 * x), x))
     assert optimizer.report.loss < 4  # from 24.2
+
+
+@pytest.mark.parametrize("method", [LBFGS, DENSE])
+def test_a_parameter_that_no_longer_matters_is_not_chased(method):
+    x = parameter([0.0, 0, 1])
+    report = solve(method, lambda x: 1 + (x[:2] - 1).square().sum() + 1 / (1 + x[2] ** 2), x)
+    assert report.converged and "no longer depends" in report.message
+    assert report.loss - 1 < 1e-10 and x[2] < 1e7
+
+
+def test_a_valley_that_only_slopes_can_follow_is_not_taken_for_drift():
+    for seed in range(40):
+        x = parameter(normal(2, seed=seed), dtype=F32)
+        solve(LBFGS, lambda x: 1e4 + rosenbrock(x), x)
+        close(x, 1, 1e-3)

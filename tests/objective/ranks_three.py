@@ -1,5 +1,6 @@
 """Run by `test_three_ranks` in each of three processes, whose closures fail in different ways."""
 
+import copy
 import datetime
 import os
 import sys
@@ -84,6 +85,19 @@ def fails_on_rank_1(points, vectors):
     return vectors if RANK != 1 else 1 / 0
 
 
+def adam_meets_bad_weights():
+    bad = []
+
+    def before(call, net):
+        """The tenth step's search is the last for a while, so call 35 begins a step."""
+        if call == 35:
+            bad.append(net[3].bias.item())
+        if RANK == 2 and net[3].bias.item() in bad:
+            raise ValueError
+
+    return train(before, 30, rl.LineSearchAdam, max_iter=1)
+
+
 def second_optimizer():
     net = lit.network()
     net.table = nn.Embedding(4, 1, sparse=True, dtype=torch.float64)
@@ -122,6 +136,25 @@ def inside_no_sync():
     with model.no_sync():
         optimizer.step(Closure(lambda *_: lit.loss_of(model, SHARD), *net.parameters()))
         return {"weights": values(net.parameters()), "syncs": model.require_backward_grad_sync}
+
+
+def copied_wrapper():
+    model = copy.deepcopy(DistributedDataParallel(lit.network()))
+    optimizer = rl.RiemannianLBFGS(model.parameters(), max_iter=4)
+    optimizer.step(Closure(lambda *_: lit.loss_of(model, SHARD), *model.parameters()))
+    return {"weights": values(model.parameters()), "alike": optimizer.report.loss}
+
+
+def empty_batch():
+    model = DistributedDataParallel(lit.network())
+    optimizer = rl.RiemannianLBFGS(model.parameters(), max_iter=2)
+    optimizer.step(Closure(lambda *_: lit.loss_of(model, SHARD), *model.parameters()))
+
+    def loss(*params):
+        return lit.loss_of(model, SHARD) if RANK else 0 * params[0].sum()
+
+    optimizer.step(Closure(loss, *model.parameters()))
+    return {"weights": values(model.parameters()), "alike": optimizer.report.loss}
 
 
 def compiled():
@@ -174,12 +207,10 @@ def main():
         "forward": train(wrap=lambda net: DistributedDataParallel(net).forward),
         "static graph": train(wrap=lambda net: DistributedDataParallel(net, static_graph=True)),
         "plain": train(),
-        "adam": train(
-            raises({(2, 30): ValueError(), (2, 31): ValueError()}),
-            30,
-            rl.LineSearchAdam,
-            max_iter=1,
-        ),
+        "copy": copied_wrapper(),
+        "empty batch": empty_batch(),
+        "parted": train(steps=1, line_search=rl.Constant(0.1 + RANK), max_iter=1),
+        "adam": adam_meets_bad_weights(),
         "second optimizer": second_optimizer(),
         "buffers": buffers_that_the_loss_reads(),
         "no_sync": inside_no_sync(),

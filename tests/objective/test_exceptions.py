@@ -26,7 +26,9 @@ def barrier(error):
 
 
 @pytest.mark.parametrize("method", OPTIMIZERS)
-@pytest.mark.parametrize("kind", [ValueError, RuntimeError, OverflowError, AssertionError])
+@pytest.mark.parametrize(
+    "kind", [ValueError, RuntimeError, OverflowError, AssertionError, torch.linalg.LinAlgError]
+)
 def test_an_error_that_the_weights_cause_shortens_the_step(method, kind):
     x = parameter([0.5])
     optimizer, closure = method([x], max_iter=200), Closure(barrier(kind("too low\nmore")), x)
@@ -78,6 +80,19 @@ def test_an_error_that_the_weights_did_not_cause_keeps_its_traceback(failing):
     twin = parameter(normal(6))
     solve(rl.RiemannianLBFGS, bowl, twin, max_iter=optimizer.report.iterations)
     assert torch.equal(x, twin)
+
+
+@pytest.mark.parametrize(("kind", "cap"), [(torch.linalg.LinAlgError, None), (RuntimeError, 3)])
+def test_an_error_in_all_calls_but_the_first_is_raised_soon(kind, cap):
+    def loss(x):
+        if closure.calls > 1:
+            raise kind("always")
+        return bowl(x)
+
+    closure = Closure(loss, x := parameter(normal(3)))
+    with pytest.raises(kind, match="always"):
+        rl.RiemannianLBFGS([x], max_eval=cap).step(closure)
+    assert closure.calls <= 5 and torch.equal(x, normal(3))
 
 
 @pytest.mark.filterwarnings("ignore:.*at a trial point")

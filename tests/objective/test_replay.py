@@ -141,3 +141,11 @@ def test_the_generators_of_all_gpus_are_replayed(monkeypatch):
     x = parameter(normal(4))
     assert rl.minimize(loss, [x], stop=rl.LossBelow(1e-3)).evaluations > 3
     assert seen == {1} and counters == [0, 1]
+
+
+def test_a_batch_that_raises_leaves_no_nan_in_the_buffers():
+    model, inputs = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)), torch.full((8, 3), torch.nan)
+    closure = Closure(lambda: torch.distributions.Normal(model(inputs), 1).log_prob(0))
+    with pytest.raises(ValueError, match="loc"):
+        rl.RiemannianLBFGS(model.parameters(), model=model).step(closure)
+    assert model[1].running_mean.tolist() == [0, 0]

@@ -83,6 +83,15 @@ def test_other_ways_to_call_the_wrapper_give_the_same_weights(ranks, scenario):
         close(got, wanted, 1e-8)
 
 
+@pytest.mark.parametrize("scenario", ["copy", "empty batch"])
+def test_the_step_is_shared(ranks, scenario):
+    assert agreed(ranks, scenario)["alike"] < 1
+
+
+def test_replicas_that_part_are_noticed(ranks):
+    assert all("not made the same step" in results["parted"]["endings"][0] for results in ranks)
+
+
 def test_a_compiled_model_is_compiled_once(ranks):
     assert [results["compiled"]["graphs"] for results in ranks] == [1, 1, 1]
 

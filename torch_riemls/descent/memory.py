@@ -10,6 +10,7 @@ from torch import Tensor
 from ..directions.base import Direction
 from ..linesearch import first_step
 from ..objective.projection import Projection
+from ..space.blocks import real_size
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
 from .outcome import UnevaluatedStep
@@ -52,11 +53,25 @@ class Memory:
         return self.point is not None and are_held and is_valid
 
     def inherit(self, other: "Memory") -> None:
-        """Keep a stochastic direction's averages when only a manifold's curvature has changed."""
-        same_params = list(map(id, other.space.params)) == list(map(id, self.space.params))
-        same_layout = [(s.dtypes, s.describe()) for s in (other.space, self.space)]
-        if other.direction.is_stochastic and same_params and same_layout[0] == same_layout[1]:
-            self.direction.restore(deep_copy(other.direction.state(), self.space.layout.device))
+        """Keep a stochastic direction's averages when the parameters or their manifolds change."""
+        if not other.direction.is_stochastic:
+            return
+        old_layout, layout, fresh = other.space.layout, self.space.layout, self.direction.state()
+
+        def rearranged(old: Tensor, new: Tensor) -> Tensor:
+            known = dict(zip(other.space.params, old_layout.tensors(old), strict=True))
+            pairs = zip(self.space.params, layout.tensors(new), strict=True)
+            return layout.gather([known.get(param, part) for param, part in pairs])
+
+        is_intact = sum(map(real_size, other.space.params)) == old_layout.size
+        if is_intact and old_layout.device == layout.device:
+            state = other.direction.state()
+            vectors = {
+                key: value
+                for key, value in state.items()
+                if isinstance(value, Tensor) and value.ndim
+            }
+            self.direction.restore(state | {k: rearranged(v, fresh[k]) for k, v in vectors.items()})
             self.line = other.line
 
     def jump_to(self, point: Point) -> None:

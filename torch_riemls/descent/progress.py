@@ -109,8 +109,8 @@ class Drift:
     minimizer the steps would shrink too, and on the way off a plateau the gains would grow.
 
     Attributes:
-        count: Such steps, since the loss last changed beyond its noise.
-        distance: That of the last of them, or of that change; likewise `gain`, from the slope.
+        count: Such steps, since the loss last changed beyond its noise, or the gain last grew.
+        distance: That of the last of them, or of the step before; likewise `gain`, from the slope.
     """
 
     count: int = 0
@@ -124,7 +124,7 @@ class Drift:
     def record(self, step: Step, change: float) -> None:
         move = step.move
         distance, gain = move.step * move.length, move.step * -step.ray.slope / 2
-        if change > step.ray.noise or self.distance == math.inf:
+        if change > step.ray.noise or gain > self.gain or self.distance == math.inf:
             self.count, self.distance, self.gain = 0, distance, gain
         elif (
             gain < _DWINDLING * min(self.gain, step.ray.noise)

@@ -17,6 +17,10 @@ from .replay import Replay
 
 Closure = Callable[[], Any]
 
+NO_GRADIENT = (
+    "closure left no gradient on any parameter. It must compute the loss from the optimizer's "
+    "parameters and call loss.backward() before it returns."
+)
 _RETURNS_NO_LOSS = (
     "there are gradients, but the closure returned None, so the step was skipped. The closure must "
     "compute the loss, call backward() and return the loss. Under Lightning's manual optimization, "
@@ -102,11 +106,6 @@ class Calls:
             skips, used = self._agree_on_first(skips, used, settings)
         if skips:
             return None
-        if not any(used) and not self._is_frozen() and math.isfinite(self.first_loss):
-            raise RuntimeError(
-                "The closure left no gradient on any parameter. It must compute the loss from "
-                "the optimizer's parameters and call loss.backward() before it returns."
-            )
         return used
 
     def _call_first(self, has_outside_gradients: bool, needs_loss: bool, can_retreat: bool) -> bool:
@@ -134,6 +133,10 @@ class Calls:
         if outside or made_gradients:
             self.warnings["no loss"] = _RETURNS_NO_LOSS
         return False
+
+    def lacks_backward(self, used: list[bool]) -> bool:
+        """Whether the first call gave a loss, and no gradient although there could be one."""
+        return not any(used) and not self._is_frozen() and math.isfinite(self.first_loss)
 
     def _is_frozen(self) -> bool:
         return not any(param.requires_grad for param in self._params)

@@ -15,6 +15,8 @@ from .ranks import Topic
 
 # The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
 RELIABLE_DIGITS = 2 / 3
+# A `LinAlgError` is taken to come from the weights, until so many trials in a row have raised.
+_ERRORS_BEFORE_PROOF = 3
 
 
 class Objective:
@@ -41,6 +43,7 @@ class Objective:
         self.projection = known or Projection()
         self.failed_trials = 0
         self._decay = decay
+        self._errors_in_a_row = 0
         self._written: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
 
@@ -99,8 +102,11 @@ class Objective:
             start: An accepted point, at which the closure is known to work.
         """
         call = self._call_at(point.x)
-        if call.result is Result.SUSPECT:
+        self._errors_in_a_row = (self._errors_in_a_row + 1) * (call.result > Result.NO_LOSS)
+        if call.result is Result.SUSPECT or self._errors_in_a_row == _ERRORS_BEFORE_PROOF:
             self.prove_that_weights_caused(call, point.x, start.x)
+        elif call.result is Result.NOT_DEFINITE:
+            self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
         if call.result is not Result.LOSS:
             self.failed_trials += call.result is not Result.NO_LOSS
             return None
@@ -161,7 +167,7 @@ class Objective:
         What `max_eval` leaves no room to check is given the benefit of the doubt.
         """
         errors = Result.SUSPECT, Result.NOT_DEFINITE
-        for x, expected in ((trial, errors), (accepted, [Result.LOSS])):
+        for x, expected in ((accepted, [Result.LOSS]), (trial, errors)):
             if self.remaining >= 1 and self._call_at(x).result not in expected:
                 raise self.calls.error_of(call)
         self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))

@@ -30,6 +30,6 @@ def advice(error: Exception | None) -> str:
         what = f"{type(error).__name__} ({first_line})"
     return (
         f"the closure raised {what} at a trial point, so the step was shortened. "
-        "report.failed_trials counts such trials. Each costs two more calls, which make sure that "
+        "report.failed_trials counts such trials. Most cost two more calls, which make sure that "
         "the weights were the cause; a closure that returns None or NaN there spares them."
     )

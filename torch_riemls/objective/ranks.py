@@ -14,6 +14,8 @@ from torch import Tensor
 from .wrappers import Wrappers
 
 _MESSAGE_VALUES = 6  # the most that any exchange sends
+# Ranks on unlike processors may round differently. Weights that differ by more have parted.
+_ROUNDING = 1e-5
 
 
 class Topic(IntEnum):
@@ -51,7 +53,7 @@ class Ranks:
 
     Args:
         group: The user's choice, which overrides that of the wrappers.
-        was_alone: Whether the last step's closure called no wrapper.
+        was_alone: Whether the last step's closure called no wrapper; `None` before the first.
     """
 
     def __init__(
@@ -59,12 +61,14 @@ class Ranks:
         params: Sequence[Tensor],
         device: torch.device,
         group: Any = None,
-        was_alone: bool = False,
+        was_alone: bool | None = None,
     ) -> None:
         self.group = group
         self._params, self._was_alone = params, was_alone
         self._device = torch.device("cpu") if device.type == "mps" else device  # it has no float64
-        self._wrappers = Wrappers(params) if is_distributed() else None
+        self._wrappers = (
+            Wrappers(params, is_first_step=was_alone is None) if is_distributed() else None
+        )
         self._has_joined = False
         self._all_know_of_error = False
         self._can_communicate = True
@@ -88,22 +92,30 @@ class Ranks:
     def _finish(self, wrappers: Wrappers, topic: Topic) -> None:
         try:
             if not self._all_know_of_error:
-                self.exchange(topic)
+                (sizes,) = self.exchange(topic, self._size_of_weights())
+                if topic is Topic.FINISHED and max(sizes) > min(sizes) * (1 + _ROUNDING):
+                    raise _out_of_step()
         finally:
             if self._can_communicate:
                 with torch.no_grad():
                     wrappers.average_gradients(self.group, self._averaged)
                     wrappers.broadcast_buffers(self.group)
 
+    def _size_of_weights(self) -> float:
+        """A checksum of those whose gradient has been averaged."""
+        sums = [p.detach().abs().sum() for p in self._params if id(p) in self._averaged]
+        return torch.stack(sums).sum().item() if sums else 0.0
+
     def join(self, has_gradient: bool) -> None:
         """After the closure's first call, decide whether this step is shared.
 
-        A closure that gets its gradient without calling a wrapper works alone. One that fails or
-        skips its batch may not have reached the wrapper, so it works alone only if the last did.
+        The first step is shared unless its closure gets a gradient without calling a wrapper. Once
+        a step has been shared, all are, so that a rank may fail or skip its batch at any point.
         """
-        if self._wrappers and self.group is None and not self._has_joined:
-            self.group = self._wrappers.group(only_if_called=has_gradient or self._was_alone)
-        self._has_joined = True
+        has_joined, self._has_joined = self._has_joined, True
+        if self._wrappers and self.group is None and not has_joined:
+            may_be_alone = has_gradient if self._was_alone is None else self._was_alone
+            self.group = self._wrappers.group(only_if_called=may_be_alone)
 
     def signature(self, settings: object) -> int:
         """Equal on two ranks only if they hold the same parameters, with the same settings."""
@@ -159,8 +171,9 @@ class Ranks:
 
 def _out_of_step() -> RuntimeError:
     return RuntimeError(
-        "The ranks have made different decisions within one step. Give all of them the same "
-        "weights and options, and a search that uses no clock and no random numbers."
+        "The ranks have not made the same step. Give all of them the same weights, options and "
+        "optimizer state, a closure that does not change the weights, and a search that uses no "
+        "clock and no random numbers."
     )
 
 

@@ -25,30 +25,53 @@ from .replay import is_writable
 _NOT_CALLED: Any = None
 
 
-@cache
-def _all_wrappers() -> WeakSet[DistributedDataParallel]:
-    """Nothing leads from a parameter to its wrapper, so look once, and then note each new one."""
-    found = WeakSet(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
+class _Registry:
+    """All wrappers of this process. Nothing leads from a parameter to its wrapper."""
 
-    def note(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-        if isinstance(parent, DistributedDataParallel):
-            found.add(parent)
+    def __init__(self) -> None:
+        self.wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+        self._shapes: set[torch.Size] = set()
+        self._look()
+        register_module_module_registration_hook(self._note)
 
-    register_module_module_registration_hook(note)
-    return found
+    def look_for_copy(self, params: Sequence[Tensor]) -> None:
+        """A copied wrapper runs no hook. Looking is slow, so do it only if the shapes are known."""
+        if all(not nn.parameter.is_lazy(p) and p.shape in self._shapes for p in params):
+            self._look()
+
+    def _look(self) -> None:
+        for found in gc.get_objects():
+            if issubclass(type(found), DistributedDataParallel):
+                self._note(found, "module", getattr(found, "module", None))
+
+    def _note(self, parent: nn.Module, name: str, child: nn.Module | None) -> None:
+        if isinstance(parent, DistributedDataParallel) and child is not None:
+            self.wrappers.add(parent)
+            self._shapes |= {p.shape for p in child.parameters() if not nn.parameter.is_lazy(p)}
+
+
+_registry = cache(_Registry)
+
+
+def _holders(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
+    """The wrappers that hold any of these parameters, in an order that all ranks share."""
+    position = {id(param): index for index, param in enumerate(params)}
+    first_held: dict[DistributedDataParallel, int] = {}
+    for wrapper in _registry().wrappers:
+        if hasattr(wrapper, "require_forward_param_sync"):  # or its constructor has failed
+            held = [position[id(p)] for p in wrapper.parameters() if id(p) in position]
+            first_held |= {wrapper: min(held)} if held else {}
+    return sorted(first_held, key=first_held.__getitem__)
 
 
 class Wrappers:
-    """The wrappers that hold any of these parameters, in an order that all ranks share."""
+    """The wrappers that hold any of these parameters."""
 
-    def __init__(self, params: Sequence[Tensor]) -> None:
-        position = {id(param): index for index, param in enumerate(params)}
-        first_held: dict[DistributedDataParallel, int] = {}
-        for wrapper in _all_wrappers():
-            if hasattr(wrapper, "require_forward_param_sync"):  # or its constructor has failed
-                held = [position[id(p)] for p in wrapper.parameters() if id(p) in position]
-                first_held |= {wrapper: min(held)} if held else {}
-        self._wrappers = sorted(first_held, key=first_held.__getitem__)
+    def __init__(self, params: Sequence[Tensor], is_first_step: bool) -> None:
+        self._wrappers = _holders(params)
+        if is_first_step and not self._wrappers:
+            _registry().look_for_copy(params)
+            self._wrappers = _holders(params)
         self._flags: list[tuple[Any, Any]] = []
 
     def silence(self) -> None:
@@ -75,6 +98,11 @@ class Wrappers:
             if w is active or w.require_forward_param_sync is not _NOT_CALLED
         ]
         chosen = called if called or only_if_called else self._wrappers
+        if len({id(wrapper.process_group) for wrapper in called}) > 1:
+            raise ValueError(
+                "The parameters belong to DistributedDataParallel wrappers with different process "
+                "groups. Give each wrapper an optimizer of its own."
+            )
         return chosen[0].process_group if chosen else None
 
     def parameters(self) -> list[Tensor]:

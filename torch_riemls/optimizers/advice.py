@@ -13,6 +13,12 @@ _NO_TRIAL = (
     "one evaluation (max_eval=1) leaves none for a trial, so no step can ever move. Allow at least "
     "two, or use line_search=Constant(step), which makes no trials."
 )
+# With a closure that changes the weights, the start takes two calls and a trial up to three.
+_CALLS_FOR_ONE_TRIAL = 5
+_NO_ROOM = (
+    "max_eval leaves no room for a trial, since the closure changes the weights. Raise it to at "
+    f"least {_CALLS_FOR_ONE_TRIAL}."
+)
 
 
 def about_ending(report: Report, calls: Calls, changes_weights: bool) -> dict[str, str]:
@@ -21,6 +27,8 @@ def about_ending(report: Report, calls: Calls, changes_weights: bool) -> dict[st
         return {"not finite": f"{report.message}, {_NOT_FINITE}"}
     if report.status is Status.MAX_EVALUATIONS and calls.cap == 1 and not report.iterations:
         return {"no trial": _NO_TRIAL}
+    if report.status is Status.MAX_EVALUATIONS and changes_weights and not report.iterations:
+        return {"no trial": _NO_ROOM} if calls.cap < _CALLS_FOR_ONE_TRIAL else {}
     # With a closure that changes the weights this is the usual end, and the user has been told.
     if report.status in (Status.SEARCH_FAILED, Status.STEP_TOO_SMALL) and not changes_weights:
         return {"search failed": f"{report.message}, {_SEARCH_FAILED}"}

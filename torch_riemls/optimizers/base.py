@@ -18,9 +18,9 @@ from ..descent.run import Settings
 from ..directions.base import Direction
 from ..linesearch.base import LineSearch
 from ..objective import leftovers
-from ..objective.calls import Calls, Closure
+from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..objective.closure import Objective
-from ..objective.ranks import GroupHandle, Ranks, refuse_zero_redundancy
+from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Report, Status
 from ..space.parameters import check_supported
@@ -140,7 +140,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         """Set all that steps leave behind to what it is before the first."""
         self._carryover = Carryover()
         self._leftovers = leftovers.LeftoverGradients()
-        self._was_alone = False
+        self._was_alone: bool | None = None
         self._was_stuck = False
 
     # What a subclass supplies.
@@ -206,7 +206,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         finally:
             replay.precision.restore_user_mode()  # likewise
             report.evaluations, report.seconds = calls.count, calls.seconds
-            self._was_alone = ranks.group is None
+            self._was_alone = ranks.group is None if is_distributed() else None
             self._leftovers.remember(groups.params)
             self._add_to_counters(report)
 
@@ -226,16 +226,23 @@ class LineSearchOptimizer(torch.optim.Optimizer):
                 has_leftovers, self.line_search.needs_loss, can_retreat, groups.must_agree
             )
         except Exception:
+            calls.replay.restore_buffers()  # the batch may have left NaN in them
             # An invalid start is the likelier cause, and has the better message.
             if movable := groups.movable():
                 space = self._space(groups, movable)
                 space.locate(space.read())
             raise
+        if used and calls.lacks_backward(used):
+            # Once training is under way, this may be a pass that only updates statistics.
+            if not self._carryover.iteration:
+                raise RuntimeError(f"The {NO_GRADIENT}")
+            calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
         if calls.first_result is not None and self._leftovers.keep_coming:
             calls.warnings["leftovers"] = leftovers.ADVICE
         in_use, rates = self._choose_parameters(groups, used, calls) if used else ([], [])
         if not in_use:
             if calls.first_failure:
+                calls.replay.restore_buffers()
                 raise calls.error_of(calls.first_failure)
             self.report.loss = float(calls.first_loss)
             return ending.without_parameters(calls, skipped_by_closure=used is None)
@@ -245,18 +252,26 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         objective = Objective(
             calls, memory.space, groups.options["maximize"], decay, memory.projection
         )
-        return descend(objective, memory, self._settings(groups, rates, memory.space), self.report)
+        # Even a retraction by zero rounds, and a frozen weight must stay exactly as it is.
+        idle = [(p, p.clone()) for p, lr in zip(memory.space.params, rates, strict=True) if not lr]
+        try:
+            return descend(
+                objective, memory, self._settings(groups, rates, memory.space), self.report
+            )
+        finally:
+            for param, values in idle:
+                param.copy_(values)
 
     def _choose_parameters(
         self, groups: Groups, used: list[bool], calls: Calls
     ) -> tuple[list[int], list[float]]:
         """The positions of those that form the point, and the rate of each in this step.
 
-        A stochastic direction keeps the parameters that this batch does not use, at the rate 0.
+        A stochastic direction keeps those that are frozen or unused for now, at the rate 0.
         """
-        moving, kept = set(groups.movable(used)), self._carryover.kept(groups)
+        moving, kept = set(groups.movable(used)), self._carryover.kept(groups.params)
         if not (moving or math.isfinite(calls.first_loss)):
-            moving = kept  # the closure has failed before `backward`
+            moving = kept.intersection(groups.movable())  # the closure has failed before `backward`
         in_use = sorted(moving | kept) if moving else []
         return in_use, [groups.rates[i] if i in moving else 0.0 for i in in_use]
 

@@ -36,14 +36,12 @@ class Carryover:
             return self.memory.previous is not None
         return bool(self._loaded and self._loaded["previous"])
 
-    def kept(self, groups: Groups) -> set[int]:
+    def kept(self, params: Sequence[Tensor]) -> set[int]:
         """The positions of the parameters whose averages a stochastic direction holds."""
         if self.memory and self.memory.direction.is_stochastic:
             ids = set(map(id, self.memory.space.params))
-            return {index for index in groups.movable() if id(groups.params[index]) in ids}
-        if self._loaded and self._loaded["is_stochastic"]:
-            return set(groups.movable()).intersection(self._loaded["in_use"])
-        return set()
+            return {index for index, param in enumerate(params) if id(param) in ids}
+        return set(self._loaded["in_use"] if self._loaded and self._loaded["is_stochastic"] else ())
 
     def memory_for(
         self,
@@ -52,17 +50,25 @@ class Carryover:
         make_space: Callable[[Groups, list[int]], Space],
         make_direction: Callable[[Space, int | None], Direction],
     ) -> Memory:
-        history_size, old = groups.options["history_size"], self.memory
+        history_size = groups.options["history_size"]
+
+        def new_memory(positions: list[int]) -> Memory:
+            space = make_space(groups, positions)
+            return Memory(space, make_direction(space, history_size), history_size, self.iteration)
+
+        if self._loaded:
+            memory = new_memory(self._loaded["in_use"])
+            if checkpoint.fits(self._loaded, memory.space):
+                memory.restore(self._loaded)
+                self.memory = memory
+            self._loaded = None
+        old = self.memory
         if old and old.serves([groups.params[i] for i in in_use], history_size):
             return old
-        space = make_space(groups, in_use)
-        memory = Memory(space, make_direction(space, history_size), history_size, self.iteration)
-        if self._loaded and checkpoint.fits(self._loaded, in_use, space):
-            memory.restore(self._loaded)
-        elif old:
-            memory.inherit(old)
-        self.memory, self._loaded = memory, None
-        return memory
+        self.memory = new_memory(in_use)
+        if old:
+            self.memory.inherit(old)
+        return self.memory
 
     def saved(self, params: Sequence[Tensor]) -> Record | None:
         return deep_copy(self._loaded) or checkpoint.describe(self.memory, params)

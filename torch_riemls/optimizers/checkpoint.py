@@ -98,7 +98,6 @@ def check_manifolds(saved: Record, space: Space) -> None:
             )
 
 
-def fits(saved: Record, in_use: list[int], space: Space) -> bool:
+def fits(saved: Record, space: Space) -> bool:
     """Whether the saved vectors mean the same in this space."""
-    described = saved["in_use"], saved["dtypes"], saved["blocks"]
-    return described == (in_use, space.dtypes, space.describe())
+    return (saved["dtypes"], saved["blocks"]) == (space.dtypes, space.describe())
