@@ -8,7 +8,7 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from helpers import F32, F64, close, normal, parameter, solve
+from helpers import F32, F64, Closure, close, normal, parameter, solve
 
 import torch_riemls as rl
 from torch_riemls.manifolds import Box
@@ -48,6 +48,23 @@ def test_a_start_outside_is_refused_and_kept(scale):
     with pytest.raises(ValueError, match=r"entry \[1\].*above its upper bound.*projx"):
         solve(LBFGS, lambda x: x.sum(), x)
     assert torch.equal(x, start)
+
+
+def test_the_closure_sees_no_start_outside():
+    x = parameter([0.1], Box(0, 0.1), F32)  # float32's 0.1 is a little above the bound
+    closure = Closure(lambda x: -x.sum(), x)
+    LBFGS([x]).step(closure)
+    assert [point.item() <= 0.1 for (point,) in closure.points] == [True]
+    x.data.fill_(2)
+    with pytest.raises(ValueError, match="above its upper bound"):
+        LBFGS([x]).step(closure)
+    assert closure.calls == 1
+
+
+def test_the_first_trial_can_reach_a_vertex():
+    x, costs = parameter(torch.zeros(1000, dtype=F64), Box(-1, 1)), 2 + normal(1000).abs()
+    report = solve(LBFGS, lambda x: costs @ x, x)
+    assert report.converged and report.evaluations == 2 and (x == -1).all()
 
 
 def test_complex_points_are_refused():

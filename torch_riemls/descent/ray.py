@@ -70,6 +70,15 @@ class Ray:
     def descends(self) -> bool:
         return self.is_finite and self.slope < 0
 
+    def first_trial(self) -> float:
+        """The step to try while nothing is known of the loss's scale: the one of unit length.
+
+        If every moving entry is heading for a bound, the step is at least 1, as in L-BFGS-B, and at
+        most the one at which the last entry stops. One iteration can then find a vertex.
+        """
+        last = self.start.space.steps_to_bounds(self.start.point, self.direction)[1]
+        return min(max(1 / self.length, 1.0), last) if last < math.inf else 1 / self.length
+
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""
         return self._path.at(step, abs(step) * self.length)

@@ -114,7 +114,7 @@ def _context(run: Run, proposal: Proposal) -> Context:
     if isinstance(memory.direction, Adam) and ray.probe_slope is not None:
         probe = AdamProbe(run, memory.direction, ray.probe_slope, ray.length)
     return Context(
-        default_step=1.0 if has_natural_length or not ray.is_finite else 1 / ray.length,
+        default_step=1.0 if has_natural_length else _default_step(run, ray),
         rule=memory.progress.searches.next_trial or rule,
         iteration=memory.iteration,
         memory=memory.line,
@@ -125,6 +125,13 @@ def _context(run: Run, proposal: Proposal) -> Context:
         probe=probe,
         follows_retreat=run.has_retreated,
     )
+
+
+def _default_step(run: Run, ray: Ray) -> float:
+    """After the first search the rules go by the last one, so the bounds need not be read."""
+    if not ray.is_finite:
+        return 1.0
+    return 1 / ray.length if first_step.has_previous(run.memory.line) else ray.first_trial()
 
 
 def _curvature_pair(run: Run, ray: Ray, size: float) -> tuple[float, float, float]:

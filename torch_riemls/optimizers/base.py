@@ -23,6 +23,7 @@ from ..objective.closure import Objective
 from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Report, Status
+from ..space.blocks import has_bounds
 from ..space.parameters import check_supported
 from ..space.product import Space
 from . import advice, checkpoint
@@ -219,6 +220,8 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return calls.first_result
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
+        if self._carryover.memory is None:
+            self._enter_bounds(groups)
         has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         can_retreat = self._carryover.can_retreat
         try:
@@ -274,6 +277,15 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             moving = kept.intersection(groups.movable())  # the closure has failed before `backward`
         in_use = sorted(moving | kept) if moving else []
         return in_use, [groups.rates[i] if i in moving else 0.0 for i in in_use]
+
+    def _enter_bounds(self, groups: Groups) -> None:
+        """Refuse or mend a start outside its bounds, before the closure can see it."""
+        if bounded := [i for i in groups.movable() if has_bounds(groups.params[i])]:
+            space = self._space(groups, bounded)
+            start = space.read()
+            if (mended := space.locate(start).x) is not start:
+                with torch.no_grad():
+                    space.write(mended)
 
     def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
         options, user = groups.options, self._preconditioner

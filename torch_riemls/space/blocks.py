@@ -85,6 +85,10 @@ def manifold_of(param: Tensor) -> tuple[geoopt.Manifold | None, Folded | None]:
     return (None if type(manifold) is geoopt.Euclidean else manifold), None
 
 
+def has_bounds(param: Tensor) -> bool:
+    return isinstance(manifold_of(param)[0], manifolds.Box | manifolds.Simplex)
+
+
 def manifolds_of(params: Sequence[Tensor]) -> list[geoopt.Manifold]:
     """The distinct curved manifolds of these parameters."""
     found = (manifold_of(param)[0] for param in params)
