@@ -9,6 +9,7 @@ import geoopt
 import torch
 
 import torch_riemls as rl
+from torch_riemls.optimizers.checkpoint import find_record
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]
@@ -110,6 +111,11 @@ def iterates(method, loss, start, count, manifold=None, **options):
         optimizer.step(Closure(loss, x))
         points += values([x])
     return torch.stack(points)
+
+
+def saved_memory(optimizer):
+    """What docs/checkpoints.md describes."""
+    return find_record(optimizer.state_dict()["state"])["memory"]
 
 
 def gradient_of(loss, x):

@@ -4,7 +4,7 @@ import pickle
 import geoopt
 import pytest
 import torch
-from helpers import F32, Closure, close, normal, orthonormal, solve
+from helpers import F32, Closure, close, normal, orthonormal, saved_memory, solve
 from torch import nn
 
 import torch_riemls as rl
@@ -41,7 +41,7 @@ def fit(module, shape, **options):
     optimizer = rl.RiemannianLBFGS(module.parameters(), **options)
     optimizer.step(Closure(loss, *module.parameters()))
     assert loss().item() == optimizer.report.loss < 0.8 * before
-    return optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["blocks"]
+    return saved_memory(optimizer)["blocks"]
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -43,6 +43,11 @@ def rules_met(rule: StoppingRule, report: Report) -> list[StoppingRule]:
     return first + second if isinstance(rule, _Either) or (first and second) else []
 
 
+def parts_of(rule: StoppingRule) -> tuple[StoppingRule, StoppingRule, bool] | None:
+    """The two rules of `a | b` or `a & b`, and whether both must be met; else `None`."""
+    return (rule.first, rule.second, isinstance(rule, _Both)) if isinstance(rule, _Pair) else None
+
+
 def count_limit(rule: StoppingRule | None, kind: "type[_Budget]") -> float:
     """The number of iterations or evaluations at which the rule is sure to be met."""
     if not isinstance(rule, _Pair):
@@ -122,7 +127,7 @@ class StepSizeBelow(_Goal):
     """Converged when an accepted `step_size` is below `threshold`."""
 
     def is_met(self, report: Report) -> bool:
-        return report.iterations > 0 and report.step_size < self.threshold
+        return (report.iterations > 0) & (report.step_size < self.threshold)
 
 
 class LossChangeBelow(_Goal):

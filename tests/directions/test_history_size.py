@@ -2,18 +2,17 @@
 
 import pytest
 import torch
-from helpers import Closure, parameter
+from helpers import Closure, parameter, saved_memory
 
 import torch_riemls as rl
 from torch_riemls.directions.history_size import default_history_size
-from torch_riemls.optimizers.checkpoint import find_record
 
 
 def test_a_network_of_50_000_weights_keeps_100_pairs():
     x, curvature = parameter(torch.ones(50_000)), torch.logspace(0, 5, 50_000)
     optimizer = rl.RiemannianLBFGS([x], max_iter=105)
     optimizer.step(Closure(lambda x: curvature @ x.square(), x))
-    assert len(find_record(optimizer.state_dict()["state"])["memory"]["direction"]["s"]) == 100
+    assert len(saved_memory(optimizer)["direction"]["s"]) == 100
 
 
 @pytest.mark.parametrize("size", [700_000, 2_000_000, 6_700_000])

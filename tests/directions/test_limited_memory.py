@@ -13,6 +13,7 @@ from helpers import (
     iterates,
     normal,
     parameter,
+    saved_memory,
     solve,
     unit,
 )
@@ -66,10 +67,7 @@ def test_the_float32_history_of_a_large_problem_gives_the_same_steps_at_any_scal
             optimizer.step(Closure(lambda x, scale=scale: scale * spread(x), x))
             optimizer.line_search = rl.Constant(STEP)
         close(x[:N] * 64, wanted[-1], 1e-4)
-        assert (
-            optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["s"].itemsize
-            == 4
-        )
+        assert saved_memory(optimizer)["direction"]["s"].itemsize == 4
     options = {"history_size": 3, "compress_history": False, **FIXED}
     close(iterates(LBFGS, spread, start().repeat(64**2) / 64, 8, **options)[:, :N] * 64, wanted)
 
@@ -137,7 +135,7 @@ def test_a_long_step_on_the_sphere_is_stored_as_its_chord():
     optimizer = LBFGS([x], max_iter=1, line_search=rl.Constant(4 / 3))
     optimizer.step(Closure(lambda x: -x[1], x))
     close(x, [0.6, 0.8])
-    (s,) = optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["s"]
+    (s,) = saved_memory(optimizer)["direction"]["s"]
     close(s * 5**0.5, [-1, 2])
 
 
@@ -152,3 +150,13 @@ def test_a_memory_whose_steps_are_cut_to_slivers_is_dropped():
 
     solve(LBFGS, convex, parameter(start()), max_iter=5, line_search=Slivers())
     assert seen == [False, True, True, False, True]
+
+
+@pytest.mark.parametrize(("first_step", "pairs"), [(4 / 3, 1), (0.9, 2)])
+def test_the_pair_of_a_long_turn_serves_one_direction(first_step, pairs):
+    x = parameter([1.0, 0.0], geoopt.Sphere())
+    optimizer = LBFGS([x], max_iter=1)
+    for step in (first_step, 0.1):
+        optimizer.line_search = rl.Constant(step)
+        optimizer.step(Closure(lambda x: -x[1], x))
+    assert len(saved_memory(optimizer)["direction"]["s"]) == pairs

@@ -3,7 +3,7 @@
 import geoopt
 import pytest
 import torch
-from helpers import F32, Closure, close, normal, parameter
+from helpers import F32, Closure, close, normal, parameter, saved_memory
 
 import torch_riemls as rl
 
@@ -13,7 +13,7 @@ def test_a_point_loses_momentum_with_the_distance_it_moves():
     search = rl.StochasticArmijo(initial_step=1)
     optimizer = rl.RiemannianGD([x], line_search=search)
     optimizer.step(Closure(lambda x: -0.1 * x[0, 1] - 0.3 * x[1, 1], x))
-    last = optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["last"]
+    last = saved_memory(optimizer)["direction"]["last"]
     close(last, [0, 0.1 / 2, 0, 0.3 / 4])
 
 

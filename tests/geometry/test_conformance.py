@@ -94,7 +94,14 @@ def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
         assert manifold.check_point_on_manifold(x.detach(), atol=1e-4)
 
     search = Spy(go_far, rl.Armijo())
-    solve(rl.RiemannianGD, lambda x: (pull * as_real(x)).sum(), x, max_iter=1, line_search=search)
+    solve(
+        rl.RiemannianGD,
+        lambda x: (pull * as_real(x)).sum(),
+        x,
+        max_iter=1,
+        line_search=search,
+        **options,
+    )
     assert torch.equal(as_real(x.grad), pull)
 
 

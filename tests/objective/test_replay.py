@@ -4,7 +4,17 @@ import copy
 
 import pytest
 import torch
-from helpers import ALL_OPTIMIZERS, F32, OPTIMIZERS, Closure, close, definite, normal, parameter
+from helpers import (
+    ALL_OPTIMIZERS,
+    F32,
+    OPTIMIZERS,
+    Closure,
+    close,
+    definite,
+    normal,
+    parameter,
+    saved_memory,
+)
 from sklearn.datasets import load_breast_cancer
 from torch import nn
 
@@ -77,7 +87,7 @@ def test_no_pair_spans_two_batches_and_the_memory_is_kept():
         optimizer.step(Closure(lambda x: x @ a @ x + 100, x))
     optimizer.param_groups[0]["max_iter"] = 2
     optimizer.step(Closure(lambda x: (x - 1) @ a @ (x - 1) + 100, x))
-    memory = optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]
+    memory = saved_memory(optimizer)["direction"]
     assert len(memory["s"]) == 6
     close(memory["y"], nn.functional.normalize(memory["s"] @ a, dim=1))
 

@@ -20,6 +20,7 @@ from helpers import (
     normal,
     parameter,
     same,
+    saved_memory,
     unit,
     values,
 )
@@ -249,7 +250,7 @@ class TestNothingIsLost:
 
 class TestTheMomentsLast:
     def count(self, optimizer):
-        return optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["count"]
+        return saved_memory(optimizer)["direction"]["count"]
 
     def test_when_other_code_changes_the_weights(self):
         x = parameter([0.0] * 4)

@@ -5,10 +5,9 @@ import copy
 import geoopt
 import pytest
 import torch
-from helpers import Closure, close, normal, orthonormal, parameter, same, values
+from helpers import Closure, close, normal, orthonormal, parameter, same, saved_memory, values
 
 import torch_riemls as rl
-from torch_riemls.optimizers.checkpoint import find_record
 
 
 def step(optimizer, params, k):
@@ -19,7 +18,7 @@ def step(optimizer, params, k):
 
 
 def direction(optimizer):
-    return find_record(optimizer.state_dict()["state"])["memory"]["direction"]
+    return saved_memory(optimizer)["direction"]
 
 
 @pytest.mark.parametrize("way", ["requires_grad", "lr"])

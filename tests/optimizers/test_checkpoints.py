@@ -1,5 +1,6 @@
 import copy
 import io
+import math
 import pickle
 from pathlib import Path
 
@@ -23,11 +24,13 @@ from helpers import (
     values,
 )
 from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
 
 import torch_riemls as rl
+from torch_riemls.optimizers.packing import pack, unpack
 
 LBFGS = rl.RiemannianLBFGS
 FORMAT_1 = Path(__file__).parents[1] / "released" / "format_1.pt"
@@ -120,6 +123,13 @@ def test_a_users_search_keeps_its_memory():
     assert twin.report.step_size == 3e-3
 
 
+def test_packing_keeps_every_kind_of_value():
+    plain = {"a": [1, -math.inf, None, {}], 2: (True, "x"), (3, 4): {"tensor": 0.1, "dict": []}}
+    tensors = [torch.tensor(1.5), normal(2, 3).T, torch.zeros(0, 2)]
+    got, got_tensors = unpack(through_a_file(pack([plain, tensors])))
+    assert got == plain and same(got_tensors, tensors)
+
+
 def test_another_dtype_loads_without_the_memory():
     optimizer = LBFGS(mixed_problem()[0], max_iter=3)
     advance(optimizer, [0])
@@ -139,7 +149,7 @@ def stepped(method, start, manifold=None, **options):
 
 def from_the_future():
     state = stepped(LBFGS, unit(4)).state_dict()
-    state["state"][0]["riemls"][0]["format_version"] = 99
+    state["state"][0]["format_version"] = torch.tensor([99])
     return state
 
 
@@ -181,7 +191,7 @@ def test_format_1_loads_whole(method, device):
 
 @pytest.mark.cpu_only
 @pytest.mark.filterwarnings("ignore:::torch.distributed")
-@pytest.mark.parametrize("way", ["optimizer", "get_state_dict"])
+@pytest.mark.parametrize("way", ["optimizer", "get_state_dict", "full_state_dict"])
 @pytest.mark.parametrize("frozen", [False, True])
 @pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, tmp_path):
@@ -204,7 +214,8 @@ def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, t
     fresh, state = build()
     dcp.load(state, checkpoint_id=tmp_path)
     if way != "optimizer":
-        set_optimizer_state_dict(state["model"], fresh, state["optimizer"])
+        options = StateDictOptions(full_state_dict=way == "full_state_dict")
+        set_optimizer_state_dict(state["model"], fresh, state["optimizer"], options=options)
     assert same(advance(fresh, range(2)), advance(optimizer, range(2)))
     assert list(fresh.state.values()) == list(optimizer.state.values())
 

@@ -16,6 +16,7 @@ from helpers import (
     parameter,
     rosenbrock,
     same,
+    saved_memory,
     solve,
     unit,
     values,
@@ -249,7 +250,7 @@ def test_an_edited_history_size_takes_effect():
     optimizer.step(Closure(rosenbrock, x))
     optimizer.param_groups[0]["history_size"] = 2
     optimizer.step(Closure(rosenbrock, x))
-    assert len(optimizer.state_dict()["state"][0]["riemls"][0]["memory"]["direction"]["s"]) == 2
+    assert len(saved_memory(optimizer)["direction"]["s"]) == 2
 
 
 def test_what_the_user_gets_are_ordinary_tensors(method):

@@ -10,6 +10,8 @@ from .ray import Ray
 _SLOPE_RISE = 10
 # A decrease is visible if it is this many times the loss's noise.
 _VISIBLE = 10
+# A relative change of eps to this power is far above rounding, and still close by.
+_NEARBY = 1 / 4
 # The probes' distances, as shares of eps^¼ of the point's size. The second serves a loss that
 # changes its shape within the first.
 _PROBE_DISTANCES = (1.0, 1e-3)
@@ -33,9 +35,9 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
     extent = space.extent(here.point)
     if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
         return True  # the whole neighbourhood rounds to one loss
-    distances = [share * space.eps**0.25 for share in _PROBE_DISTANCES]
+    distances = [share * space.eps**_NEARBY for share in _PROBE_DISTANCES]
     if objective.product_eps:  # under TF32 the gradient is noisier, and must be probed farther out
-        distances.append(objective.product_eps**0.25)
+        distances.append(objective.product_eps**_NEARBY)
     if not ray.is_finite:
         return False
     steps = [min(distance * extent / ray.length, ray.max_step) for distance in distances]
@@ -66,7 +68,7 @@ def rescaled_gradient_step(objective: Objective, here: Iterate) -> tuple[Ray, fl
     ray = Ray(objective, here, -sizes.square() * (here.gradient / here.grad_norm))
     if not ray.descends:
         return None
-    predicted = space.eps**0.25 * ray.sensitivity  # for a relative change of eps^¼
+    predicted = space.eps**_NEARBY * ray.sensitivity  # for a relative change of eps^¼
     step = min(predicted / -ray.slope, ray.max_step)
     for _ in range(_RESCALED_TRIES):
         if objective.remaining < 1 or not predicted > _VISIBLE * ray.noise:

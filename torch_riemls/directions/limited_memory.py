@@ -14,6 +14,10 @@ from .scaled import Scaled
 
 # If y is this much shorter than g, a difference of float32 gradients has lost too many digits.
 _CANCELLATION = 1e-2
+# Pairs are not transported on a sphere. After a move that turns the points by about this angle,
+# the pairs so far belong to other tangent spaces. They give one more direction, which is still
+# better than the gradient, and are then dropped.
+_LONG_TURN = 0.6
 
 
 class _Gradient(NamedTuple):
@@ -60,6 +64,7 @@ class LimitedMemory(Direction):
         self.locking, self.nondescent = options.locking, options.nondescent
         self.calls_user_code = options.theta is not None
         self._last_gradient: _Gradient | None = None
+        self._has_turned = False
 
     @property
     def has_memory(self) -> bool:
@@ -72,7 +77,7 @@ class LimitedMemory(Direction):
     def reset(self) -> None:
         self._history.clear()
         self._initial.reset()
-        self._last_gradient = None
+        self._last_gradient, self._has_turned = None, False
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         history, gamma = self._history, self._initial.gamma
@@ -88,6 +93,9 @@ class LimitedMemory(Direction):
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         history, end = self._history, move.end
+        if self._has_turned:
+            self.reset()
+        self._has_turned = move.turn > _LONG_TURN
         if history.is_transported:
             self._transport(move)
         if history.is_transported or move.is_restricted:
@@ -141,10 +149,15 @@ class LimitedMemory(Direction):
             self._initial.gamma = self._options.factor
 
     def state(self) -> dict[str, Any]:
-        return {**self._history.state(), "initial": self._initial.state()}
+        return {
+            **self._history.state(),
+            "initial": self._initial.state(),
+            "has_turned": self._has_turned,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state)
+        self._has_turned = state["has_turned"]
         # Block scales have the history's dtype. If that has changed, they are fitted again.
         same_dtype = state["s"].dtype == self._history.dtype
         self._initial.restore(state["initial"] | ({} if same_dtype else {"blocks": None}))

@@ -8,15 +8,10 @@ import torch
 from torch import Tensor
 
 from ..report import Status
-from ..stopping import MaxIterations, StepSizeBelow, StoppingRule
+from ..stopping import StoppingRule, parts_of
 from .report import EachReport, code_of
 
 RUNNING, CONVERGED = code_of(Status.RUNNING), code_of(Status.CONVERGED)
-# The classes of `a | b` and `a & b`.
-_EITHER, _BOTH = (
-    type(MaxIterations(0) | MaxIterations(0)),
-    type(MaxIterations(0) & MaxIterations(0)),
-)
 
 
 @dataclass(frozen=True)
@@ -38,16 +33,14 @@ def ended(codes: Tensor, which: Tensor, status: Status) -> Tensor:
 
 def codes_from_rule(rule: StoppingRule, report: EachReport) -> Tensor:
     """The status that the rule gives each member: `running` where it is not met."""
-    if type(rule) in (_EITHER, _BOTH):
-        first, second = (codes_from_rule(vars(rule)[name], report) for name in ("first", "second"))
+    if parts := parts_of(rule):
+        first, second = (codes_from_rule(each, report) for each in parts[:2])
+        needs_both = parts[2]
         either = torch.where((first == RUNNING) | (second == CONVERGED), second, first)
-        if type(rule) is _EITHER:
+        if not needs_both:
             return either
         return either.masked_fill((first == RUNNING) | (second == RUNNING), RUNNING)
-    if type(rule) is StepSizeBelow:  # its own test joins two conditions by `and`
-        answer: Any = (report.iterations > 0) & (report.step_size < rule.threshold)
-    else:
-        answer = rule.is_met(report)  # type: ignore[arg-type]
+    answer = rule.is_met(report)  # type: ignore[arg-type]
     running = torch.full_like(report.iterations, RUNNING).unsqueeze(-1)
     return ended(running, as_mask(answer, report), rule.status)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, Stride, row_dot, row_norm
+from .base import Curve, CurvePoint, Geometry, row_dot, row_norm
 from .stereographic import Ball, Stereographic
 
 # The wall's radius in the unit ball, as geoopt sets it for its own ball. It is at x₀ = 250·r in
@@ -84,10 +84,6 @@ class Lorentz(Geometry):
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._ball.feasible_direction(self._in_ball(frame), self.project(frame, v), gradient)
-
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        start, end = self._in_ball(stride.start), self._in_ball(stride.end)
-        return self._ball.free_part(stride._replace(start=start, end=end))
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         p = self._in_ball(frame)

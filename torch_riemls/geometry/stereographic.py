@@ -117,7 +117,7 @@ class Ball(Stereographic):
         return normal
 
     def is_inside(self, frame: Tensor) -> Tensor:
-        return self._place(frame).is_within_limit
+        return row_norm(frame) < self._limit  # `_place` would keep a normal for each point
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         gradient, normal = self.decode(frame, euclidean), self._normal(frame)

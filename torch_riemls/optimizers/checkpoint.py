@@ -9,6 +9,7 @@ from torch import Tensor
 from ..descent.memory import Memory
 from ..space.product import Space
 from .migrations import MIGRATIONS, Record
+from .packing import pack, unpack
 
 KEY = "riemls"
 FORMAT_VERSION = 2
@@ -30,8 +31,7 @@ def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
 def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str, Any]]:
     """The record in the form of `optimizer.state`, as `torch.distributed.checkpoint` needs it.
 
-    That wants an entry with a tensor for each parameter, and drops the entries of frozen ones. It
-    loads only into keys and shapes that a fresh optimizer has too, but takes a tuple as one object.
+    That wants an entry with a tensor for each parameter, and drops the entries of frozen ones.
     """
     state: dict[Tensor, dict[str, Any]] = {
         param: {"format_version": torch.full((1,), FORMAT_VERSION, device=param.device)}
@@ -39,7 +39,7 @@ def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str,
     }
     if params:
         state[params[0]] |= record["counts"]
-        state[next((p for p in params if p.requires_grad), params[0])][KEY] = (record,)
+        state[next((p for p in params if p.requires_grad), params[0])][KEY] = pack(record)
     return state
 
 
@@ -49,7 +49,10 @@ def find_record(state: dict[Any, Any]) -> Any:
         return state[KEY]
     entries = [entry for entry in state.values() if isinstance(entry, dict) and KEY in entry]
     # `torch.distributed.checkpoint` adds what it loads under the key "0", after the fresh entry 0.
-    return entries[-1][KEY][0] if entries else None
+    if not entries:
+        return None
+    version = int(entries[0]["format_version"])  # a later format may be packed in another way
+    return unpack(entries[-1][KEY]) if version <= FORMAT_VERSION else {"format_version": version}
 
 
 def checked(record: Any, method: str, params: Sequence[Tensor], names: Sequence[str]) -> Record:

@@ -51,7 +51,7 @@ def _nested_progress(old: Record) -> Record:
 def _with_initial_operator(old: Record) -> Record:
     initial = {"gamma": old["gamma"], "pairs_seen": old["seen"], "blocks": old["balance"]}
     kept = {key: old[key] for key in ("s", "y", "diagonal", "next")}
-    return kept | {"r_inverse": old["inverse"], "initial": initial}
+    return kept | {"r_inverse": old["inverse"], "initial": initial, "has_turned": False}
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}

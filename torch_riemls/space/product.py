@@ -10,6 +10,7 @@ from torch import Tensor
 from ..geometry.adapted.adapter import TOLERANCE
 from ..geometry.adapted.product import least_radius
 from ..geometry.base import Curve, Geometry, Stride, safe_row_norm
+from ..geometry.sphere import Sphere
 from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
@@ -50,6 +51,7 @@ class Space:
         self.tuned = all(block.geometry.tuned for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
+        self.spheres = _count_spheres(self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
         radius = least_radius(
@@ -254,6 +256,13 @@ class Space:
             {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
             for b in self.blocks
         ]
+
+
+def _count_spheres(blocks: Sequence[Block]) -> int:
+    """The number of points if all are on tuned spheres, and else 0."""
+    if not all(isinstance(block.geometry, Sphere) for block in blocks):
+        return 0
+    return sum(math.prod(block.shape[:-1]) for block in blocks)
 
 
 def _all_true(flags: Sequence[Tensor]) -> bool:
