@@ -3,7 +3,8 @@
 python benchmarks/training.py [TASK ...] [--longer 5] [--retune] [--plot FILE]
 
 Adam is geoopt's RiemannianAdam. Its losses take long to measure, so adam.json keeps them until
---retune is given. A ratio under 1 is a win.
+--retune is given. For the longer runs it keeps only the rates around the best. A ratio under 1 is
+a win.
 """
 
 import argparse
@@ -89,7 +90,8 @@ def draw(curves, losses, path):
     for ax, (name, loss) in zip(axes.flat, losses.items(), strict=False):
         best = min(curves[name].values())
         ratios = [min(each / best, 100) for each in curves[name].values()]
-        ax.semilogx(RATES, ratios, ".-", color="tab:gray", label="RiemannianAdam at each rate")
+        rates = [float(rate) for rate in curves[name]]
+        ax.semilogx(rates, ratios, ".-", color="tab:gray", label="RiemannianAdam at each rate")
         ax.axhline(loss / best, color="tab:blue", label="LineSearchAdam, untuned")
         is_held_back = TASKS[name] in HELD_BACK
         ax.set(title=name + " (held back)" * is_held_back, ylim=(0.3, 2.5))
