@@ -66,11 +66,12 @@ def minimize(
     Returns:
         The report, with its `history`.
 
-    >>> import geoopt, torch
-    >>> x = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=geoopt.Sphere())
-    >>> report = minimize(lambda: x[0], [x])
-    >>> report.converged, round(report.loss, 5)
-    (True, -1.0)
+    Examples:
+        >>> import geoopt, torch
+        >>> x = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=geoopt.Sphere())
+        >>> report = minimize(lambda: x[0], [x])
+        >>> report.converged, round(report.loss, 5)
+        (True, -1.0)
     """
     if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
         raise ValueError(f"method must be an optimizer class, such as RiemannianCG, not {method!r}")

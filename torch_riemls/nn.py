@@ -30,9 +30,10 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
     Args:
         name: That of the parameter; it may be dotted, as in `named_parameters`.
 
-    >>> layer = constrain(torch.nn.Linear(5, 2), "weight", geoopt.Stiefel())
-    >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(2), atol=1e-5)
-    True
+    Examples:
+        >>> layer = constrain(torch.nn.Linear(5, 2), "weight", geoopt.Stiefel())
+        >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(2), atol=1e-5)
+        True
     """
     if not isinstance(manifold, geoopt.Manifold):
         raise ValueError(

@@ -5,7 +5,6 @@ that, but a weight that must stay orthonormal to six digits cannot.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +19,13 @@ _BACKENDS: list[Any] = [
     for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
     if hasattr(backend, "fp32_precision")
 ]
+
+
+def _global_setting() -> str | None:
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:  # torch has no global answer if only a backend's was set
+        return None
 
 
 class FullPrecision:
@@ -46,13 +52,16 @@ class FullPrecision:
     def __exit__(self, *exception: object) -> None:
         self.restore_user_mode()
 
-    def as_user(self, function: Callable[[], Result]) -> Result:
+    def as_user(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call it in the user's mode. If it changes that mode, the change lasts."""
-        self.restore_user_mode()
+        differs = bool(self._autocast_kinds or self._global_setting or self._backend_settings)
+        if differs:
+            self.restore_user_mode()
         try:
-            return function()
+            return function(*arguments)
         finally:
-            self._leave_user_mode()
+            if differs or _global_setting() != "highest":
+                self._leave_user_mode()
 
     def _leave_user_mode(self) -> None:
         self._autocast_kinds = list(filter(torch.is_autocast_enabled, self._kinds))
@@ -64,8 +73,8 @@ class FullPrecision:
             return
         self.product_eps = max(_EPS.get(setting, 0.0) for setting in in_force)
         self._backend_settings = settings
-        with suppress(RuntimeError):  # torch has no global answer if only a backend's was set
-            self._global_setting = torch.get_float32_matmul_precision()
+        self._global_setting = _global_setting()
+        if self._global_setting is not None:
             torch.set_float32_matmul_precision("highest")
         for backend in _BACKENDS:
             backend.fp32_precision = "ieee"

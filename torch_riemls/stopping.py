@@ -13,8 +13,9 @@ class StoppingRule(arguments.Settings, ABC):
     Attributes:
         status: What the report says when this rule ends the run.
 
-    >>> MaxIterations(100) | GradientNormBelow(1e-6)
-    (MaxIterations(count=100) | GradientNormBelow(threshold=1e-06))
+    Examples:
+        >>> MaxIterations(100) | GradientNormBelow(1e-6)
+        (MaxIterations(count=100) | GradientNormBelow(threshold=1e-06))
     """
 
     status: Status = Status.STOPPED

@@ -267,7 +267,7 @@ class TestTheMomentsLast:
             idle = values([heads[1 - k % 2]])
             train(heads[k % 2], [k], optimizer=optimizer)
             assert same([heads[1 - k % 2]], idle)
-        assert self.count(optimizer) == 20  # since the second head first took part
+        assert self.count(optimizer) == 21
 
     def test_when_another_optimizer_learns_the_curvature(self):
         ball = geoopt.PoincareBall(learnable=True)

@@ -11,6 +11,7 @@ from ..space.product import Path, Point
 
 # All trials are kept while they hold fewer entries than this; beyond, the best and the newest.
 _KEPT_ENTRIES = 2**17
+_NO_PATH = Path(lambda t, length: None, [])
 
 
 class Ray:
@@ -127,7 +128,7 @@ class Ray:
     def release(self) -> None:
         """Free the trials and the path, once a trial is accepted."""
         self._newest, self._earlier = None, {}
-        self._path = Path(lambda t, length: None, [])
+        self._path = _NO_PATH
 
     def _store_newest(self) -> None:
         """Of the newest trial, keep only the loss and the gradient. The rest can be recomputed."""

@@ -84,7 +84,7 @@ class History:
 
     def padded(self, st_v: Scaled) -> Scaled:
         """An Sᵀv from before the last `store`, with zeros for the rows that it added."""
-        missing = self._rows - len(st_v.vector)
+        missing = self._rows - st_v.vector.shape[0]
         return Scaled(st_v.factor, pad(st_v.vector, (0, missing))) if missing else st_v
 
     def residual(

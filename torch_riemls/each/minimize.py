@@ -83,11 +83,12 @@ def minimize_each(
     Raises:
         ValueError: If a loss depends on another member's parameters, as it does with BatchNorm.
 
-    >>> import torch
-    >>> x = torch.ones(3, requires_grad=True)
-    >>> report = minimize_each(lambda: (x**2 - torch.tensor([4.0, 9.0, 16.0])) ** 2, [x])
-    >>> report.converged.tolist(), x.detach().abs().round(decimals=4).tolist()
-    ([True, True, True], [2.0, 3.0, 4.0])
+    Examples:
+        >>> import torch
+        >>> x = torch.ones(3, requires_grad=True)
+        >>> report = minimize_each(lambda: (x**2 - torch.tensor([4.0, 9.0, 16.0])) ** 2, [x])
+        >>> report.converged.tolist(), x.detach().abs().round(decimals=4).tolist()
+        ([True, True, True], [2.0, 3.0, 4.0])
     """
     arguments.function("loss_fn", loss_fn, "() -> losses")
     if callback is not None:

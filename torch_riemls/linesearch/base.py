@@ -6,7 +6,6 @@ from typing import Any
 
 from .. import arguments
 from . import first_step
-from .cached import SearchEnded
 from .line import InitialStep, Line
 
 
@@ -59,12 +58,12 @@ class GuardedSearch(LineSearch):
     def search(self, line: Line) -> float | None:
         if not (-math.inf < line.slope(0) < 0 and math.isfinite(line.value(0))):
             return None
-        try:
-            with line.phi.limited(self.min_step, self.max_step, self.max_evaluations):
-                first = min(max(self.choose_first_trial(line), self.min_step), line.max_step)
-                step = self.search_from(line, first)
-        except SearchEnded:
-            return None
+
+        def run() -> float | None:
+            first = min(max(self.choose_first_trial(line), self.min_step), line.max_step)
+            return self.search_from(line, first)
+
+        step = line.phi.within_limits(run, self.min_step, self.max_step, self.max_evaluations)
         if not step:
             return None
         first_step.remember(line.memory, line.phi, step, line.lr)

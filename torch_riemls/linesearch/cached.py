@@ -1,8 +1,7 @@
 """The loss along a line, cached and on a budget. A search sees it through a `Line`."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 # Where differences of the loss are lost in rounding, a shorter step should still flatten the
 # slope. After this many shorter steps that do not, the slopes are taken for noise as well.
@@ -25,6 +24,7 @@ class CachedFunction:
     Attributes:
         trials: `(value, slope)` of each step tried so far, in order.
         reached_min_step: Whether the search ended because no shorter step made sense.
+        remembered: The step that `first_step.remember` has last recorded of this line.
     """
 
     def __init__(
@@ -40,6 +40,7 @@ class CachedFunction:
         self.max_step = max_step
         self.trials: dict[float, tuple[float, float]] = {}
         self.reached_min_step = False
+        self.remembered: float | None = None
         self._budget = budget
         self._noise = noise
         self._min_step: float | None = None
@@ -72,15 +73,18 @@ class CachedFunction:
         """Whether only the slopes could justify this step, and they have proved unreliable."""
         return not self._slopes_are_reliable and abs(step * self.origin[1]) < self._noise
 
-    @contextmanager
-    def limited(self, min_step: float, max_step: float, budget: int) -> Iterator[None]:
-        """Inside, a step that is too short or one evaluation too many raises `SearchEnded`."""
+    def within_limits(
+        self, search: Callable[[], float | None], min_step: float, max_step: float, budget: int
+    ) -> float | None:
+        """Run a search. It gives `None` if it asks for too short a step, or one trial too many."""
         before = self._min_step, self.max_step, self._budget
         self._min_step = min_step
         self.max_step = min(self.max_step, max_step)
         self._budget = min(self._budget, len(self.trials) + budget)
         try:
-            yield
+            return search()
+        except SearchEnded:
+            return None
         finally:
             self._min_step, self.max_step, self._budget = before
 

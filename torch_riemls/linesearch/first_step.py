@@ -60,7 +60,9 @@ def saw_curvature(memory: Memory) -> bool:
 
 def remember(memory: Memory, phi: CachedFunction, step: float, lr: float) -> None:
     """Record an accepted trial. `lr` is divided out, or it would compound from line to line."""
-    slope = phi.origin[1]
+    if step == phi.remembered:  # a built-in search records its step before the loop does
+        return
+    phi.remembered, slope = step, phi.origin[1]
     rise = phi(step)[1] - slope
     minimizer = step * -slope / rise if rise > 0 > slope else math.inf
     memory.update(zip(_KEYS, (step / lr, -phi.change(step) / lr, minimizer), strict=True))

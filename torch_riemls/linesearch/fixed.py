@@ -35,9 +35,10 @@ class Decreasing(LineSearch):
     Iterations count from i = 1, and `length` defaults as `Constant`'s step does. The rule gives
     up once the step is no longer above `min_step`.
 
-    >>> line = Line.from_function(lambda t: (-t, -1), iteration=3)
-    >>> Decreasing(length=2).search(line)
-    0.5
+    Examples:
+        >>> line = Line.from_function(lambda t: (-t, -1), iteration=3)
+        >>> Decreasing(length=2).search(line)
+        0.5
     """
 
     needs_loss = False

@@ -86,9 +86,10 @@ class Line:
         injectivity_radius: That of the manifold; `inf` where it is infinite or unknown.
         trials: `(value, slope)` of each step tried so far, in order.
 
-    >>> line = Line.from_function(lambda t: ((t - 2) ** 2, 2 * (t - 2)))
-    >>> line.value(1), line.slope(1), line.change(1)
-    (1.0, -2.0, -3.0)
+    Examples:
+        >>> line = Line.from_function(lambda t: ((t - 2) ** 2, 2 * (t - 2)))
+        >>> line.value(1), line.slope(1), line.change(1)
+        (1.0, -2.0, -3.0)
     """
 
     def __init__(self, phi: CachedFunction, context: Context) -> None:

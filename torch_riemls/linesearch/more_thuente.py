@@ -19,9 +19,10 @@ class StrongWolfe(GuardedSearch):
     Moré and Thuente, "Line search algorithms with guaranteed sufficient decrease" (ACM TOMS 20,
     1994). See `GuardedSearch` for the remaining arguments.
 
-    >>> line = Line.from_function(lambda t: ((t - 3) ** 2, 2 * (t - 3)), initial_step=10)
-    >>> round(StrongWolfe().search(line), 6)
-    3.0
+    Examples:
+        >>> line = Line.from_function(lambda t: ((t - 3) ** 2, 2 * (t - 3)), initial_step=10)
+        >>> round(StrongWolfe().search(line), 6)
+        3.0
     """
 
     def __init__(

@@ -28,8 +28,9 @@ class Box(Embedded):
         lower: A number, or a tensor that broadcasts to the point's shape. It may be −inf.
         upper: Likewise, and it may be inf. Where it equals `lower`, the entry is fixed.
 
-    >>> Box(0, torch.tensor([1.0, 2.0, math.inf])).projx(torch.tensor([-3.0, 3.0, 3.0]))
-    tensor([0., 2., 3.])
+    Examples:
+        >>> Box(0, torch.tensor([1.0, 2.0, math.inf])).projx(torch.tensor([-3.0, 3.0, 3.0]))
+        tensor([0., 2., 3.])
     """
 
     name = "Box"

@@ -11,9 +11,10 @@ class ComplexSphere(Embedded):
 
     It is the real sphere of twice the dimension, with the metric Re uᴴv.
 
-    >>> ComplexSphere().projx(torch.tensor([[3 + 4j], [-2j]]))
-    tensor([[0.6000+0.8000j],
-            [-0.0000-1.0000j]])
+    Examples:
+        >>> ComplexSphere().projx(torch.tensor([[3 + 4j], [-2j]]))
+        tensor([[0.6000+0.8000j],
+                [-0.0000-1.0000j]])
     """
 
     name = "ComplexSphere"

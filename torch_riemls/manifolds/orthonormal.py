@@ -53,9 +53,10 @@ class Orthonormal(Embedded):
 class ComplexStiefel(Orthonormal):
     """Complex n×p matrices with orthonormal columns: xᴴx = I. Square ones are the unitary group.
 
-    >>> x = ComplexStiefel().random(4, 4)
-    >>> torch.allclose(x @ x.mH, torch.eye(4, dtype=x.dtype), atol=1e-5)
-    True
+    Examples:
+        >>> x = ComplexStiefel().random(4, 4)
+        >>> torch.allclose(x @ x.mH, torch.eye(4, dtype=x.dtype), atol=1e-5)
+        True
     """
 
     name = "ComplexStiefel"
@@ -82,8 +83,9 @@ class Rotations(Orthonormal):
     A square `geoopt.Stiefel` matrix can also be a reflection, from which no path leads to a
     rotation. This manifold refuses a reflection as a start, and `projx` gives the nearest rotation.
 
-    >>> Rotations().projx(torch.diag(torch.tensor([3.0, 2.0, -1.0]))).diagonal()
-    tensor([1., 1., 1.])
+    Examples:
+        >>> Rotations().projx(torch.diag(torch.tensor([3.0, 2.0, -1.0]))).diagonal()
+        tensor([1., 1., 1.])
     """
 
     name = "Rotations"

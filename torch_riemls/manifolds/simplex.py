@@ -15,8 +15,9 @@ class Simplex(Embedded):
     entry can become exactly zero, and can grow again, which it cannot behind a softmax. The
     gradient is the projected one, which vanishes at a minimizer on an edge too.
 
-    >>> Simplex().projx(torch.tensor([1.0, 0.5, -2.0]))
-    tensor([0.7500, 0.2500, 0.0000])
+    Examples:
+        >>> Simplex().projx(torch.tensor([1.0, 0.5, -2.0]))
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     name = "Simplex"

@@ -116,7 +116,7 @@ class Replay(ExitStack):
 
     def call(self, closure: Callable[[], Any]) -> Any:
         torch.clear_autocast_cache()  # it may hold casts of the last trial's weights
-        return self.precision.as_user(lambda: self._call_with_autograd(closure))
+        return self.precision.as_user(self._call_with_autograd, closure)
 
     def call_without_grad(self, function: Callable[[], Any]) -> Any:
         """Run a user's callback. It draws fresh random numbers, which no trial repeats."""

@@ -41,21 +41,20 @@ class LineSearchAdam(LineSearchOptimizer):
             t·weight_decay. It is not part of the loss.
         line_search: Any other search runs on every batch, along Adam's direction.
 
-    >>> import torch
-    >>> x = torch.nn.Parameter(torch.zeros(3))
-    >>> optimizer = LineSearchAdam([x])
-    >>> def closure():
-    ...     optimizer.zero_grad()
-    ...     loss = (x - 2 - 0.01 * torch.randn(3)).square().sum()  # a new batch in each step
-    ...     loss.backward()
-    ...     return loss
-    >>> for _ in range(200):
-    ...     _ = optimizer.step(closure)
-    >>> x.detach().round()
-    tensor([2., 2., 2.])
+    Examples:
+        >>> import torch
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> optimizer = LineSearchAdam([x])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 2 - 0.01 * torch.randn(3)).square().sum()  # a new batch in each step
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(200):
+        ...     _ = optimizer.step(closure)
+        >>> x.detach().round()
+        tensor([2., 2., 2.])
     """
-
-    is_stochastic = True
 
     def __init__(
         self,

@@ -151,16 +151,17 @@ class RiemannianLBFGS(LineSearchOptimizer):
         locking: Divide the new gradient in y by β = ‖direction‖/‖the retraction's velocity‖
             (Huang, Gallivan and Absil, 2015).
 
-    >>> x = torch.nn.Parameter(torch.zeros(2))
-    >>> optimizer = RiemannianLBFGS([x])
-    >>> def closure():
-    ...     optimizer.zero_grad()
-    ...     loss = (x - 3).square().sum()
-    ...     loss.backward()
-    ...     return loss
-    >>> _ = optimizer.step(closure)
-    >>> optimizer.report.converged, x.detach().round(decimals=4)
-    (True, tensor([3., 3.]))
+    Examples:
+        >>> x = torch.nn.Parameter(torch.zeros(2))
+        >>> optimizer = RiemannianLBFGS([x])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 3).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> _ = optimizer.step(closure)
+        >>> optimizer.report.converged, x.detach().round(decimals=4)
+        (True, tensor([3., 3.]))
     """
 
     def __init__(

@@ -51,6 +51,9 @@ class Layout:
                 views[index] = piece if len(shape) == 1 else piece.view(shape)
         return views
 
+    def _as_single(self, flat: Tensor) -> Tensor:
+        return flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0])
+
     def _real(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return list(map(as_real, tensors) if self._any_complex else tensors)
 
@@ -69,13 +72,13 @@ class Layout:
     def distance(self, tensors: list[Tensor], flat: Tensor) -> Tensor:
         """The sum of the absolute differences between the tensors and the vector."""
         if self._is_single:
-            return torch.dist(tensors[0], flat.view(self._shapes[0]), 1)
+            return torch.dist(tensors[0], self._as_single(flat), 1)
         return torch.dist(self.gather(tensors), flat, 1)
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
         if self._is_single:
-            tensors[0].copy_(flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0]))
+            tensors[0].copy_(self._as_single(flat))
             return
         if self._stage is not None:
             self._stage.copy_(flat)
