@@ -82,4 +82,24 @@ def test_a_start_at_the_bounded_optimum_converges():
     x = parameter([0.0, 0.0])
     with pytest.warns(rl.OptimizationWarning, match="changes the weights"):
         optimizer, left = fit(rl.RiemannianLBFGS, x, lambda x: (x + 1).square().sum(), clamp, 1)
-    assert optimizer.report.converged and len(left) == 3 and x.tolist() == [0, 0]
+    assert optimizer.report.converged and len(left) == 4 and x.tolist() == [0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*changes the weights")
+@pytest.mark.parametrize("last", [False, True], ids=["before the loss", "after it"])
+def test_adam_trains_from_a_start_that_the_closure_clamps(last):
+    x, loss, best = least_squares()
+    x.data.copy_(normal(20, seed=2))
+    optimizer = rl.LineSearchAdam([x])
+
+    def closure():
+        x.grad = None
+        if not last:
+            clamp(x.data)
+        (value := loss(x)).backward()
+        clamp(x.data)
+        return value
+
+    for _ in range(200):
+        optimizer.step(closure)
+    close(loss(x.clamp(min=0)), loss(best), 0.02)

@@ -3,11 +3,9 @@
 import math
 
 from ..arguments import is_built_in
-from ..linesearch.occasional import OccasionalSearch
 from ..objective.closure import Objective
 from ..objective.projection import ProjectionFound
 from ..report import Report
-from ..space.iterate import Iterate
 from . import ending, remedies, start
 from .memory import Memory
 from .outcome import Ending, Outcome, Step, UnevaluatedStep
@@ -22,12 +20,14 @@ _CALLS_PER_ITERATION, _FEWEST_CALLS = 1.25, 20
 
 def descend(objective: Objective, memory: Memory, settings: Settings, report: Report) -> Ending:
     """The rest of a step whose first evaluation is made. It leaves an accepted point."""
-    run = _start(objective, memory, settings, report)
+    run = start.begin(objective, memory, settings, report)
     try:
-        if failure := ending.test_start(run) and _recover_start(run):
-            return failure
-        _undo_leap(run)
-        _compare_objectives(run)
+        if ending.test_start(run):
+            start.retreat_from_failure(run)
+            if failure := ending.test_start(run):
+                return failure
+        start.retreat_from_surge(run)
+        start.compare_objectives(run)
         _limit_calls(run)
         if _runs_only_our_code(run):
             end = objective.calls.replay.in_inference_mode(lambda: _loop(run))
@@ -60,9 +60,8 @@ def _iterate(run: Run) -> Ending | None:
     if isinstance(outcome, UnevaluatedStep):
         _move_unevaluated(run, outcome)
         return ending.after_last_iteration(run)
-    run.memory.point = run.memory.previous = (
-        None  # if an interrupt comes now, the next step starts afresh
-    )
+    # If an interrupt comes before the learning is done, the next step starts afresh.
+    run.memory.point = run.memory.previous = None
     _move(run, outcome)
     _learn(run, outcome)
     run.memory.point = run.here.point
@@ -76,11 +75,14 @@ def _search(run: Run) -> Outcome:
 
 
 def _adopt_projection(run: Run) -> None:
-    """The closure changes the weights. Begin again, with the gradient that this leaves free."""
-    objective, memory = run.objective, run.memory
-    if objective.remaining >= 1:
-        run.here = objective.with_mapped_gradient(run.here)
-    run.report.grad_norm = run.here.grad_norm
+    """The closure turns out to change the weights, so the loss and the gradient here may be wrong.
+
+    Evaluate them again, now without the part of the gradient that the closure blocks.
+    """
+    memory = run.memory
+    if again := run.objective.evaluate_accepted(run.here.point):
+        run.restart_at(again)
+        memory.point = again.point
     memory.restart()
     memory.progress = memory.progress.starting_at(run.here)
     _limit_calls(run)
@@ -125,49 +127,6 @@ def _count_iteration(run: Run, step_size: float) -> None:
     run.report.iterations += 1
     run.report.step_size = step_size
     run.memory.iteration += 1
-
-
-def _start(objective: Objective, memory: Memory, settings: Settings, report: Report) -> Run:
-    here, accepted = start.first_iterate(objective, memory)
-    report.loss, report.grad_norm = objective.sign * here.loss, here.grad_norm
-    return Run(objective, memory, settings, report, here, accepted)
-
-
-def _recover_start(run: Run) -> Ending | None:
-    """The loss or the gradient is not finite where the step begins."""
-    objective = run.objective
-    objective.calls.replay.restore_buffers()  # they may hold NaN too
-    earlier = start.retreat(objective, run.memory) if objective.calls.has_closure else None
-    if earlier is None:
-        return ending.test_start(run)
-    _begin_again_at(run, earlier)
-    return None
-
-
-def _undo_leap(run: Run) -> None:
-    """Take the last step back if it has raised the loss far above its usual level."""
-    search, memory = run.settings.search, run.memory
-    if not isinstance(search, OccasionalSearch):
-        return
-    usual = search.level_far_below(run.here.loss, memory.line)
-    if usual is None:
-        return
-    if earlier := start.retreat_from_leap(run.objective, memory, run.here, usual):
-        _begin_again_at(run, earlier)
-
-
-def _begin_again_at(run: Run, earlier: Iterate) -> None:
-    run.here, run.accepted, run.has_retreated = earlier, earlier.point.x, True
-    run.report.loss, run.report.grad_norm = run.objective.sign * earlier.loss, earlier.grad_norm
-
-
-def _compare_objectives(run: Run) -> None:
-    """Start the records afresh if this is not the loss that the last step left."""
-    memory, here = run.memory, run.here
-    if not memory.progress.continues_at(here, run.objective.resolution):
-        run.is_new_objective = memory.progress.has_begun
-        memory.progress = memory.progress.starting_at(here)
-        memory.direction.on_new_objective()
 
 
 def _runs_only_our_code(run: Run) -> bool:

@@ -32,7 +32,7 @@ class Settings:
 
 @dataclass
 class Run:
-    """Only the loop changes these fields.
+    """Only `loop` and `start` change these fields.
 
     Attributes:
         here: The last point that was accepted and evaluated.
@@ -59,6 +59,12 @@ class Run:
         goes_on = self.report.iterations + 1 < self.settings.max_iter
         wanted = self.settings.search.evaluates_step or self.memory.direction.learns or goes_on
         return wanted and self.objective.calls.has_closure
+
+    def restart_at(self, iterate: Iterate) -> None:
+        """Make this the current point, without counting an iteration."""
+        self.here, self.accepted = iterate, iterate.point.x
+        self.report.loss = self.objective.sign * iterate.loss
+        self.report.grad_norm = iterate.grad_norm
 
     def restore_parameters(self) -> None:
         """Write the accepted values over those of the last trial."""

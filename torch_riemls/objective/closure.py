@@ -1,7 +1,6 @@
 """The function that a step minimizes: set the point, call the closure, read the gradient."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -75,9 +74,8 @@ class Objective:
         """
         self._written = held
         iterate = self._read_first(point, None)[0]
-        if held is not point.x and self._can_evaluate_near(iterate):
-            with suppress(ProjectionFound):
-                return (self.at(point, point, None) or (iterate,))[0]
+        if held is not point.x and iterate.is_finite:
+            return self.evaluate_accepted(point) or iterate
         return self._with_projection(iterate)
 
     def _read_first(self, point: Point, expected: Tensor | None) -> tuple[Iterate, float]:
@@ -87,11 +85,22 @@ class Objective:
         return iterate, change
 
     def _with_projection(self, iterate: Iterate) -> Iterate:
-        is_needed = self.projection.is_active and self._can_evaluate_near(iterate)
-        return self.with_mapped_gradient(iterate) if is_needed else iterate
+        is_needed = self.projection.is_active and iterate.is_finite and self._can_evaluate
+        return self._with_mapped_gradient(iterate) if is_needed else iterate
 
-    def _can_evaluate_near(self, iterate: Iterate) -> bool:
-        return iterate.is_finite and self.calls.has_closure and self.remaining >= 1
+    @property
+    def _can_evaluate(self) -> bool:
+        return self.calls.has_closure and self.remaining >= 1
+
+    def evaluate_accepted(self, point: Point) -> Iterate | None:
+        """Evaluate outside any search. `None` if no call is left, or the result is not finite."""
+        if not self._can_evaluate:
+            return None
+        try:
+            result = self.at(point, point, None)
+        except ProjectionFound:  # it is raised only once
+            return self.evaluate_accepted(point)
+        return result[0] if result and result[0].is_finite else None
 
     def at(
         self, start: Point, point: Point, velocity: Tensor | None
@@ -199,10 +208,10 @@ class Objective:
         if known.is_active:
             if self.remaining < 1:
                 return None
-            iterate = self.with_mapped_gradient(iterate)
+            iterate = self._with_mapped_gradient(iterate)
         return Iterate.at(space, iterate.point, iterate.loss, iterate.euclidean, velocity)[:2]
 
-    def with_mapped_gradient(self, iterate: Iterate) -> Iterate:
+    def _with_mapped_gradient(self, iterate: Iterate) -> Iterate:
         """The same point, with the part of the gradient that the closure's projection lets act."""
         space, x, gradient = self.space, iterate.point.x, iterate.euclidean
         probed, inverse_step = projection.probe(space, x, gradient)
