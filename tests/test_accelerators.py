@@ -121,6 +121,22 @@ def test_a_float32_problem_needs_no_float64(method, name):
         assert loss(*train(method, params, loss, scale=1e-20)) < 0.95 * before
 
 
+@every_tuned
+@pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
+def test_minimize_each_under_both_emulations(name):
+    def solved(*modes):
+        manifold, start, target = zoo.make(name, single=True)
+        x = parameter(start, manifold)
+        with contextlib.ExitStack() as stack:
+            for mode in modes:
+                stack.enter_context(mode)
+            rl.minimize_each(lambda: (x - target).abs().pow(3).flatten(1).sum(1), [x], max_iter=4)
+        assert not torch.equal(x, start)
+        return x
+
+    close(solved(tf32(), NoFloat64()), solved(), 1e-5)
+
+
 def test_only_full_matrices_refuse_mps():
     class OnMps(torch.nn.Parameter):
         device = torch.device("mps", 0)

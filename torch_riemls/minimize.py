@@ -56,8 +56,10 @@ def minimize(
 
     Args:
         loss_fn: Returns the loss, and does not call `backward`.
+        params: The tensors to change, or groups of them.
         method: One of the optimizer classes; `options` go to it.
-        stop: Replaces the default limit of 1,000 iterations. Convergence always ends the run.
+        stop: Replaces the default limit of 1,000 iterations; if it sets no count, the limit is
+            100,000. Convergence always ends the run.
         callback: Gets the report after each iteration, while the parameters hold the new point.
             A true result ends the run.
         progress: Whether to draw a bar. By default one appears after a second, in a terminal or

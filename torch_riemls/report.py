@@ -34,11 +34,15 @@ class Report:
     """One call of `step` or `minimize`. Counts start from zero in each.
 
     Attributes:
+        status: Why it ended.
         message: The reason for the status, in words; it names the rule that ended the run.
         loss: At the accepted point. After a rule that does not search, the last one seen.
         grad_norm: The Riemannian 2-norm of the gradient, where `loss` was taken.
         step_size: The last accepted step, as a multiple of the direction.
+        iterations: Those that were completed.
+        evaluations: The calls of the closure.
         loss_change: What the last iteration added to the loss.
+        seconds: The time that it took.
         nondescent_directions: Proposed directions that did not lead downhill.
         skipped_updates: Curvature pairs that were refused.
         history: From `minimize`: the report as it stood after each iteration.

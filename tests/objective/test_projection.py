@@ -103,3 +103,16 @@ def test_adam_trains_from_a_start_that_the_closure_clamps(last):
     for _ in range(200):
         optimizer.step(closure)
     close(loss(x.clamp(min=0)), loss(best), 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*changes the weights")
+def test_a_box_beside_a_clamp_is_never_left():
+    x, boxed = parameter([1.0, 1.0]), parameter([0.0, 0.5], rl.manifolds.Box(0, 1))
+
+    def loss():
+        assert boxed.min() >= 0 and boxed.max() <= 1
+        clamp(x.data)
+        return (torch.cat([x, boxed]) + torch.tensor([1, -2, 1, -2])).square().sum()
+
+    rl.minimize(loss, [x, boxed])
+    close(torch.cat([x, boxed]), [0, 2, 0, 1])

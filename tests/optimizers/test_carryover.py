@@ -1,4 +1,4 @@
-"""`LineSearchAdam` keeps its averages while the set of moving parameters changes."""
+"""What happens between steps: parameters are frozen, join, or are changed by other code."""
 
 import copy
 
@@ -48,3 +48,14 @@ def test_a_parameter_that_joins_leaves_the_others_moments_as_they_are():
     for k in range(8, 12):
         step(resumed, resumed.param_groups[0]["params"][::-1], k)
     assert same(resumed.param_groups[0]["params"], [late, early])
+
+
+def test_weights_that_other_code_moves_out_of_bounds_do_not_reach_the_closure():
+    x = parameter([0.5, 0.5], rl.manifolds.Box(0, 1))
+    optimizer, closure = rl.RiemannianLBFGS([x]), Closure(lambda x: (x - 0.3).square().sum(), x)
+    optimizer.step(closure)
+    calls = closure.calls
+    x.data += 1
+    with pytest.raises(ValueError, match="Box"):
+        optimizer.step(closure)
+    assert closure.calls == calls

@@ -45,11 +45,16 @@ class Memory:
     def serves(self, params: Sequence[Tensor], history_size: int | None) -> bool:
         return history_size == self._history_size and self._fingerprint.matches(params)
 
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether the parameters and their manifolds are what they were, but for their values."""
+        return self._fingerprint.matches(self.space.params)
+
     def is_current(self, param_ids: Container[int]) -> bool:
         """Whether there is a state to save, and its parameters are still what they were."""
         params = self.space.params
         are_held = all(id(param) in param_ids for param in params)
-        is_valid = self.direction.is_stochastic or self._fingerprint.matches(params)
+        is_valid = self.direction.is_stochastic or self.is_unchanged
         return self.point is not None and are_held and is_valid
 
     def inherit(self, other: "Memory") -> None:

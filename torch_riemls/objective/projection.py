@@ -50,8 +50,9 @@ def is_beyond_rounding(space: Space, before: Tensor, after: Tensor) -> bool:
 
 
 def probe(space: Space, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """x − αg on the plain parameters, and 1/α. The step is √eps, as for a finite difference."""
-    gradient = space.plain_part(gradient)
+    """x − αg where there is no manifold, and 1/α. The step is √eps, as for a finite difference."""
+    parts = zip(space.blocks, gradient.split([block.size for block in space.blocks]), strict=True)
+    gradient = torch.cat([torch.zeros_like(g) if block.adapter else g for block, g in parts])
     distance = space.eps**0.5 * space.plain_part(x).abs().amax()
     distance = distance.where(distance > 0, space.eps**0.5)
     inverse_step = (gradient.abs().amax() / distance).clamp_min(space.tiny)

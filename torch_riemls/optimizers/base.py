@@ -220,7 +220,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         return calls.first_result
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
-        if self._carryover.memory is None:
+        if self._carryover.may_be_out_of_bounds():
             self._enter_bounds(groups)
         has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         can_retreat = self._carryover.can_retreat

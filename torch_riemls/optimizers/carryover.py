@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from ..descent.memory import Memory, deep_copy
@@ -35,6 +36,15 @@ class Carryover:
         if self.memory:
             return self.memory.previous is not None
         return bool(self._loaded and self._loaded["previous"])
+
+    def may_be_out_of_bounds(self) -> bool:
+        """False if the parameters have no bounds, or are still where the last step left them."""
+        if self.memory is None or self.memory.point is None:
+            return True
+        space = self.memory.space
+        if not space.has_bounds:
+            return False
+        return not (self.memory.is_unchanged and torch.equal(space.read(), self.memory.point.x))
 
     def kept(self, params: Sequence[Tensor]) -> set[int]:
         """The positions of the parameters whose averages a stochastic direction holds."""
