@@ -15,7 +15,9 @@ import torch_riemls as rl
 from torch_riemls.geometry import linalg
 
 pytestmark = pytest.mark.cpu_only
-every_tuned = pytest.mark.parametrize("name", zoo.TUNED)
+# Under an emulation, torch 2.4 cannot view a tensor's bits in inference mode, as `Box` does.
+EMULATED = [name for name in zoo.TUNED if name != "Box" or torch.__version__ >= "2.5"]
+every_tuned = pytest.mark.parametrize("name", EMULATED)
 
 
 def problem(name):

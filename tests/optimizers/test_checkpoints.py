@@ -212,10 +212,11 @@ def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, t
         state["optimizer"] = get_optimizer_state_dict(state["model"], optimizer)
     dcp.save(state, checkpoint_id=tmp_path)
     fresh, state = build()
+    model = state["model"]
     dcp.load(state, checkpoint_id=tmp_path)
     if way != "optimizer":
         options = StateDictOptions(full_state_dict=way == "full_state_dict")
-        set_optimizer_state_dict(state["model"], fresh, state["optimizer"], options=options)
+        set_optimizer_state_dict(model, fresh, state["optimizer"], options=options)
     assert same(advance(fresh, range(2)), advance(optimizer, range(2)))
     assert list(fresh.state.values()) == list(optimizer.state.values())
 

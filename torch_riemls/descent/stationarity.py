@@ -36,8 +36,6 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
     if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
         return True  # the whole neighbourhood rounds to one loss
     distances = [share * space.eps**_NEARBY for share in _PROBE_DISTANCES]
-    if objective.product_eps:  # under TF32 the gradient is noisier, and must be probed farther out
-        distances.append(objective.product_eps**_NEARBY)
     if not ray.is_finite:
         return False
     steps = [min(distance * extent / ray.length, ray.max_step) for distance in distances]
@@ -51,8 +49,23 @@ def is_stationary(objective: Objective, here: Iterate, shortest_failure: float =
         if slope >= _SLOPE_RISE * -ray.slope > 0:
             minimizer = step * ray.slope / (ray.slope - slope)
             is_invisible = minimizer * -ray.slope <= _VISIBLE * ray.noise
-            return is_invisible or shortest_failure <= 2 * minimizer * ray.length
-    return False
+            if is_invisible or shortest_failure <= 2 * minimizer * ray.length:
+                return True
+            break
+    return _is_level_in_tf32(objective, ray, extent)
+
+
+def _is_level_in_tf32(objective: Objective, ray: Ray, extent: float) -> bool:
+    """Whether the loss turns upward before it has fallen by more than TF32's rounding."""
+    eps = objective.product_eps
+    if not eps or objective.remaining < 1:
+        return False
+    step = min(eps**_NEARBY * extent / ray.length, ray.max_step)
+    slope = ray.evaluate(step)[1]
+    if not slope > 0 > ray.slope:
+        return False
+    minimizer = step * ray.slope / (ray.slope - slope)
+    return minimizer * -ray.slope <= eps * (abs(ray.start.loss) + ray.sensitivity)
 
 
 def rescaled_gradient_step(objective: Objective, here: Iterate) -> tuple[Ray, float] | None:

@@ -72,7 +72,8 @@ def check_manifold(
         retraction: `"expmap"` checks that in place of `retr`.
         seed: Chooses the tangent vectors.
     """
-    x = point.detach().as_subclass(Tensor).clone()
+    x = point.detach().clone()
+    x = x if type(x) is Tensor else x.as_subclass(Tensor)
     tolerance = 10 * torch.finfo(x.dtype).eps ** 0.5
     probe = _Probe(adapt(manifold, x, retraction), x, seed)
 
