@@ -110,7 +110,7 @@ def test_a_loss_with_the_digits_of_tf32_converges_soon(seed):
     with tf32():
         report = rl.minimize(loss, layer.parameters())
     assert report.converged and report.evaluations < 100
-    close(loss(), rl.minimize(loss, layer.parameters()).loss, 2e-4)
+    close(loss(), rl.minimize(loss, layer.parameters()).loss, 2**-11)  # the rounding of TF32
 
 
 @every_tuned
