@@ -29,6 +29,8 @@ class Layout:
         self.is_large = self.size >= _LARGE
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
         self.device = params[0].device
+        is_mixed = len({block.dtype.to_real() for block in blocks}) > 1
+        self._copy = _copy_by_dtype if is_mixed else torch._foreach_copy_  # noqa: SLF001
         is_one_run = len(blocks) == 1 and not (self._any_complex or blocks[0].folded)
         self._is_stack = is_one_run and len(set(self._shapes)) == 1
         self._is_single = self._is_stack and len(params) == 1
@@ -63,16 +65,19 @@ class Layout:
             stack = tensors[0].clone() if self._is_single else torch.stack(tensors)
             return cast(stack if stack.ndim == 1 else stack.flatten(), self.dtype)
         if self._stage is not None:
-            _copy_each(self._stage_views, self._real(tensors))
+            self._copy(self._stage_views, self._real(tensors))
             return self._stage.clone()
         flat = self._empty()
-        _copy_each(self._views(flat), self._real(tensors))
+        self._copy(self._views(flat), self._real(tensors))
         return flat
 
     def distance(self, tensors: list[Tensor], flat: Tensor) -> Tensor:
         """The sum of the absolute differences between the tensors and the vector."""
         if self._is_single:
             return torch.dist(tensors[0], self._as_single(flat), 1)
+        if self._stage is not None and not self._is_stack:
+            self._copy(self._stage_views, self._real(tensors))
+            return torch.dist(self._stage, flat, 1)
         return torch.dist(self.gather(tensors), flat, 1)
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
@@ -82,7 +87,7 @@ class Layout:
             return
         if self._stage is not None:
             self._stage.copy_(flat)
-        _copy_each(self._real(tensors), self._stage_views or self._views(flat))
+        self._copy(self._real(tensors), self._stage_views or self._views(flat))
 
     def tensors(self, flat: Tensor) -> list[Tensor]:
         """New tensors like the parameters."""
@@ -97,7 +102,7 @@ def _unfolded(folded: Folded, piece: Tensor) -> Tensor:
     return folded.unfold(parts).movedim(0, -1) if len(parts) > 1 else folded.unfold(parts[0])
 
 
-def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+def _copy_by_dtype(targets: list[Tensor], sources: list[Tensor]) -> None:
     """One call for each pair of dtypes: CUDA's fast path has mishandled lists that mix them."""
     groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
