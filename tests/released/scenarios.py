@@ -29,6 +29,11 @@ def network():
     return rl.nn.constrain(model, "5.weight", geoopt.Sphere())
 
 
+def bounded_network():
+    model = network()
+    return rl.nn.constrain(model, "3.bias", rl.manifolds.Box(-0.1, 0.1))
+
+
 class Wide(nn.Module):
     """Large enough for a float32 history of few pairs. Its entries repeat, so its file is small."""
 
@@ -56,6 +61,10 @@ SCENARIOS = {
     "gd, stochastic": (network, rl.RiemannianGD, {"line_search": "stochastic_armijo"}),
     "gd, constant": (network, rl.RiemannianGD, {"line_search": rl.Constant(0.1)}),
     "gd, decreasing": (network, rl.RiemannianGD, {"line_search": rl.Decreasing(0.1)}),
+    # Since format 2.
+    "adam": (network, rl.LineSearchAdam, {"weight_decay": 0.01}),
+    "lbfgs, bounded": (bounded_network, LBFGS, {"max_iter": 6}),
+    "self-scaled": (network, DENSE, {"update": rl.SelfScaledBroyden()}),
 }
 
 
@@ -67,6 +76,9 @@ def build(name):
 
 def step(model, optimizer):
     grid = torch.arange(32 * 6, dtype=torch.float64).view(32, 6)
+    if isinstance(optimizer.line_search, rl.StochasticArmijo):
+        # It knows a repeated batch by the loss's last bit, which depends on the machine.
+        grid += model[1].num_batches_tracked
     inputs, targets = (grid * grid).sin(), grid[:, :2].cos()
 
     def closure():
