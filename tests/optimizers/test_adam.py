@@ -170,7 +170,7 @@ class TestOptions:
     @pytest.mark.parametrize(
         "options",
         [{"betas": 0.9}, {"betas": (0.9, 1)}, {"preconditioner": lambda p, v: v}],
-        ids=str,
+        ids=["one beta", "beta of 1", "preconditioner"],
     )
     def test_bad_ones_are_named(self, options):
         with pytest.raises(ValueError, match=next(iter(options))):
