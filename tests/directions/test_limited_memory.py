@@ -153,10 +153,13 @@ def test_a_memory_whose_steps_are_cut_to_slivers_is_dropped():
 
 
 @pytest.mark.parametrize(("first_step", "pairs"), [(4 / 3, 1), (0.9, 2)])
-def test_the_pair_of_a_long_turn_serves_one_direction(first_step, pairs):
-    x = parameter([1.0, 0.0], geoopt.Sphere())
+@pytest.mark.parametrize(
+    ("point", "manifold"), [([1.0, 0.0], geoopt.Sphere()), ([[1.0], [0.0]], geoopt.Stiefel())]
+)
+def test_the_pair_of_a_long_turn_serves_one_direction(point, manifold, first_step, pairs):
+    x = parameter(point, manifold)
     optimizer = LBFGS([x], max_iter=1)
     for step in (first_step, 0.1):
         optimizer.line_search = rl.Constant(step)
-        optimizer.step(Closure(lambda x: -x[1], x))
+        optimizer.step(Closure(lambda x: -x[1].sum(), x))
     assert len(saved_memory(optimizer)["direction"]["s"]) == pairs

@@ -71,14 +71,19 @@ class Ray:
     def descends(self) -> bool:
         return self.is_finite and self.slope < 0
 
+    @property
+    def unit_step(self) -> float:
+        """The step of length 1. In a space of unit vectors that is 1 for each, a turn of 45°."""
+        return math.sqrt(self.start.space.unit_vectors or 1) / self.length
+
     def first_trial(self) -> float:
-        """The step to try while nothing is known of the loss's scale: the one of unit length.
+        """The step to try while nothing is known of the loss's scale: `unit_step`.
 
         If every moving entry is heading for a bound, the step is at least 1, as in L-BFGS-B, and at
         most the one at which the last entry stops. One iteration can then find a vertex.
         """
         last = self.start.space.steps_to_bounds(self.start.point, self.direction)[1]
-        return min(max(1 / self.length, 1.0), last) if last < math.inf else 1 / self.length
+        return min(max(self.unit_step, 1.0), last) if last < math.inf else self.unit_step
 
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""

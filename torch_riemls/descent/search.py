@@ -106,10 +106,13 @@ def _context(run: Run, proposal: Proposal) -> Context:
     quasi_newton = memory.direction.is_scaled and not proposal.is_gradient
     is_preconditioned = run.settings.has_user_preconditioner and not proposal.is_gradient
     has_natural_length = quasi_newton or is_preconditioned
-    rule = memory.direction.first_step
+    rule: float | str = memory.direction.first_step
     # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
     if has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line):
         rule = "unit"
+    # A quadratic model says little about a turn of more than 45°.
+    if quasi_newton and rule == "unit" and memory.space.unit_vectors and ray.is_finite:
+        rule = min(1.0, ray.unit_step)
     probe = None
     if isinstance(memory.direction, Adam) and ray.probe_slope is not None:
         probe = AdamProbe(run, memory.direction, ray.probe_slope, ray.length)

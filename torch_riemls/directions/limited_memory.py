@@ -14,9 +14,9 @@ from .scaled import Scaled
 
 # If y is this much shorter than g, a difference of float32 gradients has lost too many digits.
 _CANCELLATION = 1e-2
-# Pairs are not transported on a sphere. After a move that turns the points by about this angle,
-# the pairs so far belong to other tangent spaces. They give one more direction, which is still
-# better than the gradient, and are then dropped.
+# Pairs are not transported on a sphere or a Stiefel manifold. After a move that turns the unit
+# vectors by about this angle, the pairs so far belong to other tangent spaces. They give one more
+# direction, which is still better than the gradient, and are then dropped.
 _LONG_TURN = 0.6
 
 

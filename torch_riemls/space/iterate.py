@@ -111,7 +111,8 @@ class Move:
         direction: T(direction).
         length: The direction's norm.
         mean_velocity: s/step.
-        turn: If all points are on spheres and s is a chord, the step's length for each; else 0.
+        turn: If the space consists of unit vectors and s is a chord, the root mean square of the
+            step's length for each; else 0.
     """
 
     def __init__(
@@ -129,7 +130,7 @@ class Move:
         mean_velocity, old_gradient = direction, start.gradient
         self.turn = 0.0
         if space.tuned and space.has_compact_part and step * length > 1:
-            self.turn = step * length / math.sqrt(space.spheres) if space.spheres else 0.0
+            self.turn = step * length / math.sqrt(space.unit_vectors or math.inf)
             mean_velocity = space.chord(start.point, end.point, step, direction)
         self.is_restricted = space.has_bounds
         if self.is_restricted:

@@ -11,6 +11,7 @@ from ..geometry.adapted.adapter import TOLERANCE
 from ..geometry.adapted.product import least_radius
 from ..geometry.base import Curve, Geometry, Stride, safe_row_norm
 from ..geometry.sphere import Sphere
+from ..geometry.stiefel import Stiefel
 from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
@@ -51,7 +52,7 @@ class Space:
         self.tuned = all(block.geometry.tuned for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
-        self.spheres = _count_spheres(self.blocks)
+        self.unit_vectors = _count_unit_vectors(self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
         radius = least_radius(
@@ -258,11 +259,11 @@ class Space:
         ]
 
 
-def _count_spheres(blocks: Sequence[Block]) -> int:
-    """The number of points if all are on tuned spheres, and else 0."""
-    if not all(isinstance(block.geometry, Sphere) for block in blocks):
+def _count_unit_vectors(blocks: Sequence[Block]) -> int:
+    """The points on tuned spheres and the orthonormal columns; 0 if there is anything else."""
+    if not all(isinstance(block.geometry, Sphere | Stiefel) for block in blocks):
         return 0
-    return sum(math.prod(block.shape[:-1]) for block in blocks)
+    return sum(math.prod(block.shape) // block.shape[-block.geometry.ndim] for block in blocks)
 
 
 def _all_true(flags: Sequence[Tensor]) -> bool:
