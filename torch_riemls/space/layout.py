@@ -74,11 +74,10 @@ class Layout:
     def distance(self, tensors: list[Tensor], flat: Tensor) -> Tensor:
         """The sum of the absolute differences between the tensors and the vector."""
         if self._is_single:
-            return torch.dist(tensors[0], self._as_single(flat), 1)
-        if self._stage is not None and not self._is_stack:
-            self._copy(self._stage_views, self._real(tensors))
-            return torch.dist(self._stage, flat, 1)
-        return torch.dist(self.gather(tensors), flat, 1)
+            difference = tensors[0] - self._as_single(flat)
+        else:
+            difference = self.gather(tensors).sub_(flat)
+        return difference.abs_().sum()  # on a CPU, torch.dist takes four times as long
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
