@@ -13,6 +13,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import geoopt
 import torch
@@ -147,6 +148,12 @@ def grow(problem, count, dtype):
     )
 
 
+def in_fresh_process(function, *arguments):
+    """A child starts with its parent's peak memory, so the parent must do no work of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(function, *arguments).result()
+
+
 def print_heading(*columns):
     print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|", flush=True)
 
@@ -168,7 +175,7 @@ def main():
         calls, times = ("calls", "slowest alone", "ratio"), ("time", "loop", "times faster")
         print_heading("problem", "converged", *calls, *times)
         for problem in problems:
-            compare(problem, count, sample, dtype)
+            in_fresh_process(compare, problem, count, sample, dtype)
 
     sizes = [size for size in (count, 10 * count, 100 * count) if size <= options.largest]
     if sizes:
@@ -176,8 +183,7 @@ def main():
         print_heading("problem", "members", "converged", "calls", "time", *shares)
     for problem in problems[:3]:
         for size in sizes:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                pool.apply(grow, (problem, size, dtype))
+            in_fresh_process(grow, problem, size, dtype)
 
 
 if __name__ == "__main__":
