@@ -47,7 +47,7 @@ def draw(leads: dict[str, float], path: Path) -> None:
     bars = ax.barh(names, [leads[name] - 1 for name in names], left=1)
     ax.bar_label(bars, [f"{leads[name]:.1f}×" for name in names], padding=3)
     ax.axvline(1, color="black", linewidth=1)
-    ax.set(xscale="log", xlim=(min(1, *leads.values()) / 1.5, max(1, *leads.values()) * 1.5))
+    ax.set(xscale="log", xlim=(min(1, *leads.values()) / 2, max(1, *leads.values()) * 2))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     ax.set_xlabel("speed of RiemannianLBFGS over the fastest peer's (1 is a tie)")
