@@ -9,14 +9,13 @@ thread.
 """
 
 import argparse
-import multiprocessing
 import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import geoopt
 import torch
+from fresh_process import in_fresh_process
 
 import torch_riemls as rl
 from torch_riemls import minimize_each
@@ -146,12 +145,6 @@ def grow(problem, count, dtype):
         f"| {(peak_bytes() - before) / count / 1e3:.1f} kB |",
         flush=True,
     )
-
-
-def in_fresh_process(function, *arguments):
-    """A child starts with its parent's peak memory, so the parent must do no work of its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        pool.submit(function, *arguments).result()
 
 
 def print_heading(*columns):

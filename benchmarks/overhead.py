@@ -5,17 +5,16 @@ python benchmarks/overhead.py [--threads 1]
 
 import argparse
 import math
-import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from statistics import median
 
 import geoopt
 import torch
+from fresh_process import in_fresh_process
 from torch import Tensor
 
 from torch_riemls import RiemannianLBFGS
@@ -134,8 +133,7 @@ def main() -> None:
     # A child starts with its parent's peak, so this comes before the parent grows.
     print(f"Peak memory with {PAIRS} pairs, in copies of the parameters")
     for label, make in LARGE.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(f"  {label:32} {pool.submit(peak_copies, make).result():6.1f}")
+        print(f"  {label:32} {in_fresh_process(peak_copies, make):6.1f}")
 
     print("Own time for each iteration: torch.optim.LBFGS, ours, ratio")
     for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):

@@ -130,7 +130,8 @@ class Move:
         mean_velocity, old_gradient = direction, start.gradient
         self.turn = 0.0
         if space.tuned and space.has_compact_part and step * length > 1:
-            self.turn = step * length / math.sqrt(space.unit_vectors or math.inf)
+            if space.unit_vectors:
+                self.turn = step * length / math.sqrt(space.unit_vectors)
             mean_velocity = space.chord(start.point, end.point, step, direction)
         self.is_restricted = space.has_bounds
         if self.is_restricted:
