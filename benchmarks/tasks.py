@@ -422,9 +422,73 @@ def centres() -> Task:
     return split(model, lambda i, x: ball.dist(model(i), x).square().mean(), 6, 400, cloud, x)
 
 
-TUNING = (mlp, cnn, rnn, transformer, autoencoder, tree)
+def sentences() -> Task:
+    """Two transformer layers with no constraint predict the next word. The head is tied."""
+    ids = word_ids(300)
+    tokens, places = nn.Embedding(300, 48), nn.Embedding(16, 48)
+    for table in (tokens, places):
+        nn.init.normal_(table.weight, std=0.02)
+    layers = nn.ModuleList(
+        nn.TransformerEncoderLayer(48, 4, 96, 0.0, "gelu", batch_first=True, norm_first=True)
+        for _ in range(2)
+    )
+    norm, mask = nn.LayerNorm(48), nn.Transformer.generate_square_subsequent_mask(16)
+
+    def loss(words):
+        states = tokens(words[:, :-1]) + places.weight
+        for layer in layers:
+            states = layer(states, mask, is_causal=True)
+        return F.cross_entropy((norm(states) @ tokens.weight.T).mT, words[:, 1:])
+
+    windows = ids[: len(ids) // 17 * 17].view(-1, 17)
+    return split(nn.ModuleList([tokens, places, layers, norm]), loss, 16, 400, windows)
+
+
+def wide() -> Task:
+    """A wide perceptron that restores patches, and needs a far lower rate than the small ones."""
+    clean = patches("flower.jpg", 5, 10_000).flatten(1)
+    noisy = clean + 0.1 * torch.randn(clean.shape, generator=fixed())
+    hidden = [part for _ in range(2) for part in (nn.Linear(256, 256), nn.ReLU())]
+    model = nn.Sequential(nn.Linear(75, 256), nn.ReLU(), *hidden, nn.Linear(256, 75))
+    return split(model, lambda x, y: F.mse_loss(model(x), y), 32, 400, noisy, clean)
+
+
+def bilinear() -> Task:
+    """Classifies covariances of a digit's rows through a stack of orthonormal projections."""
+    x, y = noisy_digits()
+    rows = x.view(-1, 8, 8)
+    start = torch.linalg.qr(torch.randn(6, 8, 3)).Q.contiguous()
+    frames = geoopt.ManifoldParameter(start, manifold=geoopt.Stiefel())
+    model = nn.ModuleList([nn.ParameterList([frames]), nn.LayerNorm(54), nn.Linear(54, 10)])
+
+    def loss(covariances, y):
+        features = (frames.mT @ covariances[:, None] @ frames).flatten(1)
+        return F.cross_entropy(model[2](model[1](features)), y)
+
+    return split(model, loss, 64, 600, rows @ rows.mT, y)
+
+
+def residual() -> Task:
+    """A deep residual classifier whose weights all have unit rows."""
+
+    def unit_rows(inputs, outputs):
+        return constrain(nn.Linear(inputs, outputs), "weight", geoopt.Sphere())
+
+    first, last = unit_rows(64, 48), nn.Linear(48, 10)
+    branches = [nn.Sequential(unit_rows(48, 96), nn.SiLU(), unit_rows(96, 48)) for _ in range(3)]
+
+    def loss(x, y):
+        x = first(x)
+        for branch in branches:
+            x = F.layer_norm(x + branch(x), (48,))
+        return F.cross_entropy(last(x), y)
+
+    return split(nn.ModuleList([first, *branches, last]), loss, 64, 400, *noisy_digits())
+
+
+TUNING = (mlp, cnn, rnn, transformer, autoencoder, tree, sentences, wide)
 TUNING += (prototypes, mixture, ratings, summed, small_batch, large_batch, subspace)
 TUNING += (lookup, kinship, cosines, regression, logistic, bearing, covariance)
-# These played no part in the choice of the optimizer's constants.
-HELD_BACK = (words, metric, denoiser, rigid, centres)
+# These played no part in the choice of the optimizers' constants.
+HELD_BACK = (words, metric, denoiser, rigid, centres, bilinear, residual)
 TASKS = {make.__name__: make for make in TUNING + HELD_BACK}

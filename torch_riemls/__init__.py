@@ -25,6 +25,7 @@ from .linesearch.line import Line
 from .minimize import minimize
 from .optimizers.adam import LineSearchAdam
 from .optimizers.methods import RiemannianCG, RiemannianGD, RiemannianLBFGS, RiemannianQuasiNewton
+from .optimizers.soap import RiemannianSOAP
 from .report import OptimizationWarning, Report, Status
 from .stopping import (
     GradientNormBelow,
@@ -65,6 +66,7 @@ __all__ = [
     "RiemannianGD",
     "RiemannianLBFGS",
     "RiemannianQuasiNewton",
+    "RiemannianSOAP",
     "SR1",
     "SelfScaledBFGS",
     "SelfScaledBroyden",

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from . import stopping
-from .optimizers.base import LineSearchOptimizer
+from .optimizers.common import BaseOptimizer
 from .optimizers.methods import RiemannianLBFGS
 from .report import OptimizationWarning, Report, Status
 from .stopping import MaxIterations, StoppingRule
@@ -46,7 +46,7 @@ def minimize(
     loss_fn: Callable[[], Tensor],
     params: Tensor | Iterable[Any],
     *,
-    method: type[LineSearchOptimizer] = RiemannianLBFGS,
+    method: type[BaseOptimizer] = RiemannianLBFGS,
     stop: StoppingRule | None = None,
     callback: Callable[[Report], Any] | None = None,
     progress: bool | None = None,
@@ -75,7 +75,7 @@ def minimize(
         >>> report.converged, round(report.loss, 5)
         (True, -1.0)
     """
-    if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
+    if not (isinstance(method, type) and issubclass(method, BaseOptimizer)):
         raise ValueError(f"method must be an optimizer class, such as RiemannianCG, not {method!r}")
     stop = None if stop is None else stopping.checked(stop)
     limit = _DEFAULT_ITERATIONS if stop is None else stopping.count_limit(stop, MaxIterations)

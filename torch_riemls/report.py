@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import NamedTuple
 
 
 class OptimizationWarning(UserWarning, RuntimeWarning):
@@ -27,6 +28,13 @@ class Status(str, Enum):
 
     def __str__(self) -> str:
         return self.value
+
+
+class Ending(NamedTuple):
+    """Why a step ends, as its report will say."""
+
+    status: Status
+    message: str
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """An exception at a trial: a shorter step if the weights caused it, and else the user's to see."""
 
 import traceback
+from functools import partial
 
 import gpytorch
 import pytest
@@ -108,7 +109,7 @@ def test_the_checks_stay_within_max_eval(cap):
 def test_a_distribution_that_rejects_a_negative_scale(dtype):
     data = 0.3 * normal(200, dtype=dtype) + 0.1
     mean, scale = parameter(0.0, dtype=dtype), parameter(0.5, dtype=dtype)
-    law = torch.distributions.Normal
+    law = partial(torch.distributions.Normal, validate_args=True)  # compiling turns it off
     report = rl.minimize(lambda: -law(mean, scale).log_prob(data).mean(), [mean, scale])
     assert report.converged and report.failed_trials
     close(torch.stack([mean, scale]), torch.stack([data.mean(), data.std(correction=0)]), 1e-5)

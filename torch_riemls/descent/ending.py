@@ -5,9 +5,8 @@ Asking the user's stopping rule does bring the report and the parameters up to d
 
 import math
 
-from .. import stopping
+from ..objective import endings
 from ..objective.calls import Calls
-from ..objective.ranks import Topic
 from ..report import Status
 from .outcome import Ending
 from .run import Run
@@ -17,13 +16,6 @@ DRIFTING = Ending(Status.CONVERGED, "the loss no longer depends on the parameter
 SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
-
-# When ranks or rules disagree on the status, the later one here stands.
-_PRECEDENCE = [
-    Status.RUNNING,
-    *(status for status in Status if status not in (Status.RUNNING, Status.CONVERGED)),
-    Status.CONVERGED,
-]
 
 
 def not_finite(what: str) -> Ending:
@@ -96,26 +88,12 @@ def _test_iterations(run: Run) -> Ending | None:
 
 def _test_stopping_rule(run: Run) -> Ending | None:
     """The user's rule sees an up-to-date report, and the accepted point in the parameters."""
-    rule, report, objective = run.settings.stop, run.report, run.objective
-    if rule is None:
+    if run.settings.stop is None:
         return None
-    report.evaluations, report.seconds = objective.calls.count, objective.calls.seconds
-    report.failed_trials = objective.failed_trials
+    run.report.failed_trials = run.objective.failed_trials
     run.restore_parameters()
-    met = objective.calls.replay.call_without_grad(lambda: stopping.rules_met(rule, report))
-    status = max((each.status for each in met), key=_PRECEDENCE.index, default=Status.RUNNING)
-    if status is Status.RUNNING:
-        return None
-    return Ending(status, f"ended by {' and '.join(map(repr, met))}")
+    return endings.ask_rule(run.settings.stop, run.report, run.objective.calls)
 
 
 def _agree_across_ranks(run: Run, end: Ending | None) -> Ending | None:
-    """Clocks and callbacks differ between ranks. If the run ends on one, it ends on all."""
-    ranks = run.objective.calls.ranks
-    if ranks.group is None:
-        return end
-    (codes,) = ranks.exchange(Topic.ENDING, _PRECEDENCE.index(end.status) if end else 0)
-    status = _PRECEDENCE[int(max(codes))]
-    if status is Status.RUNNING or (end and end.status is status):
-        return end
-    return Ending(status, "ended by a rule on another rank")
+    return endings.agree(run.objective.calls.ranks, end)

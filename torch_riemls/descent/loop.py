@@ -22,11 +22,9 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
     """The rest of a step whose first evaluation is made. It leaves an accepted point."""
     run = start.begin(objective, memory, settings, report)
     try:
-        if ending.test_start(run):
-            start.retreat_from_failure(run)
-            if failure := ending.test_start(run):
-                return failure
-        start.retreat_from_surge(run)
+        if failure := ending.test_start(run):
+            objective.calls.replay.restore_buffers()  # they may hold NaN too
+            return failure
         start.compare_objectives(run)
         _limit_calls(run)
         if _runs_only_our_code(run):
@@ -61,7 +59,7 @@ def _iterate(run: Run) -> Ending | None:
         _move_unevaluated(run, outcome)
         return ending.after_last_iteration(run)
     # If an interrupt comes before the learning is done, the next step starts afresh.
-    run.memory.point = run.memory.previous = None
+    run.memory.point = None
     _move(run, outcome)
     _learn(run, outcome)
     run.memory.point = run.here.point
@@ -119,11 +117,10 @@ def _learn(run: Run, step: Step) -> None:
 def _move_unevaluated(run: Run, step: UnevaluatedStep) -> None:
     run.accepted = step.point.x
     _count_iteration(run, step.size)
-    run.memory.step_to(step)
+    run.memory.step_to(step.point)
 
 
 def _count_iteration(run: Run, step_size: float) -> None:
-    run.has_retreated = False
     run.report.iterations += 1
     run.report.step_size = step_size
     run.memory.iteration += 1

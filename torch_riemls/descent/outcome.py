@@ -2,17 +2,10 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
-
-from ..report import Status
+from ..report import Ending as Ending
 from ..space.iterate import Move
 from ..space.product import Point
 from .ray import Ray
-
-
-class Ending(NamedTuple):
-    status: Status
-    message: str
 
 
 class Step(NamedTuple):
@@ -34,7 +27,6 @@ class UnevaluatedStep(NamedTuple):
 
     point: Point
     size: float
-    direction: Tensor
 
 
 Outcome = Step | UnevaluatedStep | Ending

@@ -22,7 +22,6 @@ def steepest_descent(run: Run) -> Proposal:
 
 
 def propose(run: Run) -> Proposal:
-    run.memory.direction.observe(run.here)
     proposal = _ask_direction(run)
     if _is_implausible(run, proposal.ray):
         run.memory.restart()
@@ -39,9 +38,7 @@ def _ask_direction(run: Run) -> Proposal:
     vector = direction.propose(run.here, precondition)
     # The loss's noise matters only if the step is evaluated.
     sensitivity = run.memory.progress.searches.sensitivity if run.needs_evaluation else 0.0
-    return Proposal(
-        Ray(run.objective, run.here, vector, sensitivity, direction.probe()), is_gradient
-    )
+    return Proposal(Ray(run.objective, run.here, vector, sensitivity), is_gradient)
 
 
 def _is_implausible(run: Run, ray: Ray) -> bool:

@@ -20,7 +20,6 @@ class Ray:
     Attributes:
         slope: At t = 0.
         length: The direction's norm.
-        probe_slope: The slope along a second vector, `probe`, which shares this read by the host.
         noise: Changes of the loss below this may be rounding.
         sensitivity: ‖g∘x‖. Rounding the point changes the loss by eps times this, even where the
             loss is zero. It is measured unless the caller has a value that is good enough.
@@ -32,7 +31,6 @@ class Ray:
         start: Iterate,
         direction: Tensor,
         sensitivity: float | None = None,
-        probe: Tensor | None = None,
     ) -> None:
         space = start.space
         self.start = start
@@ -49,11 +47,8 @@ class Ray:
         pairs = [(start.covector, direction), (direction, start.lower(direction))]
         if sensitivity is None:
             pairs.append((product := start.euclidean * start.point.x, product))
-        if probe is not None:
-            pairs.append((start.covector, probe))
         values = read(pairs, self._path.rates)
         self.slope, self.length, rates = values[0], root(values[1]), values[len(pairs) :]
-        self.probe_slope = None if probe is None else values[len(pairs) - 1]
         if sensitivity is None:
             sensitivity = root(values[2]) if values[2] < math.inf else 0.0
         self.sensitivity = sensitivity

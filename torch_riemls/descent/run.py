@@ -39,7 +39,6 @@ class Run:
         accepted: The values that the parameters must hold when the run ends. They are those of
             `here`, except after an `UnevaluatedStep`.
         is_new_objective: Whether the loss has changed since the last step, as on a new batch.
-        has_retreated: Whether the last step was taken back, and none has been made since.
         last_distance: How far the last iteration moved.
     """
 
@@ -50,7 +49,6 @@ class Run:
     here: Iterate
     accepted: Tensor
     is_new_objective: bool = False
-    has_retreated: bool = False
     last_distance: float = float("inf")
 
     @property

@@ -2,13 +2,11 @@
 
 import math
 
-from ..directions.adam import Adam
 from ..linesearch import first_step
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from ..space.iterate import Move, read, root
 from .outcome import Step, UnevaluatedStep
-from .probe import AdamProbe
 from .proposal import Proposal
 from .ray import Ray
 from .run import Run
@@ -73,7 +71,7 @@ class Search:
         """The step, halved until rounding leaves its end on the manifold."""
         for _ in range(_MOST_HALVINGS):
             if arrival := self.ray.point(size):
-                return UnevaluatedStep(arrival[0], size, self.ray.direction)
+                return UnevaluatedStep(arrival[0], size)
             size /= 2
         return None
 
@@ -113,9 +111,6 @@ def _context(run: Run, proposal: Proposal) -> Context:
     # A quadratic model says little about a turn of more than 45°.
     if quasi_newton and rule == "unit" and memory.space.unit_vectors and ray.is_finite:
         rule = min(1.0, ray.unit_step)
-    probe = None
-    if isinstance(memory.direction, Adam) and ray.probe_slope is not None:
-        probe = AdamProbe(run, memory.direction, ray.probe_slope, ray.length)
     return Context(
         default_step=1.0 if has_natural_length else _default_step(run, ray),
         rule=memory.progress.searches.next_trial or rule,
@@ -125,8 +120,6 @@ def _context(run: Run, proposal: Proposal) -> Context:
         quasi_newton=quasi_newton,
         injectivity_radius=memory.space.injectivity_radius,
         curvature_pair=lambda size: _curvature_pair(run, ray, size),
-        probe=probe,
-        follows_retreat=run.has_retreated,
     )
 
 

@@ -18,9 +18,6 @@ class Direction:
     """Whether `learn` needs every move, so that each new point must be evaluated."""
     first_step = "secant"
     """The rule for the first trial while the direction has no natural length."""
-    is_stochastic = False
-    """Whether it averages over batches. Its memory then outlasts changes of the weights, of their
-    manifolds and of which parameters a batch uses, and an unevaluated step can be taken back."""
     calls_user_code = False
     """If so, the loop does not run in inference mode."""
     locking = False
@@ -46,13 +43,6 @@ class Direction:
         """
         return not (self.has_memory or self.is_scaled)
 
-    def observe(self, here: Iterate) -> None:
-        """See the gradient, once in each iteration and before any proposal."""
-
-    def probe(self) -> Tensor | None:
-        """For `Adam` only: a second vector, along which its search measures curvature."""
-        return None
-
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         """A flat tangent vector at `here`. The loop projects it, and checks that it descends."""
         return -preconditioned(precondition, here.point, here.gradient)
@@ -63,10 +53,6 @@ class Direction:
 
     def finish_learning(self, here: Iterate) -> None:
         """The part of `learn` that needs much memory. It runs once the move's vectors are freed."""
-
-    def follow(self, start: Point, end: Point, size: float, direction: Tensor) -> None:
-        """Follow a step whose end is not evaluated."""
-        self.jump()
 
     def reset(self) -> None:
         """Drop the memory."""

@@ -13,6 +13,15 @@ def _length(given: float | None, line: Line) -> float:
     return line.injectivity_radius / 2 if math.isfinite(line.injectivity_radius) else 1.0
 
 
+class Automatic(LineSearch):
+    """The default of the training optimizers: the step that they estimate from the gradients."""
+
+    needs_loss = False
+
+    def search(self, line: Line) -> float | None:
+        return line.initial_step
+
+
 class Constant(LineSearch):
     """The same step every time, times `lr`.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 from . import first_step
 from .cached import CachedFunction, SearchEnded
@@ -15,39 +15,6 @@ _MOST_QUERIES = 100_000
 InitialStep: TypeAlias = "float | str | Callable[[Line], float | None]"
 
 
-class Probe(Protocol):
-    """The batch's loss along its own preconditioned gradient −Pg, for a direction with momentum.
-
-    Attributes:
-        iteration: How many gradients the direction has averaged.
-        momentum: Its β₁.
-        slope: Along −Pg, at the start.
-        size: How many real entries the parameters have.
-        move_length: The norm of the direction that the step follows.
-    """
-
-    iteration: int
-    momentum: float
-    slope: float
-    size: int
-    move_length: float
-
-    def is_possible(self) -> bool:
-        """Whether an evaluation is left, and the batch is an ordinary one."""
-
-    def cosine(self) -> float:
-        """The cosine between this batch's gradient and the last one's."""
-
-    def persistence(self) -> float:
-        """‖Σg‖²/Σ‖g‖² over recent batches: 1 for a random walk, and less if the steps cancel."""
-
-    def slow_down(self, share: float) -> None:
-        """Keep only this share of the momentum for later iterations."""
-
-    def gradient_change(self, step: float) -> float:
-        """‖g(step) − g(0)‖/‖g(0)‖, for one evaluation; NaN if the loss is not finite there."""
-
-
 @dataclass
 class Context:
     """What the optimizer tells a search, beside the function. `Line` explains the other fields.
@@ -56,7 +23,6 @@ class Context:
         rule: The optimizer's choice of first trial: a number, or a name from `first_step`.
         default_step: The first trial while the rule has nothing to go by.
         curvature_pair: For an evaluated step, the products ⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩.
-        follows_retreat: Whether the last step was taken back, since the loss failed or leapt.
     """
 
     default_step: float = 1.0
@@ -67,8 +33,6 @@ class Context:
     quasi_newton: bool = False
     injectivity_radius: float = math.inf
     curvature_pair: Callable[[float], tuple[float, float, float]] | None = None
-    probe: Probe | None = None
-    follows_retreat: bool = False
 
 
 class Line:

@@ -54,7 +54,6 @@ class Calls:
 
     Attributes:
         first_result: What the closure returned the first time.
-        first_failure: The first call, if it raised an error that a shorter last step may cure.
         loss_eps: The precision of the loss's dtype.
         warnings: By their kind, for the optimizer to give when the step has ended.
     """
@@ -72,7 +71,6 @@ class Calls:
         self.count = 0
         self.first_result: Any = None
         self.last_result: Any = None
-        self.first_failure: Call | None = None
         self.first_loss: Tensor | float = math.nan
         self.loss_eps = 0.0
         self.warnings: dict[str, str] = {}
@@ -87,19 +85,15 @@ class Calls:
         self,
         has_outside_gradients: bool = False,
         needs_loss: bool = True,
-        can_retreat: bool = False,
         settings: object = None,
     ) -> list[bool] | None:
         """Evaluate where the parameters are. Returns which have a gradient, or `None` to skip.
 
         Args:
             has_outside_gradients: Whether `backward` has run since the last step.
-            can_retreat: Whether the weights are the end of an unevaluated step.
             settings: Whatever must be equal on all ranks.
         """
-        skips = self.has_closure and not self._call_first(
-            has_outside_gradients, needs_loss, can_retreat
-        )
+        skips = self.has_closure and not self._call_first(has_outside_gradients, needs_loss)
         used = [param.grad is not None for param in self._params]
         self.ranks.join(has_gradient=any(used) or self._closure is None)
         if self.ranks.group is not None:
@@ -108,7 +102,7 @@ class Calls:
             return None
         return used
 
-    def _call_first(self, has_outside_gradients: bool, needs_loss: bool, can_retreat: bool) -> bool:
+    def _call_first(self, has_outside_gradients: bool, needs_loss: bool) -> bool:
         """Whether the step can go on."""
         outside = [param.grad for param in self._params] if has_outside_gradients else []
         try:
@@ -116,10 +110,7 @@ class Calls:
         except Exception as error:
             if self._is_frozen() and "does not require grad" in str(error):
                 return True
-            if not (can_retreat and exceptions.may_be_caused_by_weights(error)):
-                raise
-            self.first_failure = Call(Result.SUSPECT, error=error)
-            return True
+            raise
         if self.first_result is not None:
             self.first_loss = self._as_loss(self.first_result)
             return True
@@ -145,15 +136,8 @@ class Calls:
         self, skips: bool, used: list[bool], settings: object
     ) -> tuple[bool, list[bool]]:
         ranks, loss = self.ranks, float(self.first_loss)
-        failed = self.first_failure is not None
-        signatures, skipping, failures, losses, caps, eps = ranks.exchange(
-            Topic.FIRST_CALL,
-            ranks.signature(settings),
-            skips,
-            failed,
-            loss,
-            self.cap,
-            self.loss_eps,
+        signatures, skipping, losses, caps, eps = ranks.exchange(
+            Topic.FIRST_CALL, ranks.signature(settings), skips, loss, self.cap, self.loss_eps
         )
         if len(set(signatures)) > 1:
             raise ranks.disband(
@@ -161,8 +145,6 @@ class Calls:
                 "all parameters, in one order and with equal groups: sharding them, as FSDP and "
                 "ZeroRedundancyOptimizer do, is not supported."
             )
-        if any(failures) and not failed:
-            self.first_failure = Call(Result.SUSPECT)
         self.first_loss, self.cap, self.loss_eps = _mean(losses), min(caps), max(eps)
         return any(skipping), ranks.any_of(used)
 

@@ -30,13 +30,6 @@ class Carryover:
     def iteration(self) -> int:
         return self.memory.iteration if self.memory else self._iteration
 
-    @property
-    def can_retreat(self) -> bool:
-        """Whether the last step ended unevaluated, and can be taken back."""
-        if self.memory:
-            return self.memory.previous is not None
-        return bool(self._loaded and self._loaded["previous"])
-
     def may_be_out_of_bounds(self) -> bool:
         """False if the parameters have no bounds, or are still where the last step left them."""
         if self.memory is None or self.memory.point is None:
@@ -45,13 +38,6 @@ class Carryover:
         if not space.has_bounds:
             return False
         return not (self.memory.is_unchanged and torch.equal(space.read(), self.memory.point.x))
-
-    def kept(self, params: Sequence[Tensor]) -> set[int]:
-        """The positions of the parameters whose averages a stochastic direction holds."""
-        if self.memory and self.memory.direction.is_stochastic:
-            ids = set(map(id, self.memory.space.params))
-            return {index for index, param in enumerate(params) if id(param) in ids}
-        return set(self._loaded["in_use"] if self._loaded and self._loaded["is_stochastic"] else ())
 
     def memory_for(
         self,
@@ -76,8 +62,6 @@ class Carryover:
         if old and old.serves([groups.params[i] for i in in_use], history_size):
             return old
         self.memory = new_memory(in_use)
-        if old:
-            self.memory.inherit(old)
         return self.memory
 
     def saved(self, params: Sequence[Tensor]) -> Record | None:

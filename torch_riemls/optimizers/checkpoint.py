@@ -12,7 +12,7 @@ from .migrations import MIGRATIONS, Record
 from .packing import pack, unpack
 
 KEY = "riemls"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
@@ -22,7 +22,6 @@ def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
         return None
     return memory.state() | {
         "in_use": [position[id(param)] for param in memory.space.params],
-        "is_stochastic": memory.direction.is_stochastic,
         "dtypes": memory.space.dtypes,
         "blocks": memory.space.describe(),
     }

@@ -54,4 +54,8 @@ def _with_initial_operator(old: Record) -> Record:
     return kept | {"r_inverse": old["inverse"], "initial": initial, "has_turned": False}
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}
+def _from_format_2(record: Record) -> Record:
+    return record | {"format_version": 3}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}

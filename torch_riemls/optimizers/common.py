@@ -1,0 +1,185 @@
+"""What the full-batch and the training optimizers share: options, groups, warnings and reports."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor, nn
+
+from .. import arguments, linesearch, stopping
+from ..descent import preconditioning
+from ..linesearch.base import LineSearch
+from ..objective import leftovers
+from ..objective.calls import Calls, Closure
+from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
+from ..objective.replay import Replay
+from ..report import Ending, OptimizationWarning, Report, Status
+from .groups import Groups, ignored_options
+
+# From `step` out through torch's two wrappers of it, to the user's line.
+_STACK_LEVEL = 5
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of every optimizer."""
+
+    weight_decay: float
+    line_search: LineSearch | str | None
+    preconditioner: preconditioning.UserPreconditioner | None
+    retraction: str
+    transport: str
+    stop: stopping.StoppingRule | None
+    maximize: bool
+    model: nn.Module | None
+    process_group: Any
+
+
+def loop_options(
+    lr: float | Tensor,
+    max_iter: int,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+) -> dict[str, Any]:
+    """The entries that every optimizer's `defaults` must have."""
+    return {
+        "lr": lr,
+        "max_iter": max_iter,
+        "max_eval": max_eval,
+        "tolerance_grad": tolerance_grad,
+        "tolerance_change": tolerance_change,
+    }
+
+
+class BaseOptimizer(torch.optim.Optimizer):
+    """Takes the `Options`. A subclass supplies `step`, `check_parameters` and its saved form."""
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        defaults: dict[str, Any],
+        default_search: LineSearch,
+        *,
+        weight_decay: float = 0.0,
+        line_search: LineSearch | str | None = None,
+        preconditioner: preconditioning.UserPreconditioner | None = None,
+        retraction: str = "auto",
+        transport: str = "auto",
+        stop: stopping.StoppingRule | None = None,
+        maximize: bool = False,
+        model: nn.Module | None = None,
+        process_group: Any = None,
+        **unknown: Any,
+    ) -> None:
+        arguments.refuse_unknown(type(self), unknown, Options.__annotations__)
+        refuse_zero_redundancy()
+        self.line_search = (
+            default_search if line_search is None else linesearch.resolve(line_search)
+        )
+        if preconditioner is not None:
+            arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
+        if not isinstance(model, nn.Module | None):
+            raise ValueError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        self.model = model
+        self.process_group = process_group
+        self._preconditioner = preconditioner
+        self._retraction = arguments.choice("retraction", retraction, ("auto", "retr", "expmap"))
+        transports = ("auto", "manifold", "projection")
+        self._transport = arguments.choice("transport", transport, transports)
+        self._stop = None if stop is None else stopping.checked(stop)
+        self._warned: set[str] = set()
+        self.report = Report()
+        self._forget()
+        super().__init__(
+            params, defaults | {"weight_decay": weight_decay, "maximize": bool(maximize)}
+        )
+        self._ensure_counters()
+
+    def _forget(self) -> None:
+        """Set all that steps leave behind to what it is before the first."""
+        self._leftovers = leftovers.LeftoverGradients()
+        self._was_alone: bool | None = None
+
+    def step(self, closure: Closure | None = None) -> Any:
+        raise NotImplementedError
+
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        """Raise a `ValueError` unless this optimizer can move these parameters."""
+        raise NotImplementedError
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            groups = Groups(self.param_groups)
+            self.check_parameters(*groups.select(groups.movable()))
+        except ValueError:
+            self.param_groups.pop()
+            raise
+        for name in ignored_options(param_group, self.defaults, Options.__annotations__):
+            self.warn_once(name, f"{name} in a parameter group has no effect here. Remove it.")
+
+    def _begin_step(self, closure: Closure | None) -> Groups:
+        if closure is None and self.line_search.needs_loss:
+            raise ValueError(
+                f"{type(self.line_search).__name__} must evaluate the loss at trial points: call "
+                "step(closure), with a closure that computes the loss, calls backward() and "
+                "returns it. Only Constant, Decreasing and the training optimizers' default can "
+                "step without one. GradScaler passes none: use bfloat16, which needs no scaler."
+            )
+        if not self.state:  # the way to reset torch's optimizers
+            self._forget()
+        groups = Groups(self.param_groups)
+        self.report = Report(Status.RUNNING)
+        return groups
+
+    def _run_with_closure(
+        self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
+    ) -> Calls:
+        """Run a step at full precision and in step with the other ranks, and report its end."""
+        ranks = Ranks(groups.params, groups.device, self.process_group, self._was_alone)
+        replay = Replay(groups.device, self.model)
+        cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
+        cap = min(cap, groups.options["max_eval"] or math.inf)
+        calls, report = Calls(closure, groups.params, replay, ranks, cap), self.report
+        try:
+            # The first context turns autograd back on even if Ctrl-C cuts another's exit short.
+            with torch.set_grad_enabled(torch.is_grad_enabled()), ranks, replay:
+                report.status, report.message = run(calls, groups)
+        except BaseException as error:
+            report.status, report.message = Status.INTERRUPTED, type(error).__name__
+            raise
+        finally:
+            replay.precision.restore_user_mode()  # likewise
+            report.evaluations, report.seconds = calls.count, calls.seconds
+            self._was_alone = ranks.group is None if is_distributed() else None
+            self._leftovers.remember(groups.params)
+        return calls
+
+    def _ensure_counters(self) -> dict[str, int]:
+        """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""
+        first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
+        counts = {} if first is None else self.state[first]
+        for name in ("n_iter", "func_evals"):
+            counts.setdefault(name, 0)
+        return counts
+
+    def warn_once(self, kind: str, message: str) -> None:
+        """Each kind once, or a training loop would repeat it at every step."""
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, _STACK_LEVEL)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Hooks and a scheduler's wrapper of `step` stay behind, as they do in torch.
+        state = {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
+        return state | {"process_group": GroupHandle(self.process_group), "_leftovers": None}
+
+    def _restore_options(self, state: dict[str, Any]) -> None:
+        """The first part of `__setstate__`, in which `load_state_dict` and copies all end."""
+        if "defaults" in state:  # a copy, whose constructor never ran
+            vars(self).update(state, process_group=state["process_group"].group)
+            self.defaults.setdefault("weight_decay", 0.0)
+        for group in state["param_groups"]:  # release 0.1 had no weight decay
+            group.setdefault("weight_decay", self.defaults["weight_decay"])

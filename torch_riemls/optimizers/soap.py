@@ -1,0 +1,3 @@
+"""Adam in the eigenbases of each tensor's Kronecker factors."""
+
+from .adam import RiemannianSOAP as RiemannianSOAP
