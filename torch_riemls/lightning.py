@@ -16,9 +16,13 @@ except ModuleNotFoundError as error:
 from . import arguments
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt
-from .optimizers.base import LineSearchOptimizer
+from .geometry.rounding import is_half, is_rounded_point, working_dtype
+from .manifolds.folded import Folded
+from .optimizers.common import BaseOptimizer
+from .optimizers.training import TrainingOptimizer
 from .precision import FullPrecision
 from .report import OptimizationWarning, Report, Status
+from .sharding import is_sharded, whole
 from .space.blocks import manifold_of
 
 __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]
@@ -54,9 +58,9 @@ class _ReportReader(Callback):
             )
 
 
-def _ours(trainer: Trainer) -> list[LineSearchOptimizer]:
+def _ours(trainer: Trainer) -> list[BaseOptimizer]:
     unwrapped = (getattr(each, "optimizer", each) for each in trainer.optimizers)
-    return [each for each in unwrapped if isinstance(each, LineSearchOptimizer)]
+    return [each for each in unwrapped if isinstance(each, BaseOptimizer)]
 
 
 class LineSearchMonitor(_ReportReader):
@@ -64,7 +68,8 @@ class LineSearchMonitor(_ReportReader):
 
     It logs `loss`, `step_size`, `grad_norm` and `evaluations` from each step's report. By
     contrast, `self.log` in `training_step` also sees every rejected trial. While another kind of
-    optimizer is in use, it does nothing.
+    optimizer is in use, it does nothing. Accumulation, clipping and a loss scaler are refused
+    unless the optimizer is `LineSearchAdam` or `RiemannianSOAP`, with a step that needs no closure.
 
     An average of weights is not on their manifold. If another callback leaves one at the end of
     `fit`, this one moves it to the nearest valid point, and warns.
@@ -88,6 +93,8 @@ class LineSearchMonitor(_ReportReader):
             prefix = self._prefix + (f"{i}/" if len(_ours(trainer)) > 1 else "")
             for name in ("loss", "step_size", "grad_norm", "evaluations"):
                 value = float(getattr(report, name))
+                if math.isnan(value) and report.status is not Status.NON_FINITE:
+                    continue  # a step without a closure sees no loss
                 pl_module.log(prefix + name, value, on_step=True, on_epoch=False, batch_size=1)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -107,7 +114,10 @@ class LineSearchMonitor(_ReportReader):
 
 def _prepare(trainer: Trainer, module: LightningModule) -> None:
     for optimizer in _ours(trainer):
-        if not _only_updates_statistics(trainer):
+        takes_any_gradient = (
+            isinstance(optimizer, TrainingOptimizer) and not optimizer.line_search.needs_loss
+        )
+        if not (takes_any_gradient or _only_updates_statistics(trainer)):
             _refuse_harmful_settings(trainer)
         if optimizer.model is None:
             optimizer.model = module
@@ -221,21 +231,32 @@ def _errors(module: LightningModule) -> dict[str, float]:
         for name, param in module.named_parameters():
             manifold, folded = manifold_of(param)
             if manifold is not None:
-                error = adapt(manifold, param).error(folded.fold(param) if folded else param)
+                error = _error(param, manifold, folded)
                 errors[name] = error.nan_to_num(math.inf, math.inf).to(module.device)
     values = torch.stack(list(errors.values())).tolist() if errors else []
     return dict(zip(errors, values, strict=True))
+
+
+def _error(param: torch.Tensor, manifold: Any, folded: Folded | None) -> torch.Tensor:
+    """0 for a weight in half precision that is the rounding of a valid point."""
+    given = folded.fold(whole(param)) if folded else whole(param)
+    x = given.to(working_dtype(given.dtype))
+    adapter = adapt(manifold, x)
+    if is_half(given.dtype) and x.isfinite().all() and is_rounded_point(given, adapter.nearest(x)):
+        return x.new_zeros(())
+    return adapter.error(x)
 
 
 @torch.no_grad()
 def _project(param: torch.Tensor) -> bool:
     """Move it to the nearest valid point, and say whether there was one."""
     manifold, folded = manifold_of(param)
-    if not param.isfinite().all():
+    if is_sharded(param) or not param.isfinite().all():
         return False
     with FullPrecision(param.device):
-        adapter = adapt(manifold, param)
-        nearest = adapter.nearest(folded.fold(param) if folded else param)
+        x = param.to(working_dtype(param.dtype))
+        adapter = adapt(manifold, x)
+        nearest = adapter.nearest(folded.fold(x) if folded else x)
         if not adapter.is_valid(nearest):
             return False
     param.copy_(folded.unfold(nearest) if folded else nearest)

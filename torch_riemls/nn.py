@@ -1,38 +1,59 @@
 """Constrain a module's weight to a manifold."""
 
-from typing import Any
+import difflib
+from fnmatch import fnmatchcase
 
 import geoopt
 import torch
 from torch import Tensor
 
+from .constraints import KeepManifold
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
+from .geometry.rounding import is_half, is_rounded_point, working_dtype
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
 from .precision import FullPrecision
+from .sharding import is_sharded
 
 __all__ = ["constrain"]
 
 _SQUARE = (geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain, Rotations)
+_KeepManifold = KeepManifold  # models that were pickled with 0.1 or 0.2 look for it here
 
 
-def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> torch.nn.Module:
+def constrain(
+    module: torch.nn.Module,
+    name: str,
+    manifold: geoopt.Manifold,
+    *,
+    dim: int | None = None,
+    stacked: bool = False,
+) -> torch.nn.Module:
     """Replace a weight by a `ManifoldParameter` at the nearest valid point; return the module.
 
-    The weight keeps its name and shape, and its values if they are valid. Call this before making
-    the optimizer, and before tying weights.
+    The weight keeps its name, shape and dtype, and its values if they are valid. Weights within
+    `module` that are tied to it stay tied. Call this before sharding the model, and before making
+    the optimizer. If it raises, no weight has changed.
 
     On `Stiefel`, `ComplexStiefel` and `Grassmann` the weight is seen as the matrix
     `weight.flatten(1)`, whose columns are made orthonormal, or whose rows if it is wide. So it is
     on `Rotations` if that matrix is square, except that a shape (N, n, n) is always N rotations.
 
     Args:
-        name: That of the parameter; it may be dotted, as in `named_parameters`.
+        name: That of the parameter, as in `named_parameters`, or a glob pattern for several. `*`
+            matches any characters, dots included.
+        dim: On a manifold of vectors, such as `Sphere`, the axis along which each vector lies. The
+            default is the last one, so that rows are constrained; 0 constrains columns.
+        stacked: On a manifold of matrices, see the last two axes as the matrix, and the others as
+            a stack of such matrices.
 
     Examples:
         >>> layer = constrain(torch.nn.Linear(5, 2), "weight", geoopt.Stiefel())
         >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(2), atol=1e-5)
+        True
+        >>> decoder = constrain(torch.nn.Linear(5, 2), "weight", geoopt.Sphere(), dim=0)
+        >>> torch.allclose(decoder.weight.norm(dim=0), torch.ones(5))
         True
     """
     if not isinstance(manifold, geoopt.Manifold):
@@ -40,84 +61,94 @@ def constrain(module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> 
             f"manifold must be an instance, such as geoopt.Stiefel(), not {manifold!r}"
         )
     weights = dict(module.named_parameters(remove_duplicate=False))
-    if name not in weights:
-        raise ValueError(f"{type(module).__name__} has no parameter {name!r}, only {list(weights)}")
-    weight = weights[name]
-    if torch.nn.parameter.is_lazy(weight):
-        raise ValueError(f"{name} has no shape yet. Run one forward pass first.")
-    if weight.ndim < manifold.ndim:
-        raise ValueError(
-            f"{name} has the shape {tuple(weight.shape)}, but a point of "
-            f"{type(manifold).__name__} needs {manifold.ndim} axes."
-        )
-
-    values = weight.detach().clone()
-    matrix, base = values, manifold
-    if _needs_folding(unscaled(manifold), weight.shape):
-        manifold = Folded(base, weight.shape)
-        matrix = manifold.fold(values)
-    if isinstance(unscaled(base), _SQUARE) and matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")
-    parameter = geoopt.ManifoldParameter(
-        values, manifold=manifold, requires_grad=weight.requires_grad
-    )
-    with FullPrecision(weight.device):
-        nearest = _nearest(matrix, base, name)
-    if nearest is not matrix:
-        values.copy_(nearest if manifold is base else manifold.unfold(nearest))
-
-    path, _, attribute = name.rpartition(".")
-    owner = module.get_submodule(path)
-    setattr(owner, attribute, parameter)
-    _KeepManifold.install(owner, attribute, manifold)
+    matches = {weights[each]: each for each in _matching(name, list(weights), module)}
+    constrained = {
+        weight: _constrained(weight, each, manifold, dim, stacked)
+        for weight, each in matches.items()
+    }
+    for each, weight in weights.items():
+        if weight in constrained:
+            path, _, attribute = each.rpartition(".")
+            owner = module.get_submodule(path)
+            setattr(owner, attribute, constrained[weight])
+            KeepManifold.install(owner, attribute, constrained[weight].manifold)
     return module
 
 
-def _needs_folding(manifold: geoopt.Manifold, shape: torch.Size) -> bool:
-    """Whether the weight is to be seen as one matrix, and is not already a tall one."""
-    if isinstance(manifold, Rotations):
-        is_batch = len(shape) == 3 and shape[1] == shape[2]
-        return len(shape) > 2 and shape[0] == shape[1:].numel() and not is_batch
-    is_tall_matrix = len(shape) == 2 and shape[0] >= shape[1]
-    return isinstance(manifold, geoopt.Stiefel | Orthonormal) and not is_tall_matrix
+def _matching(pattern: str, names: list[str], module: torch.nn.Module) -> list[str]:
+    if pattern in names:
+        return [pattern]
+    if matches := [name for name in names if fnmatchcase(name, pattern)]:
+        return matches
+    nearest = difflib.get_close_matches(pattern.replace("*", ""), names, n=5, cutoff=0)
+    raise ValueError(
+        f"{type(module).__name__} has no parameter {pattern!r}. The nearest names are {nearest}."
+    )
 
 
-def _nearest(x: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
-    if not x.isfinite().all():
+def _constrained(
+    weight: Tensor, name: str, base: geoopt.Manifold, dim: int | None, stacked: bool
+) -> geoopt.ManifoldParameter:
+    if torch.nn.parameter.is_lazy(weight):
+        raise ValueError(f"{name} has no shape yet. Run one forward pass first.")
+    if is_sharded(weight):
+        raise ValueError(f"{name} is already sharded. Call constrain before fully_shard.")
+    if weight.ndim < base.ndim:
+        raise ValueError(
+            f"{name} has the shape {tuple(weight.shape)}, but a point of "
+            f"{type(base).__name__} needs {base.ndim} axes."
+        )
+    values, folded = weight.detach().clone(), _folding(base, weight.shape, name, dim, stacked)
+    points = folded.fold(values) if folded else values
+    if isinstance(unscaled(base), _SQUARE) and points.shape[-1] != points.shape[-2]:
+        raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")
+    if not weight.is_meta:
+        with FullPrecision(weight.device):
+            nearest = _nearest(points, base, name)
+        if nearest is not points:
+            values.copy_(folded.unfold(nearest) if folded else nearest)
+    return geoopt.ManifoldParameter(
+        values, manifold=folded or base, requires_grad=weight.requires_grad
+    )
+
+
+def _folding(
+    manifold: geoopt.Manifold, shape: torch.Size, name: str, dim: int | None, stacked: bool
+) -> Folded | None:
+    """How the weight's axes must be rearranged, if at all."""
+    kind, what = unscaled(manifold), type(manifold).__name__
+    if stacked and manifold.ndim != 2:
+        raise ValueError(f"stacked=True needs a manifold of matrices, and {what} is none.")
+    if dim is not None:
+        if manifold.ndim != 1:
+            raise ValueError(f"dim needs a manifold of vectors, and {what} is none. Leave it out.")
+        if not (isinstance(dim, int) and -len(shape) <= dim < len(shape)):
+            raise ValueError(f"dim={dim!r} is no axis of {name}, whose shape is {tuple(shape)}.")
+        return None if dim in (-1, len(shape) - 1) else Folded(manifold, shape, dim)
+    if isinstance(kind, Rotations):
+        is_stack = stacked or (len(shape) == 3 and shape[1] == shape[2])
+        is_square = len(shape) > 2 and shape[0] == shape[1:].numel()
+        return Folded(manifold, shape) if is_square and not is_stack else None
+    if not isinstance(kind, geoopt.Stiefel | Orthonormal):
+        return None
+    if stacked:
+        return Folded(manifold, shape, -2) if shape[-2] < shape[-1] else None
+    return None if len(shape) == 2 and shape[0] >= shape[1] else Folded(manifold, shape)
+
+
+def _nearest(given: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
+    if not given.isfinite().all():
         raise ValueError(f"{name} has entries that are not finite. Initialize it first.")
+    x = given.to(working_dtype(given.dtype))
     adapter = adapt(manifold, x)
-    if adapter.error(x) <= adapter.rounding * torch.finfo(x.dtype).eps:
-        return x
+    # Training leaves a few times the rounding of one projection, and more in a larger matrix.
+    growth = x.shape[-2] ** 0.25 if manifold.ndim == 2 else 1
+    if adapter.error(x) <= min(growth * adapter.rounding * torch.finfo(x.dtype).eps, TOLERANCE):
+        return given
     nearest = adapter.nearest(x)
     if not adapter.error(nearest) <= TOLERANCE:
         raise ValueError(
             f"{name} has no nearest point on {type(manifold).__name__}; a row of zeros has none "
             "on a sphere. Initialize it with other values first."
         )
-    return nearest
-
-
-class _KeepManifold:
-    """Loading by assignment or by swapping leaves a plain parameter. This constrains it again."""
-
-    def __init__(self) -> None:
-        self.manifolds: dict[str, geoopt.Manifold] = {}
-
-    @classmethod
-    def install(cls, module: torch.nn.Module, name: str, manifold: geoopt.Manifold) -> None:
-        if "_keep_manifold" not in vars(module):
-            vars(module)["_keep_manifold"] = hook = cls()
-            module.register_load_state_dict_post_hook(hook)
-        vars(module)["_keep_manifold"].manifolds[name] = manifold
-
-    def __call__(self, module: torch.nn.Module, incompatible_keys: Any) -> None:
-        for name, manifold in self.manifolds.items():
-            weight = getattr(module, name)
-            if type(weight) is torch.nn.Parameter:
-                constrained = geoopt.ManifoldParameter(
-                    weight.detach(), manifold=manifold, requires_grad=weight.requires_grad
-                )
-                if torch.__future__.get_swap_module_params_on_conversion():
-                    torch.utils.swap_tensors(weight, constrained)  # an optimizer may hold it
-                else:
-                    setattr(module, name, constrained)
+    return given if is_half(given.dtype) and is_rounded_point(given, nearest) else nearest

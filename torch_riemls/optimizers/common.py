@@ -1,6 +1,8 @@
 """What the full-batch and the training optimizers share: options, groups, warnings and reports."""
 
+import inspect
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, TypedDict
@@ -8,7 +10,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from .. import arguments, linesearch, stopping
+from .. import arguments, linesearch, sharding, stopping
 from ..descent import preconditioning
 from ..linesearch.base import LineSearch
 from ..objective import leftovers
@@ -51,6 +53,21 @@ def loop_options(
         "tolerance_grad": tolerance_grad,
         "tolerance_change": tolerance_change,
     }
+
+
+def _refuse_accumulation_by_accelerate() -> None:
+    """Its wrapper of `step` calls a closure only on the last micro-batch."""
+    frame = inspect.currentframe() if "accelerate" in sys.modules else None
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") == "accelerate.optimizer":
+            state = getattr(frame.f_locals.get("self"), "gradient_state", None)
+            if getattr(state, "num_steps", 1) > 1:
+                raise ValueError(
+                    "Under gradient accumulation, accelerate calls a closure only on the last "
+                    "micro-batch, and would drop the others. Call backward() and then step() with "
+                    "no closure, which LineSearchAdam and RiemannianSOAP allow."
+                )
+            return
 
 
 class BaseOptimizer(torch.optim.Optimizer):
@@ -101,6 +118,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         """Set all that steps leave behind to what it is before the first."""
         self._leftovers = leftovers.LeftoverGradients()
         self._was_alone: bool | None = None
+        self._sharding: tuple[int, Any] | None = None
 
     def step(self, closure: Closure | None = None) -> Any:
         raise NotImplementedError
@@ -128,17 +146,27 @@ class BaseOptimizer(torch.optim.Optimizer):
                 "returns it. Only Constant, Decreasing and the training optimizers' default can "
                 "step without one. GradScaler passes none: use bfloat16, which needs no scaler."
             )
+        if closure is not None:
+            _refuse_accumulation_by_accelerate()
         if not self.state:  # the way to reset torch's optimizers
             self._forget()
         groups = Groups(self.param_groups)
         self.report = Report(Status.RUNNING)
         return groups
 
+    def _shared_group(self, groups: Groups) -> Any:
+        """The ranks that the user has named, or those over which the model is sharded."""
+        if self.process_group is not None or not is_distributed():
+            return self.process_group
+        if self._sharding is None or self._sharding[0] != len(groups.params):
+            self._sharding = len(groups.params), sharding.data_parallel_group(groups.params)
+        return self._sharding[1]
+
     def _run_with_closure(
         self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
     ) -> Calls:
         """Run a step at full precision and in step with the other ranks, and report its end."""
-        ranks = Ranks(groups.params, groups.device, self.process_group, self._was_alone)
+        ranks = Ranks(groups.params, groups.device, self._shared_group(groups), self._was_alone)
         replay = Replay(groups.device, self.model)
         cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
         cap = min(cap, groups.options["max_eval"] or math.inf)
@@ -174,7 +202,8 @@ class BaseOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of `step` stay behind, as they do in torch.
         state = {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
-        return state | {"process_group": GroupHandle(self.process_group), "_leftovers": None}
+        dropped = dict.fromkeys(("_leftovers", "_sharding"))
+        return state | dropped | {"process_group": GroupHandle(self.process_group)}
 
     def _restore_options(self, state: dict[str, Any]) -> None:
         """The first part of `__setstate__`, in which `load_state_dict` and copies all end."""

@@ -1,0 +1,18 @@
+"""Weights in half precision, which can only be the rounding of a point on a manifold."""
+
+import torch
+from torch import Tensor
+
+
+def is_half(dtype: torch.dtype) -> bool:
+    return dtype in (torch.bfloat16, torch.float16)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which the geometry is computed."""
+    return torch.float32 if is_half(dtype) else dtype
+
+
+def is_rounded_point(x: Tensor, nearest: Tensor) -> bool:
+    """Whether no more than the rounding of x's dtype parts it from its nearest valid point."""
+    return bool((nearest - x).abs().amax() <= torch.finfo(x.dtype).eps * nearest.abs().amax())

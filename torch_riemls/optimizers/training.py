@@ -1,0 +1,280 @@
+"""The `torch.optim.Optimizer` contract for mini-batches: `step` and `state_dict`."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import arguments, sharding
+from ..constraints import restore_after_sharding
+from ..geometry.rounding import is_half
+from ..linesearch.fixed import Automatic
+from ..objective import leftovers
+from ..objective.calls import NO_GRADIENT, Calls, Closure
+from ..precision import FullPrecision
+from ..report import Ending, Report, Status
+from ..space.blocks import has_bounds
+from ..space.parameters import check_supported
+from ..training import previous
+from ..training.batch import FirstCall, average_gradients
+from ..training.engine import Engine, Weights
+from ..training.kinds import enter_manifolds
+from ..training.loop import NOTHING_TO_MOVE, Run, train
+from ..training.pace import HABITUAL_LR
+from ..training.update import Hyperparameters
+from . import advice, training_checkpoint
+from .common import BaseOptimizer, Options, loop_options
+from .groups import Groups
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_SMALL_LR = (
+    "lr={:g} multiplies a rate that is already fitted to the problem, so training will be slow. "
+    "Leave lr at 1, also where a trainer sets it for you; or set the rate itself with "
+    "line_search=Constant(1)."
+)
+
+
+class TrainingOptimizer(BaseOptimizer):
+    """What `LineSearchAdam` and `RiemannianSOAP` share. The first explains the arguments."""
+
+    _longest_side = 0
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        *,
+        betas: tuple[float, float] = (0.9, 0.98),
+        max_iter: int = 1,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        **options: "Unpack[Options]",
+    ) -> None:
+        if options.get("preconditioner") is not None:
+            raise ValueError(
+                f"{type(self).__name__} takes no preconditioner: its second moment is one."
+            )
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        super().__init__(params, defaults | {"betas": betas}, Automatic(), **options)
+        if warning := self._about_lr(max(float(group["lr"]) for group in self.param_groups)):
+            self.warn_once("lr", warning)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._engine = Engine({}, (self._retraction, self._transport), self._longest_side)
+        self._line_memory: dict[str, Any] = {}
+        self._versions: list[int] | None = None
+
+    def method_name(self) -> str:
+        """Saved with the state, so that no other method loads it."""
+        raise NotImplementedError
+
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        restore_after_sharding(params)
+        whole = [
+            i for i, p in enumerate(params) if not (is_half(p.dtype) or sharding.is_sharded(p))
+        ]
+        check_supported([params[i] for i in whole], [names[i] for i in whole])
+        for group in self.param_groups:
+            _betas(group)
+
+    def _about_lr(self, lr: float | None) -> str | None:
+        is_multiplier = self.line_search.needs_loss or isinstance(self.line_search, Automatic)
+        return _SMALL_LR.format(lr) if is_multiplier and lr and lr < HABITUAL_LR else None
+
+    # Stepping.
+
+    @torch.compiler.disable
+    def step(self, closure: Closure | None = None) -> Any:
+        """Make a step from the parameters' gradients. Returns the closure's result, if any."""
+        groups = self._begin_step(closure)
+        self._engine.state = self.state
+        warnings = {}
+        if warning := self._about_lr(self._engine.schedule.note_lr(self.param_groups)):
+            warnings["lr"] = warning
+        try:
+            if closure is None and self._stop is None and not self._must_average(groups):
+                self._step_alone(groups)
+                result, calls = None, None
+            else:
+                calls = self._step_with_calls(closure, groups)
+                result = calls.first_result
+                warnings |= calls.warnings
+        finally:
+            counts = self._ensure_counters()
+            counts["n_iter"] += self.report.iterations
+            counts["func_evals"] += self.report.evaluations
+        for each in (warnings | _about_ending(self.report, calls)).items():
+            self.warn_once(*each)
+        return result
+
+    def _must_average(self, groups: Groups) -> bool:
+        """Whether `backward` has left gradients that differ between the ranks."""
+        return self._shared_group(groups) is not None and any(
+            param.requires_grad and not sharding.is_sharded(param) for param in groups.params
+        )
+
+    def _step_alone(self, groups: Groups) -> None:
+        report, began = self.report, time.perf_counter()
+        precision = FullPrecision(groups.device)
+        try:
+            with torch.no_grad(), precision:
+                run = self._run(groups, [param.grad is not None for param in groups.params])
+                ending = train(run, float("nan")) if run.moving else NOTHING_TO_MOVE
+            report.status, report.message = ending
+        except BaseException as error:
+            report.status, report.message = Status.INTERRUPTED, type(error).__name__
+            raise
+        finally:
+            precision.restore_user_mode()  # even if Ctrl-C has cut its exit short
+            report.seconds = time.perf_counter() - began
+
+    def _step_with_calls(self, closure: Closure | None, groups: Groups) -> Calls:
+        params, first = groups.params, None
+        if self._versions not in (None, versions := [p._version for p in params]):  # noqa: SLF001
+            previous.forget(self.state.values())  # going back would undo another's change
+        self._versions = versions
+        has_leftovers = closure is not None and self._leftovers.look_for_new(params)
+        is_in_a_loop, keeps = self._leftovers.keep_coming, not self.line_search.needs_loss
+        if closure is not None:
+            accumulated = [param.grad for param in params] if has_leftovers and keeps else []
+            first = FirstCall(closure, params, accumulated, previous.exist(self.state.values()))
+
+        def run(calls: Calls, groups: Groups) -> Ending:
+            return self._train_with_calls(calls, groups, first, has_leftovers and not keeps)
+
+        try:
+            calls = self._run_with_closure(first, groups, run)
+        finally:
+            self._versions = [param._version for param in params]  # noqa: SLF001
+        if first and calls.first_result is not None:
+            calls.warnings |= first.warnings(is_in_a_loop)
+            if is_in_a_loop and (not keeps or self.report.iterations > 1):
+                calls.warnings["leftovers"] = leftovers.ADVICE
+        return calls
+
+    def _train_with_calls(
+        self, calls: Calls, groups: Groups, first: FirstCall | None, drops_gradients: bool
+    ) -> Ending:
+        options = self._retraction, self._transport
+        bounded = [index for index in groups.movable() if has_bounds(groups.params[index])]
+        enter_manifolds(*groups.select(bounded), *options)  # before the closure can see them
+        try:
+            used = calls.first(drops_gradients, self.line_search.needs_loss, groups.must_agree)
+        except Exception:
+            calls.replay.restore_buffers()  # the batch may have left NaN in them
+            if not self._engine.schedule.iteration:  # then an invalid start is the likelier cause
+                enter_manifolds(*groups.select(groups.movable()), *options)
+            raise
+        if used is None:
+            return Ending(Status.SKIPPED, "the closure returned None")
+        if first and first.did_nothing:
+            calls.has_closure, calls.first_result, calls.first_loss = False, None, float("nan")
+        error = first.error if first else None
+        if any(used):
+            average_gradients(calls.ranks, [groups.params[i] for i in groups.movable(used)])
+        elif calls.has_closure and calls.lacks_backward(used):
+            # Once training is under way, this may be a pass that only updates statistics.
+            if not self._engine.schedule.iteration:
+                raise RuntimeError(f"The {NO_GRADIENT}")
+            calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
+        # A closure that has failed before `backward` may still succeed one step back.
+        run = self._run(groups, used if any(used) else None, calls)
+        return train(run, calls.first_loss, error)
+
+    def _run(self, groups: Groups, used: list[bool] | None, calls: Calls | None = None) -> Run:
+        moving = groups.movable(used)
+        lr = max((groups.rates[index] for index in moving), default=1.0)
+        sign, options = -1.0 if groups.options["maximize"] else 1.0, []
+        for group in self.param_groups:
+            shared = float(group["lr"]) / lr, float(group["weight_decay"]), _betas(group), sign
+            options += [Hyperparameters(*shared)] * len(group["params"])
+        weights = Weights(groups.params, lambda index: groups.select([index])[1][0], options)
+        return Run(
+            self._engine,
+            weights,
+            moving,
+            lr,
+            groups.options,
+            self.line_search,
+            self._line_memory,
+            self._stop,
+            self.report,
+            calls,
+        )
+
+    # Saving. `load_state_dict`, `pickle` and `deepcopy` all end in `__setstate__`.
+
+    def _record(self) -> dict[str, Any]:
+        return training_checkpoint.describe(
+            self._engine,
+            self.method_name(),
+            type(self.line_search).__name__,
+            self._line_memory,
+            self._ensure_counters(),
+            Groups(self.param_groups).params,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Holds only tensors and plain values. As in torch, the tensors are not copies."""
+        if not self.state:
+            self._forget()
+        record, params = self._record(), Groups(self.param_groups).params
+        entries = training_checkpoint.entries(self._engine, self.state, params)
+        live, self.state = self.state, defaultdict(dict, entries)
+        self.param_groups[0][training_checkpoint.KEY] = training_checkpoint.packed(record)
+        try:
+            return super().state_dict()
+        finally:
+            self.state = live
+            del self.param_groups[0][training_checkpoint.KEY]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take up a `state_dict` of this or any earlier release."""
+        # torch would cast each tensor to its parameter's dtype, and so round the master copies.
+        with self.register_load_state_dict_pre_hook(lambda _, x: training_checkpoint.sealed(x)):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        entries = [self.state.get(param, {}) for param in Groups(self.param_groups).params]
+        saved = {training_checkpoint.KEY: self._record() | {"entries": entries}}
+        dropped = dict.fromkeys(("_engine", "_line_memory", "_versions"))
+        return super().__getstate__() | dropped | {"state": saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore_options(state)
+        groups = Groups(state["param_groups"])
+        engine = Engine(defaultdict(dict), (self._retraction, self._transport), self._longest_side)
+        record = training_checkpoint.restore(
+            state["state"][training_checkpoint.KEY],
+            self.method_name(),
+            *groups.select(range(len(groups.params))),
+            state["param_groups"][0],
+            engine,
+        )
+        super().__setstate__({"state": engine.state, "param_groups": state["param_groups"]})
+        self._forget()
+        self._engine = engine
+        if record["search"] == type(self.line_search).__name__:
+            self._line_memory = record["line"]
+        self._ensure_counters().update(record["counts"])
+
+
+def _about_ending(report: Report, calls: Calls | None) -> dict[str, str]:
+    if report.status is Status.NON_FINITE:
+        return {"not finite": f"{report.message}, so the batch was skipped."}
+    return advice.about_ending(report, calls, changes_weights=False) if calls else {}
+
+
+def _betas(group: dict[str, Any]) -> tuple[float, float]:
+    betas = group["betas"]
+    if not (isinstance(betas, tuple | list) and len(betas) == 2):
+        raise ValueError(f"betas must be a pair of numbers, not {betas!r}")
+    first, second = (arguments.number("betas", beta, high=1, ends="[)") for beta in betas)
+    return first, second

@@ -1,0 +1,1 @@
+"""Training on mini-batches, tensor by tensor. docs/architecture.md describes the parts."""

@@ -1,0 +1,107 @@
+"""The loss and the gradients of one batch, from a closure or from an earlier `backward`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import sharding
+from ..geometry.rounding import working_dtype
+from ..objective import exceptions
+from ..objective.calls import Calls, Closure, Result
+from ..objective.ranks import Ranks, Topic
+from ..space.blocks import as_real
+
+_DISCARDED = (
+    "the closure discards gradients that were accumulated before the step. Call zero_grad() "
+    "before the first micro-batch, and not in the closure."
+)
+
+
+class FirstCall:
+    """The closure, with what only its first call in a training step may do.
+
+    That call adds to the gradients of earlier micro-batches. It may also do nothing at all, since
+    Lightning turns a plain `step()` into one with such a closure. And if it fails, the last step
+    may be to blame.
+
+    Args:
+        accumulated: The gradients from before the step, for each parameter or for none.
+        can_retreat: Whether the last step can be taken back.
+
+    Attributes:
+        error: What the first call raised, if the weights may have caused it.
+        did_nothing: Whether it returned no loss, and left the gradients from before the step.
+        has_discarded: Whether it dropped those.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        params: Sequence[Tensor],
+        accumulated: Sequence[Tensor | None],
+        can_retreat: bool,
+    ) -> None:
+        self._closure, self._can_retreat, self._is_first = closure, can_retreat, True
+        pairs = zip(params, accumulated, strict=False)
+        self._accumulated = [(param, grad) for param, grad in pairs if grad is not None]
+        for param, _ in self._accumulated:  # or they would be cleared before the call
+            param.grad = None
+        self.error: Exception | None = None
+        self.did_nothing = self.has_discarded = False
+
+    def __call__(self) -> Any:
+        if not self._is_first:
+            return self._closure()
+        self._is_first, accumulated, self._accumulated = False, self._accumulated, []
+        for param, gradient in accumulated:
+            param.grad = gradient
+        try:
+            result = self._closure()
+        except Exception as error:
+            is_suspect = exceptions.may_be_caused_by_weights(error)
+            if not (self._can_retreat and is_suspect) or "does not require grad" in str(error):
+                raise
+            self.error = error
+            return math.nan
+        are_kept = [p.grad is gradient for p, gradient in accumulated if not gradient.is_sparse]
+        self.has_discarded = bool(are_kept) and not any(are_kept)
+        self.did_nothing = result is None and any(p.grad is not None for p, _ in accumulated)
+        return 0.0 if self.did_nothing else result
+
+    def warnings(self, is_in_a_loop: bool) -> dict[str, str]:
+        return {"leftovers": _DISCARDED} if self.has_discarded and is_in_a_loop else {}
+
+
+def evaluate_again(calls: Calls, params: Sequence[Tensor]) -> tuple[Tensor | float, Any]:
+    """The loss where the parameters are now, or NaN; and the failed call, if it raised."""
+    call = calls.again(lambda: torch.zeros(()))
+    if call.result is not Result.LOSS:
+        return math.nan, None if call.result is Result.NO_LOSS else call
+    average_gradients(calls.ranks, params)
+    return call.loss, None
+
+
+def average_gradients(ranks: Ranks, params: Sequence[Tensor]) -> None:
+    """Over the ranks, in place. FSDP has done so for the parameters that it has sharded."""
+    params = [param for param in params if not sharding.is_sharded(param)]
+    if ranks.group is None or not params:
+        return
+    ranks.exchange(Topic.TRIAL)  # a rank may have failed since the last one
+    gradients = [param.grad for param in params]
+    are_sparse = ranks.any_of([g is not None and g.is_sparse for g in gradients])
+    dense = [
+        torch.zeros_like(param) if gradient is None else gradient.to_dense()
+        for param, gradient in zip(params, gradients, strict=True)
+    ]
+    parts = [as_real(gradient) for gradient in dense]
+    flat = torch.cat([part.flatten().to(working_dtype(part.dtype)) for part in parts])
+    ranks.average(flat, params)
+    means = flat.split([part.numel() for part in parts])
+    for param, gradient, part, mean, is_sparse in zip(
+        params, dense, parts, means, are_sparse, strict=True
+    ):
+        part.copy_(mean.view(part.shape))
+        param.grad = gradient.to_sparse(1) if is_sparse else gradient

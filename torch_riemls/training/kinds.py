@@ -1,0 +1,109 @@
+"""Each parameter's manifold, in the form that training needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import sharding
+from ..geometry.adapted.adapter import TOLERANCE
+from ..geometry.rounding import is_half, is_rounded_point, working_dtype
+from ..manifolds.box import Box
+from ..manifolds.folded import Folded
+from ..space.blocks import make_blocks, manifold_of
+from ..space.product import Space
+from .moves import Move, move_for
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """What parameters must share to be stacked. Its methods keep a holder's first axis.
+
+    Attributes:
+        shape: That of one parameter, as its geometry sees it.
+        has_free_rows: Whether some rows of the parameter can move while the others rest.
+    """
+
+    move: Move
+    folded: Folded | None
+    shape: torch.Size
+    has_free_rows: bool
+
+    def fold(self, tensor: Tensor) -> Tensor:
+        return tensor if self.folded is None else self.folded.fold(tensor)
+
+    def unfold(self, tensor: Tensor) -> Tensor:
+        return tensor if self.folded is None else self.folded.unfold(tensor)
+
+
+def kinds_of(params: Sequence[Tensor], retraction: str, transport: str) -> list[Kind]:
+    """Parameters get the same object if they are of one kind."""
+    kinds: dict[int, Kind] = {}
+    for block in make_blocks([_stand_in(param) for param in params], retraction, transport):
+        move, known = move_for(block.geometry, block.adapter), {}
+        for index in block.members:
+            param = params[index]
+            manifold, folded = manifold_of(param)
+            key = param.shape, param.dtype, folded and folded.dim
+            if key not in known:
+                shape = torch.Size(folded.matrix_shape) if folded else param.shape
+                is_free = folded is None and len(shape) > move.geometry.ndim
+                known[key] = Kind(move, folded, shape, is_free and _rows_are_alike(manifold, param))
+            kinds[index] = known[key]
+    return [kinds[index] for index in range(len(params))]
+
+
+def _rows_are_alike(manifold: Any, param: Tensor) -> bool:
+    """False if each row has bounds or a curvature of its own."""
+    if manifold is None:
+        return True
+    own = [*manifold.parameters(), *manifold.buffers()]
+    if isinstance(manifold, Box):
+        own += manifold.bounds(_stand_in(param))
+    return getattr(manifold, "projector", None) is not None or all(t.ndim < param.ndim for t in own)
+
+
+def _stand_in(param: Tensor, values: Tensor | None = None) -> Tensor:
+    """An ordinary tensor with the parameter's manifold, in the dtype in which it is moved."""
+    if values is None:
+        one = torch.empty((), dtype=working_dtype(param.dtype), device=param.device)
+        values = one.expand(param.shape)
+    vars(values)["manifold"] = getattr(param, "manifold", None)
+    return values
+
+
+def valid_points(
+    kind: Kind, x: Tensor, params: Sequence[Tensor], names: Sequence[str], *options: str
+) -> Tensor:
+    """x, or the point of which it is the rounding to half precision. Raises if there is none.
+
+    Args:
+        x: The weights of a holder of these parameters.
+        options: The optimizer's `retraction` and `transport`.
+    """
+    adapter, points = kind.move.adapter, kind.fold(x)
+    assert adapter is not None
+    if adapter.error(points) <= TOLERANCE:
+        if not kind.move.geometry.tuned:
+            adapter.check_methods(points)
+        return x
+    if is_half(params[0].dtype) and x.isfinite().all():
+        nearest = adapter.nearest(points)
+        if is_rounded_point(points.to(params[0].dtype), nearest):
+            return kind.unfold(nearest).contiguous()
+    for values, param, name in zip(x, params, names, strict=True):
+        space = Space([_stand_in(param, values.clone())], [name], *options)
+        space.locate(space.read())  # it words the error
+    return x
+
+
+def enter_manifolds(params: Sequence[Tensor], names: Sequence[str], *options: str) -> None:
+    """Refuse parameters that are off their manifolds, and mend those that are only just so."""
+    for param, name in zip(params, names, strict=True):
+        if manifold_of(param)[0] and not (is_half(param.dtype) or sharding.is_sharded(param)):
+            space = Space([param], [name], *options)
+            start = space.read()
+            if (mended := space.locate(start).x) is not start:
+                space.write(mended)

@@ -1,0 +1,67 @@
+"""Adam's two moments, and the direction that they give.
+
+    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/(√v + ε)
+
+(Kingma and Ba, ICLR 2015). The blend of m with g is Nesterov's momentum. m and v are held with
+their bias already corrected.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .holders import Holder
+from .kinds import Kind
+
+
+def newest_weight(beta: float, count: int) -> float:
+    """With this weight for the count-th term, a running mean has no bias towards its start."""
+    return (1 - beta) / (1 - beta**count)
+
+
+def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
+    """What each entry adds to v, or `None` if that is just g·g."""
+    move = kind.move
+    if move.is_entrywise and move.geometry.tuned:
+        return g.abs().square_().div_(2) if g.is_complex() else None  # for each real number
+    g = kind.fold(g)
+    entries = (g.conj() * move.geometry.lower(frame, g)).real / (1 + g.is_complex())
+    if move.geometry.ndim:
+        entries = entries.mean(tuple(range(-move.geometry.ndim, 0)), True).expand(g.shape)
+    return kind.unfold(entries.abs())
+
+
+class Moments:
+    """Those of one holder. Gradients and directions are in the basis in which they are held."""
+
+    def __init__(self, holder: Holder, betas: tuple[float, float], count: int) -> None:
+        self.first, self.second = holder.entry("exp_avg"), holder.entry("exp_avg_sq")
+        self._betas, self._count = betas, count
+
+    def update(self, g: Tensor, squares: Tensor | None) -> None:
+        first_weight, second_weight = (newest_weight(beta, self._count) for beta in self._betas)
+        self.first.lerp_(g, first_weight)
+        if squares is None:
+            self.second.mul_(1 - second_weight).addcmul_(g, g, value=second_weight)
+        else:
+            self.second.lerp_(squares, second_weight)
+
+    def direction(self, g: Tensor, epsilon: float) -> Tensor:
+        """Uphill. It overwrites g."""
+        return g.lerp_(self.first, self._betas[0]).div_(self.second.sqrt().add_(epsilon))
+
+
+def riemannian_squared_norm(kind: Kind, frame: Tensor, g: Tensor) -> Tensor:
+    """Of all the holder's gradients together. g is arranged as its geometry expects."""
+    lowered = kind.move.geometry.lower(frame, g)
+    if g.is_complex():
+        return (g.conj() * lowered).real.sum()
+    if lowered is g and not g.is_contiguous():
+        return torch.linalg.vector_norm(g).square_()
+    return torch.dot(g.flatten(), lowered.flatten())
+
+
+def is_in_range(squared_norm: float, dtype: torch.dtype) -> bool:
+    """Whether a sum of squares can be trusted to have neither under- nor overflowed."""
+    return torch.finfo(dtype).tiny ** 0.8 < squared_norm < math.inf

@@ -1,0 +1,117 @@
+"""The few numbers that all tensors share. They stay on the host."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .rates import FULL_RATE_STEPS
+
+# The decay of the running mean of the squared gradient norm.
+_BETA = 0.98
+_PW=.5
+# Adam's ε, as a share of a gradient's usual entry.
+_EPSILON = 1e-6
+# The moments get a new unit once the gradients are this many times larger or smaller than it.
+_UNIT_RANGE = 1e5
+# A gradient of this many times the usual norm is an outlier. It would stop Adam for 400 steps.
+_OUTLIER = 300.0
+# An outlier has recurred if one of at least this share of its size came before. A batch with a rare
+# event does that. But an event so rare that it needs this factor comes in no run often enough.
+_ALIKE, _WILD = 0.1, 1e5
+# After so many like outliers in a row, it is the loss that has changed.
+_LONGEST_STREAK = 3
+# A step that is taken back shortens the next ones by this factor, and each then regains a little.
+_RETREAT, _RECOVERY = 0.25, 1.02
+# Adam's customary rates are below this, and a deliberate multiplier seldom is.
+HABITUAL_LR = 0.05
+
+
+@dataclass
+class GradientScale:
+    """Keeps the moments in range, and wild gradients out of them.
+
+    Attributes:
+        unit: Gradients are divided by it. So no square can overflow, and the scale of the loss has
+            no effect. It is 0 until a gradient is not.
+        usual: The running root mean square of the gradient norms that were not zero.
+        count: How many those were.
+        outlier: The norm of the last gradient that was refused.
+        streak: How many in a row have been.
+    """
+
+    unit: float = 0.0
+    usual: float = 0.0
+    count: int = 0
+    outlier: float = 0.0
+    streak: int = 0
+
+    def is_wild(self, norm: float) -> bool:
+        """Whether to refuse a gradient. One that is large for a reason comes again, and passes."""
+        has_recurred = self.outlier >= _ALIKE * norm and (
+            norm <= _WILD * self.usual or self.streak >= _LONGEST_STREAK
+        )
+        if norm <= _OUTLIER * self.usual or has_recurred or not self.count:
+            self.streak = 0
+            return False
+        self.outlier, self.streak = norm, self.streak + 1
+        return True
+
+    def first_was_wild(self, norm: float) -> bool:
+        """Nothing but the second gradient can show that."""
+        return self.count == 1 and 0 < _OUTLIER * norm < self.usual
+
+    def add(self, norm: float) -> float:
+        """Take in a gradient's norm. Returns the old unit over the new one, which is mostly 1."""
+        if not norm:
+            return 1.0
+        self.count += 1
+        weight = (1 - _BETA) / (1 - _BETA**self.count)
+        self.usual = math.hypot(math.sqrt(1 - weight) * self.usual, math.sqrt(weight) * norm)
+        old = self.unit = self.unit or norm
+        if not 1 / _UNIT_RANGE < self.usual / self.unit < _UNIT_RANGE:
+            self.unit = self.usual
+        return old / self.unit
+
+    def epsilon(self, size: int) -> float:
+        """In the unit, for a gradient with this many entries."""
+        return _EPSILON * (self.usual / self.unit if self.unit else 1.0) / math.sqrt(size)
+
+
+@dataclass
+class Schedule:
+    """The optimizer's own decay, which stops where it is once something else schedules `lr`.
+
+    Attributes:
+        iteration: Those that were completed.
+        decay: The share of its limit that a rate may reach: 1 at first, and then falling as 1/√k.
+        caution: Multiplies the rates after a step was taken back.
+        lr: The largest of the groups' in the last step; `highest_lr` is that of all steps.
+    """
+
+    iteration: int = 0
+    decay: float = 1.0
+    caution: float = 1.0
+    is_external: bool = False
+    lr: float = 0.0
+    highest_lr: float = 0.0
+
+    def note_lr(self, groups: list[dict[str, Any]]) -> float | None:
+        """Look for a scheduler, or for code that sets `lr` itself. Returns its peak, if known."""
+        lr = max(float(group["lr"]) for group in groups)
+        has_scheduler = any("initial_lr" in group for group in groups)
+        self.is_external |= has_scheduler or (bool(lr and self.lr) and lr != self.lr)
+        is_rising = lr > self.highest_lr
+        self.lr, self.highest_lr = lr or self.lr, max(lr, self.highest_lr)
+        if has_scheduler:
+            bases = (group.get("max_lr", group.get("initial_lr", 0)) for group in groups)
+            return max(self.highest_lr, *map(float, bases))
+        return None if is_rising else self.highest_lr
+
+    def advance(self) -> None:
+        self.iteration += 1
+        self.caution = min(1.0, self.caution * _RECOVERY)
+        if not self.is_external and self.iteration > FULL_RATE_STEPS:
+            self.decay *= (1 - 1 / self.iteration) ** _PW
+
+    def retreat(self) -> None:
+        self.caution *= _RETREAT

@@ -1,0 +1,131 @@
+"""Each tensor's own learning rate, estimated from its gradients.
+
+Let z be the sum of the tensor's steps so far, and g the gradient. While ⟨g, −z⟩ is positive, the
+loss still falls in the direction in which the tensor has travelled, and for a convex loss
+
+    mean⟨g, −z⟩ / ‖mean g‖₁
+
+is a lower bound on how far some entry has to go. Adam moves each entry by about its rate, so the
+rate should be of that size. This is the estimate of D-Adaptation and Prodigy (Defazio and
+Mishchenko, ICML 2023 and 2024), here for each tensor apart, and with Adam's own first moment as the
+mean. From a tiny start it grows geometrically, which is the warm-up.
+
+In a network the estimate goes on growing long after the steps have become too long. So it has a
+limit, which follows from the geometry and from the size of the weights; see `limit`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .holders import Holder, dots, sums
+from .kinds import Kind
+from .moments import newest_weight
+from .moves import HyperbolicMove, StiefelMove
+
+# The longest step, as a share of the natural size of an entry.
+_LONGEST = 0.2
+# The natural size of a bias or a gain, whose shape says nothing about it.
+_VECTOR_SIZE = 0.1
+# A step turns all orthonormal columns at once, and they are stiffer than free weights of their size.
+_STIEFEL_SHARE = 0.6
+# In radii of curvature. Points of an embedding need long steps to pass each other early on.
+_LONGEST_HYPERBOLIC = 6.0
+# The rate over the estimate, which is only a lower bound. It falls shorter in hyperbolic space.
+_GAIN, _HYPERBOLIC_GAIN = 1.5, 3.0
+# The first rate, as a share of the limit. It must be safe for a pretrained model.
+_FIRST_SHARE = 1 / 150
+# The steps for which a new tensor keeps its full rate. Without a scheduler, the rate then decays.
+FULL_RATE_STEPS = 100
+_DECAY = 1.0
+# For independent gradients, ‖m‖₁ is a fifth of ‖m‖₁ + ‖g‖₁. It is a twentieth if each gradient
+# undoes the last, as when the rate is too high to settle at a minimum.
+_OSCILLATING, _SETTLING = 0.08, 0.9
+# ‖m‖₁ of a few entries is near zero by chance, so it counts as at least this share of ‖g‖₁.
+_LEAST_MEAN = 0.15
+# The decay of the running means in the estimate.
+_BETA = 0.9
+# The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
+_USUAL_WEIGHT = 0.1
+
+
+class Rates:
+    """Those of one holder.
+
+    Args:
+        x: Its weights.
+        count: Its steps, with the present one.
+    """
+
+    def __init__(self, holder: Holder, kind: Kind, x: Tensor, count: int) -> None:
+        self._holder, self._kind, self._x, self._count = holder, kind, x, count
+
+    def start(self) -> None:
+        """Set the first rate, and the scale by which a rate that the user sets is multiplied."""
+        move, rate, scale = self._kind.move, self._holder.entry("rate"), self._holder.entry("scale")
+        if not move.is_plain:
+            rate.fill_(_FIRST_SHARE * self._geometric_limit())
+            scale.fill_(move.manual_scale(self._kind.shape))
+            return
+        size = self._root_mean_square()
+        scale.copy_(size.div(_USUAL_WEIGHT).clamp_min_(1).sqrt_())
+        # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
+        limit = self.limit()
+        rate.copy_(limit.minimum(size.where(size > 0, limit)).mul_(_FIRST_SHARE))
+
+    def limit(self) -> Tensor:
+        """A share of the natural size of an entry; or, for larger plain weights, rms(x)/√k.
+
+        In k steps, noise at the rate r spreads the weights to r√k. So only a steady drift can lift
+        the second bound, and the rate and the weights cannot drive each other up.
+        """
+        least = self._geometric_limit()
+        if not self._kind.move.is_plain:
+            return self._x.real.new_full((len(self._x),), least)
+        spread = math.sqrt(self._count + FULL_RATE_STEPS)
+        return self._root_mean_square().div_(spread).clamp_min_(least)
+
+    def _geometric_limit(self) -> float:
+        move, shape = self._kind.move, self._kind.shape
+        if move.is_plain:  # a layer with n inputs keeps the size of its signal with entries of 1/√n
+            return (
+                _LONGEST * _FLAT * (shape[1:].numel() ** -0.5 if len(shape) > 1 else _VECTOR_SIZE)
+            )
+        if isinstance(move, HyperbolicMove):
+            return _LONGEST_HYPERBOLIC * min(move.radius, 1) * move.entry_size(shape)
+        share = _STIEFEL_SHARE if isinstance(move, StiefelMove) else 1
+        return _LONGEST * share * move.entry_size(shape)
+
+    def _root_mean_square(self) -> Tensor:
+        squares = self._holder.total(dots(self._x, self._x))
+        return squares.div_(self._holder.size * (1 + self._x.is_complex())).sqrt_()
+
+    def observe(self, g: Tensor) -> None:
+        """Take in the gradient, in the parameter's own basis."""
+        pull = self._holder.total(dots(g, self._holder.entry("travel"))).neg_()
+        self._holder.entry("pull").lerp_(pull, newest_weight(_BETA, self._count))
+
+    def update(self, g: Tensor, m: Tensor, decay: float, may_fall: bool) -> None:
+        """Set the rates for the next step.
+
+        Args:
+            g: The gradient, in the basis of the first moment m.
+            decay: The share of the limit that the rates may reach.
+            may_fall: False under a scheduler.
+        """
+        holder, rate = self._holder, self._holder.entry("rate")
+        mean, newest = holder.total(torch.stack([sums(m.abs()), sums(g.abs())]))
+        if may_fall:
+            steadiness = holder.entry("steadiness")
+            steadiness.lerp_((mean / (mean + newest)).nan_to_num_(0.5), 1 - _BETA)
+            rate.mul_(torch.where(steadiness < _OSCILLATING, _SETTLING, 1.0))
+            if self._count > FULL_RATE_STEPS:
+                rate.mul_((1 - 1 / self._count) ** _DECAY)
+        gain = _HYPERBOLIC_GAIN if isinstance(self._kind.move, HyperbolicMove) else _GAIN
+        estimate = holder.entry("pull") / mean.maximum(newest.mul_(_LEAST_MEAN))
+        estimate = estimate.nan_to_num_(0.0, 0.0, 0.0).mul_(gain).minimum(self.limit().mul_(decay))
+        torch.maximum(rate, estimate, out=rate)
+
+
+_FLAT = 0.8

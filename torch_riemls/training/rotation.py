@@ -1,0 +1,110 @@
+"""SOAP's basis: the eigenvectors of each matrix's Kronecker factors.
+
+The moments are held in that basis (Vyas et al., "SOAP", ICLR 2025). When it turns by U, the first
+moment turns with it, and the second is mixed by the squared entries of U, as the variances of
+uncorrelated entries would be.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..kronecker import Factor, KroneckerFactors
+from .holders import Holder
+from .kinds import Kind
+from .moments import Moments, newest_weight
+
+# The decay of the factors' running means, for each step.
+_FACTOR_BETA = 0.95
+# Steps between two refreshes of a basis, and between two samples of the factors.
+_REFRESH_INTERVAL, _SAMPLE_INTERVAL = 10, 2
+# A young basis rests on few gradients, so an interval is at most this share of the steps so far.
+_YOUTH = 1 / 3
+SIDES = "left", "right"
+
+
+def matrix_shape(kind: Kind, shape: torch.Size, longest: int) -> tuple[int, ...] | None:
+    """The parameter as a matrix, a column or a stack of matrices; `None` if it is not rotated.
+
+    Entries with bounds have a basis of their own. A rotation would also mix the entries of a point
+    whose geometry needs one second moment for all of them.
+    """
+    geometry = kind.move.geometry
+    if not shape or geometry.has_boundary or not (geometry.tuned and kind.move.is_entrywise):
+        return None
+    is_stack = geometry.ndim == 2 and not (kind.folded and kind.folded.dim is None)
+    matrices = tuple(shape) if is_stack else (shape[0], math.prod(shape[1:]))
+    return matrices if any(1 < side <= longest for side in matrices[-2:]) else None
+
+
+def fresh_state(like: Tensor, shape: tuple[int, ...], longest: int) -> dict[str, Tensor]:
+    """`like` has the dtype and the device."""
+    factors = KroneckerFactors.zeros(like.new_empty(()).expand(shape), longest)
+    state = {}
+    for side, factor in zip(SIDES, (factors.left, factors.right), strict=True):
+        state[f"{side}_moment"] = factor.moment
+        if factor.basis is not None:
+            state[f"{side}_basis"] = factor.basis
+    return state
+
+
+class Rotation:
+    """The bases of one holder. All its matrices lie along one leading axis here."""
+
+    def __init__(self, holder: Holder, count: int) -> None:
+        def factor(side: str) -> Factor:
+            has_basis = f"{side}_basis" in holder.states[0]
+            basis = holder.entry(f"{side}_basis").flatten(0, -3) if has_basis else None
+            return Factor(holder.entry(f"{side}_moment").flatten(0, -3), basis)
+
+        self._factors = factors = KroneckerFactors(*map(factor, SIDES))
+        self._shape = (*factors.left.moment.shape[:2], factors.right.moment.shape[1])
+        self._positions, self._count = holder.positions, count
+
+    def into_basis(self, tensor: Tensor) -> Tensor:
+        return self._factors.into_basis(tensor.reshape(self._shape)).view(tensor.shape)
+
+    def out_of_basis(self, tensor: Tensor) -> Tensor:
+        return self._factors.out_of_basis(tensor.reshape(self._shape)).view(tensor.shape)
+
+    def learn(self, g: Tensor, moments: Moments) -> None:
+        """Take in a rotated gradient. If a basis is refreshed, g and the moments turn in place."""
+        g, m, v = (each.view(self._shape) for each in (g, moments.first, moments.second))
+        interval = self._interval(_SAMPLE_INTERVAL)
+        if self._count % interval == 0:
+            weight = newest_weight(_FACTOR_BETA**interval, self._count // interval)
+            self._factors.add_sample(g, weight)
+        interval = self._interval(_REFRESH_INTERVAL)
+        _refresh(self._factors.left, self._due(interval, 0), g, m, v)
+        _refresh(self._factors.right, self._due(interval, interval // 2), g.mT, m.mT, v.mT)
+
+    def _interval(self, longest: int) -> int:
+        return max(1, min(longest, int(_YOUTH * self._count)))
+
+    def _due(self, interval: int, offset: int) -> list[int]:
+        """The matrices take turns, in an order that does not depend on how they are held."""
+        each = self._shape[0] // len(self._positions)
+        firsts = [(self._count + offset + _spread(at)) % interval for at in self._positions]
+        return [
+            member * each + index
+            for member, first in enumerate(firsts)
+            for index in range(first, each, interval)
+        ]
+
+
+def _spread(position: int) -> int:
+    """Weights alternate with biases, so their positions alone would leave every other turn idle."""
+    return position + position // _REFRESH_INTERVAL
+
+
+def _refresh(factor: Factor, due: list[int], g: Tensor, m: Tensor, v: Tensor) -> None:
+    if factor.basis is None or not due:
+        return
+    which = slice(None) if len(due) == len(g) else torch.tensor(due, device=g.device)
+    part = Factor(factor.moment[which], factor.basis[which])
+    if (turn := part.refresh()) is not None:
+        assert part.basis is not None
+        factor.moment[which], factor.basis[which] = part.moment, part.basis
+        g[which], m[which] = turn.mH @ g[which], turn.mH @ m[which]
+        v[which] = turn.abs().square_().mT @ v[which]
