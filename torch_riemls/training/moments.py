@@ -47,7 +47,7 @@ class Moments:
         else:
             self.second.lerp_(squares, second_weight)
 
-    def direction(self, g: Tensor, epsilon: float) -> Tensor:
+    def direction(self, g: Tensor, epsilon: Tensor | float) -> Tensor:
         """Uphill. It overwrites g."""
         return g.lerp_(self.first, self._betas[0]).div_(self.second.sqrt().add_(epsilon))
 

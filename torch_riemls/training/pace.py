@@ -8,7 +8,7 @@ from .rates import FULL_RATE_STEPS
 
 # The decay of the running mean of the squared gradient norm.
 _BETA = 0.98
-_PW=.5
+_PW=.75
 # Adam's ε, as a share of a gradient's usual entry.
 _EPSILON = 1e-6
 # The moments get a new unit once the gradients are this many times larger or smaller than it.

@@ -19,7 +19,7 @@ import math
 import torch
 from torch import Tensor
 
-from .holders import Holder, dots, sums
+from .holders import Holder, dots
 from .kinds import Kind
 from .moments import newest_weight
 from .moves import HyperbolicMove, StiefelMove
@@ -38,7 +38,7 @@ _GAIN, _HYPERBOLIC_GAIN = 1.5, 3.0
 _FIRST_SHARE = 1 / 150
 # The steps for which a new tensor keeps its full rate. Without a scheduler, the rate then decays.
 FULL_RATE_STEPS = 100
-_DECAY = 1.0
+_DECAY = 0.75
 # For independent gradients, ‖m‖₁ is a fifth of ‖m‖₁ + ‖g‖₁. It is a twentieth if each gradient
 # undoes the last, as when the rate is too high to settle at a minimum.
 _OSCILLATING, _SETTLING = 0.08, 0.9
@@ -106,16 +106,16 @@ class Rates:
         pull = self._holder.total(dots(g, self._holder.entry("travel"))).neg_()
         self._holder.entry("pull").lerp_(pull, newest_weight(_BETA, self._count))
 
-    def update(self, g: Tensor, m: Tensor, decay: float, may_fall: bool) -> None:
+    def update(self, mean: Tensor, newest: Tensor, decay: float, may_fall: bool) -> None:
         """Set the rates for the next step.
 
         Args:
-            g: The gradient, in the basis of the first moment m.
+            mean: ‖m‖₁ for each tensor; likewise `newest`, ‖g‖₁ in the same basis.
             decay: The share of the limit that the rates may reach.
             may_fall: False under a scheduler.
         """
         holder, rate = self._holder, self._holder.entry("rate")
-        mean, newest = holder.total(torch.stack([sums(m.abs()), sums(g.abs())]))
+        mean, newest = holder.total(torch.stack([mean, newest]))
         if may_fall:
             steadiness = holder.entry("steadiness")
             steadiness.lerp_((mean / (mean + newest)).nan_to_num_(0.5), 1 - _BETA)

@@ -3,15 +3,19 @@
 The moments are held in that basis (Vyas et al., "SOAP", ICLR 2025). When it turns by U, the first
 moment turns with it, and the second is mixed by the squared entries of U, as the variances of
 uncorrelated entries would be.
+
+Eigenvalues that are all but zero, as most are after few gradients, leave their eigenvectors to
+rounding. Those directions share one second moment, so that the step does not depend on them.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..kronecker import Factor, KroneckerFactors
-from .holders import Holder
+from ..kronecker import DAMPING, Factor, KroneckerFactors
+from .holders import Holder, per_tensor
 from .kinds import Kind
 from .moments import Moments, newest_weight
 
@@ -21,6 +25,11 @@ _FACTOR_BETA = 0.95
 _REFRESH_INTERVAL, _SAMPLE_INTERVAL = 10, 2
 # A young basis rests on few gradients, so an interval is at most this share of the steps so far.
 _YOUTH = 1 / 3
+# An eigenvalue below this share of the largest is not resolved in float32.
+_RESOLUTION = 1e-5
+# Rotating leaves rounding in entries that should be zero. This share of the usual entry is added
+# to Adam's ε, so that they stay near zero.
+_FLOOR = 1e-3
 SIDES = "left", "right"
 
 
@@ -46,20 +55,58 @@ def fresh_state(like: Tensor, shape: tuple[int, ...], longest: int) -> dict[str,
         state[f"{side}_moment"] = factor.moment
         if factor.basis is not None:
             state[f"{side}_basis"] = factor.basis
+            state[f"{side}_unresolved"] = torch.ones_like(factor.eigenvalues())
     return state
+
+
+@dataclass
+class _Side(Factor):
+    """A factor that knows which of its eigenvectors mean something.
+
+    Attributes:
+        unresolved: A column, with 1 for each eigenvector that the last refresh left to rounding.
+    """
+
+    unresolved: Tensor | None = None
+
+    def pool(self, values: Tensor) -> Tensor:
+        """In place: give the unresolved rows their mean."""
+        if (mask := self.unresolved) is None:
+            return values
+        shares = mask / mask.sum(-2, keepdim=True).clamp_min_(1)
+        return values.lerp_(shares.mT @ values, mask)
+
+    def eigenvalues(self, damping: float = DAMPING) -> Tensor:
+        return self.pool(super().eigenvalues(damping))
+
+    def refresh_some(self, due: list[int], g: Tensor, m: Tensor, v: Tensor) -> None:
+        """Those of the matrices with these indices. g and the moments turn in place."""
+        if self.basis is None or self.unresolved is None or not due:
+            return
+        which = slice(None) if len(due) == len(g) else torch.tensor(due, device=g.device)
+        basis = self.basis[which]
+        part = Factor(self.moment[which], basis)
+        if (turn := part.refresh()) is None:
+            return
+        self.moment[which], self.basis[which] = part.moment, basis
+        values = part.eigenvalues(damping=torch.finfo(v.dtype).tiny)
+        self.unresolved[which] = (values < _RESOLUTION * values.amax(-2, True)).to(v.dtype)
+        g[which], m[which] = turn.mH @ g[which], turn.mH @ m[which]
+        v[which] = turn.abs().square_().mT @ v[which]
 
 
 class Rotation:
     """The bases of one holder. All its matrices lie along one leading axis here."""
 
     def __init__(self, holder: Holder, count: int) -> None:
-        def factor(side: str) -> Factor:
-            has_basis = f"{side}_basis" in holder.states[0]
-            basis = holder.entry(f"{side}_basis").flatten(0, -3) if has_basis else None
-            return Factor(holder.entry(f"{side}_moment").flatten(0, -3), basis)
+        def side(name: str) -> _Side:
+            keys = (f"{name}_{part}" for part in ("moment", "basis", "unresolved"))
+            moment, *rest = (holder.entry(k).flatten(0, -3) for k in keys if k in holder.states[0])
+            return _Side(moment, *rest) if rest else _Side(moment, None)
 
-        self._factors = factors = KroneckerFactors(*map(factor, SIDES))
-        self._shape = (*factors.left.moment.shape[:2], factors.right.moment.shape[1])
+        self._left, self._right = map(side, SIDES)
+        self._factors = KroneckerFactors(self._left, self._right)
+        self._shape = (*self._left.moment.shape[:2], self._right.moment.shape[1])
         self._positions, self._count = holder.positions, count
 
     def into_basis(self, tensor: Tensor) -> Tensor:
@@ -76,8 +123,22 @@ class Rotation:
             weight = newest_weight(_FACTOR_BETA**interval, self._count // interval)
             self._factors.add_sample(g, weight)
         interval = self._interval(_REFRESH_INTERVAL)
-        _refresh(self._factors.left, self._due(interval, 0), g, m, v)
-        _refresh(self._factors.right, self._due(interval, interval // 2), g.mT, m.mT, v.mT)
+        self._left.refresh_some(self._due(interval, 0), g, m, v)
+        self._right.refresh_some(self._due(interval, interval // 2), g.mT, m.mT, v.mT)
+
+    def pool(self, squares: Tensor) -> Tensor:
+        """In place: make them independent of the unresolved eigenvectors."""
+        self._right.pool(self._left.pool(squares.view(self._shape)).mT)
+        return squares
+
+    def magnitudes(self, tensor: Tensor) -> Tensor:
+        """|tensor|, pooled."""
+        return self.pool(tensor.abs().square_()).sqrt_()
+
+    def floor(self, second_moment: Tensor) -> Tensor:
+        """For each parameter, what is added to Adam's ε."""
+        mean = second_moment.reshape(len(second_moment), -1).mean(1)
+        return per_tensor(mean.sqrt_().mul_(_FLOOR), second_moment)
 
     def _interval(self, longest: int) -> int:
         return max(1, min(longest, int(_YOUTH * self._count)))
@@ -96,15 +157,3 @@ class Rotation:
 def _spread(position: int) -> int:
     """Weights alternate with biases, so their positions alone would leave every other turn idle."""
     return position + position // _REFRESH_INTERVAL
-
-
-def _refresh(factor: Factor, due: list[int], g: Tensor, m: Tensor, v: Tensor) -> None:
-    if factor.basis is None or not due:
-        return
-    which = slice(None) if len(due) == len(g) else torch.tensor(due, device=g.device)
-    part = Factor(factor.moment[which], factor.basis[which])
-    if (turn := part.refresh()) is not None:
-        assert part.basis is not None
-        factor.moment[which], factor.basis[which] = part.moment, part.basis
-        g[which], m[which] = turn.mH @ g[which], turn.mH @ m[which]
-        v[which] = turn.abs().square_().mT @ v[which]

@@ -99,14 +99,17 @@ class Update:
             g = rotation.into_basis(g)
             rotation.learn(g, moments)
         moments.update(g, squares(self.kind, self.frame, g))
+        if rotation:
+            rotation.pool(moments.second)
         if schedule:
-            rates.update(g, moments.first, schedule.decay, may_fall=not schedule.is_external)
+            sizes = map(rotation.magnitudes if rotation else Tensor.abs, (moments.first, g))
+            mean, newest = map(sums, sizes)
+            rates.update(mean, newest, schedule.decay, may_fall=not schedule.is_external)
         for state in holder.states:
             state["step"] = self.count
             if rotation:
                 state["is_rotated"] = True
-        direction = moments.direction(g, self.epsilon)
-        return rotation.out_of_basis(direction) if rotation else direction
+        return self._preconditioned(g, moments, rotation)
 
     def direction_without_momentum(self) -> Tensor:
         """After `direction`: drop the momentum, so that the negative is sure to descend."""
@@ -114,8 +117,13 @@ class Update:
         g = rotation.into_basis(g) if rotation else g
         moments = Moments(self.holder, self.options.betas, self.count)
         moments.first.copy_(g)
-        direction = moments.direction(g, self.epsilon)
-        return rotation.out_of_basis(direction) if rotation else direction
+        return self._preconditioned(g, moments, rotation)
+
+    def _preconditioned(self, g: Tensor, moments: Moments, rotation: Rotation | None) -> Tensor:
+        if rotation is None:
+            return moments.direction(g, self.epsilon)
+        epsilon = rotation.floor(moments.second).add_(self.epsilon)
+        return rotation.out_of_basis(moments.direction(g, epsilon))
 
     def _gradient_in_unit(self) -> Tensor:
         return (self.kind.unfold(self.gradient) * (1 / self.unit)).contiguous()
