@@ -14,6 +14,8 @@ from .run import Run
 
 PRECISION_USED_UP = Ending(Status.CONVERGED, "the precision of the dtype is used up")
 DRIFTING = Ending(Status.CONVERGED, "the loss no longer depends on the parameters that still move")
+# `confirmation` replaces this one, or lets the run go on.
+APPARENT_MINIMUM = Ending(Status.CONVERGED, "no step along the gradient lowers the loss")
 SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
@@ -47,7 +49,8 @@ def without_parameters(calls: Calls, skipped_by_closure: bool) -> Ending:
 
 def is_dead_end(end: Ending) -> bool:
     """Whether the run has ended because no step could be found."""
-    return end in (PRECISION_USED_UP, DRIFTING, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
+    minima = PRECISION_USED_UP, DRIFTING, APPARENT_MINIMUM
+    return end in (*minima, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
 
 
 def test(run: Run) -> Ending | None:
@@ -60,6 +63,10 @@ def test_budget(run: Run) -> Ending | None:
     """Whether an evaluation is needed and none is left."""
     if run.objective.remaining >= 1 or not run.needs_evaluation:
         return None
+    return out_of_evaluations(run)
+
+
+def out_of_evaluations(run: Run) -> Ending:
     spent = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
     return _agree_across_ranks(run, _test_stopping_rule(run)) or spent
 
@@ -83,9 +90,10 @@ def _test_convergence(run: Run) -> Ending | None:
         return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
     if min(run.last_distance, abs(run.report.loss_change)) < settings.tolerance_change:
         return Ending(Status.CONVERGED, "the change is within tolerance_change")
-    if run.memory.progress.drift.is_drifting:
-        return DRIFTING
-    return PRECISION_USED_UP if run.memory.progress.has_converged else None
+    progress = run.memory.progress
+    if progress.has_converged:
+        return DRIFTING if progress.drift.is_drifting else PRECISION_USED_UP
+    return APPARENT_MINIMUM if progress.seems_converged else None
 
 
 def _test_iterations(run: Run) -> Ending | None:

@@ -6,7 +6,7 @@ from ..arguments import is_built_in
 from ..objective.closure import Objective
 from ..objective.projection import ProjectionFound
 from ..report import Report
-from . import ending, remedies, start
+from . import confirmation, ending, remedies, start
 from .memory import Memory
 from .outcome import Ending, Outcome, Step, UnevaluatedStep
 from .proposal import propose
@@ -44,7 +44,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
 
 def _loop(run: Run) -> Ending:
     while True:
-        if end := ending.test(run) or _iterate(run):
+        if end := confirmation.review(run, ending.test(run) or _iterate(run)):
             return end
         run.memory.direction.finish_learning(run.here)
 

@@ -99,6 +99,12 @@ class Memory:
         first_step.forget(self.line)
         self.progress.searches.next_trial = None
 
+    def drop_scales(self) -> None:
+        """End a rescaled restart. What was learnt with its preconditioner is of no use without."""
+        if self.progress.restarts.scales is not None:
+            self.progress.restarts.scales = None
+            self.restart()
+
     def state(self) -> dict[str, Any]:
         assert self.point is not None
         state = {

@@ -4,25 +4,12 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..objective.closure import RELIABLE_DIGITS
+from torch import Tensor
+
+from .. import criteria
+from ..space import scales
 from ..space.iterate import Iterate
 from .outcome import Step
-
-# A run has stalled after this many evaluations without progress, and one more for every so many
-# iterations: a long run is ill-conditioned, and its improvements come far apart.
-_PATIENCE = 6
-_ITERATIONS_PER_EXTRA_EVALUATION = 10
-
-# A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
-# steps have become short, and since the last long one the loss or the gradient has vanished.
-# The distances are absolute, because near zero the point has no size to compare them with.
-_SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
-_VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
-
-# A step drifts if it gains less than this share of what the last did, is nearly as long, and covers
-# this share of the point's size. A few such steps can be chance, but this many end the run.
-_DWINDLING, _UNDIMINISHED, _LONG_SHARE = 0.5, 0.9, 0.01
-_DRIFTING_STEPS = 4
 
 # While the loss changes by this many times its noise, an old estimate of the noise will do. It is
 # measured again after this many iterations at the latest.
@@ -51,8 +38,7 @@ class Stall:
 
     @property
     def is_stalled(self) -> bool:
-        patience = _PATIENCE + self.iterations // _ITERATIONS_PER_EXTRA_EVALUATION
-        return self.idle_evaluations >= patience
+        return criteria.is_stalled(self.idle_evaluations, self.iterations)
 
     def record(self, step: Step, change: float) -> None:
         here, is_visible = step.move.end, change > step.ray.noise
@@ -82,23 +68,20 @@ class ZeroMinimum:
     peak_loss: float = 0.0
 
     def record(self, step: Step) -> None:
-        if step.move.step * step.move.length > _LONG_STEP:
+        if step.move.step * step.move.length > criteria.LONG_STEP:
             self.loss, self.grad_norm = step.move.end.loss, step.move.end.grad_norm
 
     def is_reached_by(self, step: Step) -> bool:
         move = step.move
-        return move.step * move.length < _SHORT_STEP and (
-            max(abs(move.end.loss), abs(move.start.loss)) < _VANISHED_LOSS * abs(self.loss)
-            or move.end.grad_norm < _VANISHED_GRADIENT * self.grad_norm
+        return move.step * move.length < criteria.SHORT_STEP and (
+            max(abs(move.end.loss), abs(move.start.loss)) < criteria.VANISHED_LOSS * abs(self.loss)
+            or move.end.grad_norm < criteria.VANISHED_GRADIENT * self.grad_norm
         )
 
     def is_within_rounding(self, here: Iterate) -> bool:
-        """Whether loss and gradient are mere rounding, beside both 1 and the earlier losses.
-
-        A search fails there because the loss's own formula cancels, as a cross-entropy's does.
-        """
-        eps, scale = here.space.eps, min(self.peak_loss, 1.0)
-        return abs(here.loss) < eps * scale and here.grad_norm < eps**RELIABLE_DIGITS * scale
+        """Whether loss and gradient are mere rounding, beside both 1 and the earlier losses."""
+        scale = min(self.peak_loss, 1.0)
+        return criteria.is_within_rounding(here.loss, here.grad_norm, scale, here.space.eps)
 
 
 @dataclass
@@ -119,7 +102,7 @@ class Drift:
 
     @property
     def is_drifting(self) -> bool:
-        return self.count >= _DRIFTING_STEPS
+        return self.count >= criteria.DRIFTING_STEPS
 
     def record(self, step: Step, change: float) -> None:
         move = step.move
@@ -127,9 +110,9 @@ class Drift:
         if change > step.ray.noise or gain > self.gain or self.distance == math.inf:
             self.count, self.distance, self.gain = 0, distance, gain
         elif (
-            gain < _DWINDLING * min(self.gain, step.ray.noise)
-            and distance > _UNDIMINISHED * self.distance
-            and distance > _LONG_SHARE * move.end.space.extent(move.end.point)
+            gain < criteria.DWINDLING * min(self.gain, step.ray.noise)
+            and distance > criteria.UNDIMINISHED * self.distance
+            and distance > criteria.LONG_SHARE * move.end.space.extent(move.end.point)
         ):
             self.count, self.distance, self.gain = self.count + 1, distance, gain
 
@@ -156,11 +139,29 @@ class SearchRecord:
 
 
 @dataclass
+class Restarts:
+    """How far `confirmation` has come.
+
+    Attributes:
+        loss: Where the last restart began, or else the run.
+        idle: The restarts before it that have gained nothing, in a row.
+        is_apparent: Whether the point has seemed a minimum since the loss last fell visibly.
+        scales: The last restart's diagonal preconditioner, if it has one.
+    """
+
+    loss: float = math.inf
+    idle: int = 0
+    is_apparent: bool = False
+    scales: Tensor | None = None
+
+
+@dataclass
 class Progress:
     """The last accepted loss and gradient norm, by which the objective is recognized again.
 
     Attributes:
         has_converged: Whether precision was found to be used up at the current point.
+        seems_converged: Whether the last step suggests so, and that is still to be confirmed.
     """
 
     loss: float = math.nan
@@ -170,12 +171,15 @@ class Progress:
     zero: ZeroMinimum = field(default_factory=ZeroMinimum)
     drift: Drift = field(default_factory=Drift)
     searches: SearchRecord = field(default_factory=SearchRecord)
+    restarts: Restarts = field(default_factory=Restarts)
+    seems_converged: bool = False
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Progress":
         """The inverse of `dataclasses.asdict`."""
         parts = {"stall": Stall, "zero": ZeroMinimum, "drift": Drift, "searches": SearchRecord}
-        return cls(**state | {name: part(**state[name]) for name, part in parts.items()})
+        records = {name: part(**state[name]) for name, part in parts.items()}
+        return cls(**state | records | {"restarts": Restarts(**state.get("restarts", {}))})
 
     @property
     def has_begun(self) -> bool:
@@ -184,7 +188,8 @@ class Progress:
     def starting_at(self, here: Iterate) -> "Progress":
         """Fresh records, for a new objective."""
         values, peak = (here.loss, here.grad_norm), max(self.zero.peak_loss, abs(here.loss))
-        return Progress(*values, stall=Stall(*values), zero=ZeroMinimum(*values, peak))
+        zero, restarts = ZeroMinimum(*values, peak), Restarts(here.loss)
+        return Progress(*values, stall=Stall(*values), zero=zero, restarts=restarts)
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""
@@ -200,5 +205,15 @@ class Progress:
         self.stall.record(step, change)
         self.zero.record(step)
         self.drift.record(step, change)
-        self.has_converged = self.zero.is_reached_by(step) or self.drift.is_drifting
+        self.seems_converged = self.zero.is_reached_by(step) or self.drift.is_drifting
+        self.has_converged = self.seems_converged and self._leaves_no_doubt(step)
         self.loss, self.grad_norm = here.loss, here.grad_norm
+
+    def _leaves_no_doubt(self, step: Step) -> bool:
+        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
+        start, here, noise = step.move.start, step.move.end, step.ray.noise
+        if self.zero.is_within_rounding(here) or criteria.is_zero(here.loss, noise):
+            return True
+        if not criteria.is_negligible(here.grad_norm, here.space.extent(here.point), noise):
+            return False
+        return self.drift.is_drifting or bool(scales.responds(here.gradient, start.gradient))

@@ -57,7 +57,7 @@ class Ray:
         if sensitivity is None:
             sensitivity = root(values[2]) if values[2] < math.inf else 0.0
         self.sensitivity = sensitivity
-        self.noise = objective.resolution * (abs(start.loss) + sensitivity) + space.tiny
+        self.noise = objective.noise_at(start, sensitivity)
         # No step may overflow the dtype, as a number or as a distance.
         largest = 1 / space.tiny
         rate = max(*rates, self.length / math.sqrt(largest), 1 / largest)

@@ -2,16 +2,14 @@
 
 import math
 
-from . import ending
+from .. import criteria
+from . import ending, stationarity
 from .memory import Memory
-from .outcome import Outcome, Step
+from .outcome import Ending, Outcome, Step
 from .proposal import steepest_descent
 from .run import Run
-from .search import Search, move_along
-from .stationarity import is_stationary, rescaled_gradient_step
+from .search import Search
 
-# The customary constant of sufficient decrease (Nocedal and Wright, section 3.1).
-_FALLBACK_C1 = 1e-4
 # A search that the budget cuts short resumes at this share of its shortest trial.
 _RESUMED_SHARE = 0.25
 # One deep cut can be bad luck. This many in a row show that the memory is spoilt.
@@ -36,7 +34,7 @@ def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
         size
         for size in phi.trials
         if size > 0 > slope
-        and phi.change(size) <= _FALLBACK_C1 * size * slope
+        and phi.change(size) <= criteria.SUFFICIENT_DECREASE * size * slope
         and not phi.is_unverifiable(size)
     ]
     step = searches[-1].take(min(sufficient, key=phi.change, default=0.0))
@@ -113,12 +111,7 @@ def after_deep_cuts(memory: Memory) -> None:
         memory.restart()
 
 
-def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Outcome | None:
-    """At a stationary point the run has converged, unless a rescaled gradient still descends."""
-    objective = run.objective
-    if not (objective.calls.has_closure and is_stationary(objective, run.here, shortest_failure)):
+def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Ending | None:
+    if not run.objective.calls.has_closure:
         return None
-    found = rescaled_gradient_step(objective, run.here)
-    if found and (move := move_along(run, *found)):
-        return Step(move, found[0])
-    return ending.test_budget(run) or ending.PRECISION_USED_UP
+    return stationarity.test(run.objective, run.here, shortest_failure)

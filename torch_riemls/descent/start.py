@@ -4,6 +4,7 @@ from ..linesearch.occasional import OccasionalSearch
 from ..objective.closure import Objective
 from ..report import Report
 from ..space.iterate import Iterate
+from . import confirmation
 from .memory import Memory
 from .run import Run, Settings
 
@@ -75,5 +76,7 @@ def compare_objectives(run: Run) -> None:
     memory, here = run.memory, run.here
     if not memory.progress.continues_at(here, run.objective.resolution):
         run.is_new_objective = memory.progress.has_begun
+        memory.drop_scales()
         memory.progress = memory.progress.starting_at(here)
         memory.direction.on_new_objective()
+    confirmation.precondition_by_scales(run)

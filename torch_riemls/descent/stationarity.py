@@ -1,96 +1,115 @@
-"""Probes that tell, at any scale of the loss, whether the dtype's precision is used up."""
+"""Probes that tell, at any scale of the loss, whether a run is stuck at a minimum."""
 
 import math
+from collections.abc import Iterator
 
+from .. import criteria
 from ..objective.closure import Objective
+from ..space import scales
 from ..space.iterate import Iterate
+from .ending import APPARENT_MINIMUM, PRECISION_USED_UP
+from .outcome import Ending
 from .ray import Ray
 
-# By how much the slope must rise, beyond its own size, to show that a minimizer is near.
-_SLOPE_RISE = 10
-# A decrease is visible if it is this many times the loss's noise.
-_VISIBLE = 10
-# A relative change of eps to this power is far above rounding, and still close by.
-_NEARBY = 1 / 4
-# The probes' distances, as shares of eps^¼ of the point's size. The second serves a loss that
-# changes its shape within the first.
-_PROBE_DISTANCES = (1.0, 1e-3)
-# The first try of the rescaled gradient may overshoot; the second is at the secant's minimizer.
-_RESCALED_TRIES = 2
 
+def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> Ending | None:
+    """`None` unless a run that can go no further is at a minimizer along the gradient.
 
-def is_stationary(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> bool:
-    """Whether a run that can go no further is at a minimizer, as far as the dtype can tell.
-
-    The slope along the gradient must turn steeply upward within a short distance, which it does
-    not at a kink, at a barrier, or if the gradient is wrong. And the decrease to be had before
-    that turn must be out of reach: within the loss's noise, or missed by a trial that was short
-    enough to find it.
+    The slope must turn steeply and gradually upward within a short distance, which it does not at
+    a kink, at a barrier, or if the gradient is wrong. And the decrease to be had before that turn
+    must be out of reach: within the loss's noise, or missed by a trial that was short enough to
+    find it. One line says little about the others, so most such minima are only apparent.
 
     Args:
         shortest_failure: The length of the shortest trial that has failed along the gradient.
     """
     space = here.space
-    ray = Ray(objective, here, -here.gradient)
-    extent = space.extent(here.point)
-    if ray.length * extent <= space.eps * abs(here.loss) + space.tiny:
-        return True  # the whole neighbourhood rounds to one loss
-    distances = [share * space.eps**_NEARBY for share in _PROBE_DISTANCES]
-    if not ray.is_finite:
-        return False
-    steps = [min(distance * extent / ray.length, ray.max_step) for distance in distances]
-    # Between narrow bounds those probes are cut off before the slope can turn.
-    if (short_of_bound := space.steps_to_bounds(here.point, ray.direction)[0] / 2) < steps[0]:
-        steps.append(short_of_bound)
-    for step in steps:
-        if objective.remaining < 1:
-            break
-        slope = ray.evaluate(step)[1]
-        if slope >= _SLOPE_RISE * -ray.slope > 0:
-            minimizer = step * ray.slope / (ray.slope - slope)
-            is_invisible = minimizer * -ray.slope <= _VISIBLE * ray.noise
-            if is_invisible or shortest_failure <= 2 * minimizer * ray.length:
-                return True
-            break
-    return _is_level_in_tf32(objective, ray, extent)
+    probes = _Probes(objective, here, shortest_failure)
+    is_level = criteria.is_level(here.grad_norm, probes.extent, here.loss, space.eps, space.tiny)
+    if not probes.ray.is_finite:
+        return APPARENT_MINIMUM if is_level else None
+    for step in probes.steps():
+        if is_level or probes.encloses_minimizer(step):
+            return PRECISION_USED_UP if probes.leaves_no_doubt(step) else APPARENT_MINIMUM
+    return APPARENT_MINIMUM if probes.is_sharp_minimum() or probes.is_level_in_tf32() else None
 
 
-def _is_level_in_tf32(objective: Objective, ray: Ray, extent: float) -> bool:
-    """Whether the loss turns upward before it has fallen by more than TF32's rounding."""
-    eps = objective.product_eps
-    if not eps or objective.remaining < 1:
-        return False
-    step = min(eps**_NEARBY * extent / ray.length, ray.max_step)
-    slope = ray.evaluate(step)[1]
-    if not slope > 0 > ray.slope:
-        return False
-    minimizer = step * ray.slope / (ray.slope - slope)
-    return minimizer * -ray.slope <= eps * (abs(ray.start.loss) + ray.sensitivity)
+class _Probes:
+    """Evaluations along the negative gradient."""
 
+    def __init__(self, objective: Objective, here: Iterate, shortest_failure: float) -> None:
+        self.ray = Ray(objective, here, -here.gradient)
+        self.extent = here.space.extent(here.point)
+        self._objective, self._here, self._shortest_failure = objective, here, shortest_failure
+        self._is_negligible = criteria.is_negligible(here.grad_norm, self.extent, self.ray.noise)
+        self._is_zero = criteria.is_zero(here.loss, self.ray.noise)
+        self._slopes: dict[float, float] = {}
 
-def rescaled_gradient_step(objective: Objective, here: Iterate) -> tuple[Ray, float] | None:
-    """A step that visibly lowers the loss where the gradient's own direction is too stiff.
+    def steps(self) -> Iterator[float]:
+        """Those to try in turn."""
+        space, ray = self._here.space, self.ray
+        steps = [self._nearby(space.eps, share) for share in criteria.PROBE_DISTANCES]
+        yield from steps
+        # Between narrow bounds those probes are cut off before the slope can turn.
+        short_of_bound = space.steps_to_bounds(self._here.point, ray.direction)[0] / 2
+        if short_of_bound < steps[0]:
+            yield short_of_bound
+        if self._just_visible < steps[0] and not self._slope(steps[-1]) < 0:
+            yield self._just_visible
 
-    One badly scaled parameter can dominate the gradient and hide that the others are far from
-    done. Along −x²∘g each plain parameter changes in proportion to its size instead. The step is
-    taken if the loss falls by what the slope predicts, to within a factor of two.
-    """
-    space = here.space
-    sizes = space.plain_part(here.point.x)
-    sizes = sizes / sizes.abs().amax()
-    ray = Ray(objective, here, -sizes.square() * (here.gradient / here.grad_norm))
-    if not ray.descends:
-        return None
-    predicted = space.eps**_NEARBY * ray.sensitivity  # for a relative change of eps^¼
-    step = min(predicted / -ray.slope, ray.max_step)
-    for _ in range(_RESCALED_TRIES):
-        if objective.remaining < 1 or not predicted > _VISIBLE * ray.noise:
-            break
-        value, slope = ray.evaluate(step)
-        if predicted / 2 < here.loss - value < 2 * predicted:
-            return ray, step
-        if not slope > 0:
-            break
-        step *= ray.slope / (ray.slope - slope)
-        predicted = step * -ray.slope / 2
-    return None
+    def _nearby(self, eps: float, share: float = 1.0) -> float:
+        return min(share * eps**criteria.NEARBY * self.extent / self.ray.length, self.ray.max_step)
+
+    @property
+    def _just_visible(self) -> float:
+        """The step that promises a visible decrease. It suits a parameter in any units."""
+        return (
+            criteria.VISIBLE * self.ray.noise / -self.ray.slope if self.ray.descends else math.inf
+        )
+
+    def _slope(self, step: float) -> float:
+        """NaN once the budget is spent."""
+        if step not in self._slopes and self._objective.remaining >= 1:
+            self._slopes[step] = self.ray.evaluate(step)[1]
+        return self._slopes.get(step, math.nan)
+
+    def _secant_minimizer(self, step: float) -> float:
+        return step * self.ray.slope / (self.ray.slope - self._slope(step))
+
+    def _rises_gradually(self, step: float) -> bool:
+        inner = self._slope(criteria.INNER_SHARE * step)
+        return criteria.rises_gradually(self.ray.slope, inner, self._slope(step))
+
+    def encloses_minimizer(self, step: float) -> bool:
+        ray = self.ray
+        if not criteria.turns_upward(ray.slope, self._slope(step)):
+            return False
+        failure = self._shortest_failure / ray.length
+        if not criteria.is_out_of_reach(
+            self._secant_minimizer(step), ray.slope, ray.noise, failure
+        ):
+            return False
+        return self._is_negligible or self._is_zero or self._rises_gradually(step)
+
+    def leaves_no_doubt(self, step: float) -> bool:
+        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
+        if self._is_zero or not self._is_negligible:
+            return self._is_zero
+        trial = self.ray.trial(step)
+        return bool(trial and scales.responds(self._here.gradient, trial.gradient))
+
+    def is_sharp_minimum(self) -> bool:
+        """Whether the gradient reverses at a kink, before the loss has fallen visibly."""
+        step = self._just_visible
+        trial = self.ray.trial(step) if self._slopes.get(step, 0.0) > 0 else None
+        return trial is not None and criteria.is_opposite(
+            self._slopes[step] / self.ray.length, trial.grad_norm, trial.space.eps
+        )
+
+    def is_level_in_tf32(self) -> bool:
+        """Whether the loss turns upward before it has fallen by more than TF32's rounding."""
+        eps, ray = self._objective.product_eps, self.ray
+        if not (eps and self._slope(step := self._nearby(eps)) > 0 > ray.slope):
+            return False
+        rounding = eps * (abs(ray.start.loss) + ray.sensitivity)
+        return self._secant_minimizer(step) * -ray.slope <= rounding and self._rises_gradually(step)

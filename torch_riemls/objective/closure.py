@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..space.iterate import Iterate
+from ..criteria import RELIABLE_DIGITS
+from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
 from . import exceptions, projection
 from .calls import Call, Calls, Result
 from .projection import Projection, ProjectionFound
 from .ranks import Topic
 
-# The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
-RELIABLE_DIGITS = 2 / 3
 # A `LinAlgError` is taken to come from the weights, until so many trials in a row have raised.
 _ERRORS_BEFORE_PROOF = 3
 
@@ -55,6 +54,13 @@ class Objective:
     def resolution(self) -> float:
         """The relative error to expect of the loss."""
         return max(self.calls.loss_eps, self.space.eps) ** RELIABLE_DIGITS
+
+    def noise_at(self, here: Iterate, sensitivity: float | None = None) -> float:
+        """Changes of the loss below this may be rounding. `Ray` explains the sensitivity."""
+        if sensitivity is None:
+            product = here.euclidean * here.point.x
+            sensitivity = root(*read([(product, product)]))
+        return self.resolution * (abs(here.loss) + sensitivity) + self.space.tiny
 
     @property
     def product_eps(self) -> float:

@@ -208,6 +208,12 @@ class Space:
         pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
         return torch.cat([x if block.is_plain else torch.zeros_like(x) for block, x in pieces])
 
+    @property
+    def is_plain(self) -> Tensor:
+        """A mask of the entries that `plain_part` keeps."""
+        ones = torch.ones(self.layout.size, dtype=torch.bool, device=self.layout.device)
+        return self.plain_part(ones)
+
     def extent(self, point: Point) -> float:
         """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
         return max(1.0, safe_row_norm(self.plain_part(point.x)).item())

@@ -1,0 +1,90 @@
+"""The scale of each entry, measured by one probe that changes every entry by a share of itself.
+
+The functions work along the last axis, on one flat vector or on a row for each problem. Entries
+that are not *plain* belong to points on curved manifolds. They count as one entry of the size 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..criteria import UNEVEN_SIZES
+from ..geometry.base import safe_row_norm
+
+# The probe's share, and the relative change of the point that counts as rounding, as powers of eps.
+_PROBE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
+
+
+def probe_share(eps: float) -> float:
+    return eps**_PROBE_POWER
+
+
+def probe_direction(x: Tensor, gradient: Tensor, is_plain: Tensor) -> Tensor:
+    """Downhill in every entry, by that entry's own size."""
+    curved = gradient / _magnitudes(gradient, is_plain).clamp_min(torch.finfo(x.dtype).tiny)
+    return torch.where(is_plain, x.abs().copysign(gradient), curved).neg_()
+
+
+class Scales(NamedTuple):
+    """What the probe has shown.
+
+    Attributes:
+        diagonal: The preconditioner D.
+        promise: ⟨g,Dg⟩, the decrease that the slope predicts for the step −Dg.
+        is_rounding: Whether rounding the point would explain every entry of the gradient.
+    """
+
+    diagonal: Tensor
+    promise: Tensor
+    is_rounding: Tensor
+
+
+def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: float) -> Scales:
+    """From the probe's `change` of the gradient, Δg, over the share h.
+
+    D = |x|/(|Δg|/h + |g|) is about the inverse Hessian if the loss is a sum of quadratics in one
+    entry each. The last term keeps the step Dg within each entry's size.
+
+    An entry of g is rounding if |g| ≤ δ·|Δg|/h. That is the componentwise backward error of Oettli
+    and Prager (Numer. Math. 6, 1964), which no choice of units affects.
+    """
+    slopes, response = _magnitudes(gradient, is_plain), _magnitudes(change, is_plain)
+    response /= probe_share(eps)
+    diagonal = _completed(x.abs().where(is_plain, 1.0) / (response + slopes))
+    is_rounding = slopes <= eps**_ROUNDING_POWER * response
+    promises = diagonal * gradient * gradient
+    of_rounding = promises.where(is_rounding, 0).sum(-1, keepdim=True)
+    of_others = promises.where(~is_rounding, 0).sum(-1, keepdim=True)
+    # On a plateau a true slope is smaller than the other entries' rounding. Those then stay put.
+    is_hidden = is_rounding & (of_others < eps * of_rounding)
+    damped = (diagonal * (of_others / of_rounding) * eps).clamp_min_(torch.finfo(x.dtype).tiny)
+    diagonal = torch.where(is_hidden & (of_others > 0), damped, diagonal)
+    return Scales(diagonal, of_rounding + of_others, is_rounding.all(-1, keepdim=True))
+
+
+def _completed(diagonal: Tensor) -> Tensor:
+    """An entry of which the probe shows nothing gets the least of the others' values."""
+    is_known = (diagonal >= torch.finfo(diagonal.dtype).tiny) & (diagonal < math.inf)
+    least = diagonal.where(is_known, math.inf).amin(-1, keepdim=True).nan_to_num_(posinf=1.0)
+    return torch.where(is_known, diagonal, least)
+
+
+def are_uneven(x: Tensor, is_plain: Tensor) -> Tensor:
+    """Whether the entries that are not zero differ greatly in size."""
+    sizes = x.abs().where(is_plain, 1.0)
+    least = sizes.where(sizes > 0, math.inf).amin(-1, keepdim=True)
+    return sizes.amax(-1, keepdim=True) > UNEVEN_SIZES * least
+
+
+def responds(gradient: Tensor, probed: Tensor) -> Tensor:
+    """Whether a probe has changed each entry of the gradient by at least its own size.
+
+    At a minimum any small move does that. A parameter on a plateau keeps its slope.
+    """
+    return ((probed - gradient).abs() >= gradient.abs()).all(-1, keepdim=True)
+
+
+def _magnitudes(v: Tensor, is_plain: Tensor) -> Tensor:
+    return torch.where(is_plain, v.abs(), safe_row_norm(v.masked_fill(is_plain, 0)))
