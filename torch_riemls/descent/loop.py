@@ -9,9 +9,8 @@ from ..report import Report
 from . import ending, remedies, start
 from .memory import Memory
 from .outcome import Ending, Outcome, Step, UnevaluatedStep
-from .proposal import propose
 from .run import Run, Settings
-from .search import Search
+from .stepper import Stepper
 
 # With a closure that changes the weights, a step gets the budget of `torch.optim.LBFGS`, but
 # always enough for a search.
@@ -41,19 +40,23 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
 
 
 def _loop(run: Run) -> Ending:
+    stepper = run.settings.stepper or Stepper()
     while True:
-        if end := ending.test(run) or _iterate(run):
+        if end := _iterate(run, stepper):
             return end
         run.memory.direction.finish_learning(run.here)
 
 
-def _iterate(run: Run) -> Ending | None:
+def _iterate(run: Run, stepper: Stepper) -> Ending | None:
+    outcome: Outcome | None
     try:
-        outcome = remedies.after_stall(run) or _search(run)
+        outcome = ending.test(run) or remedies.after_stall(run) or stepper.find_step(run)
+        if isinstance(outcome, Ending):
+            outcome = stepper.review(run, outcome)
     except ProjectionFound:  # at most once
         _adopt_projection(run)
         return None
-    if isinstance(outcome, Ending):
+    if outcome is None or isinstance(outcome, Ending):
         return outcome
     if isinstance(outcome, UnevaluatedStep):
         _move_unevaluated(run, outcome)
@@ -64,12 +67,6 @@ def _iterate(run: Run) -> Ending | None:
     _learn(run, outcome)
     run.memory.point = run.here.point
     return None
-
-
-def _search(run: Run) -> Outcome:
-    run.restore_parameters()  # a user's preconditioner may read them
-    search = Search(run, propose(run))
-    return search.find_step() or remedies.after_failure(run, search)
 
 
 def _adopt_projection(run: Run) -> None:

@@ -1,6 +1,7 @@
 """What the parts of the loop share during one call of `step`."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -11,6 +12,9 @@ from ..space.iterate import Iterate, Preconditioner
 from ..stopping import StoppingRule
 from .memory import Memory
 
+if TYPE_CHECKING:
+    from .stepper import Stepper
+
 
 @dataclass
 class Settings:
@@ -18,6 +22,7 @@ class Settings:
 
     Attributes:
         has_user_preconditioner: If so, directions have a natural length, and the first trial is 1.
+        stepper: Takes the place of the search along the direction's proposal.
     """
 
     lr: float
@@ -28,6 +33,7 @@ class Settings:
     stop: StoppingRule | None
     precondition: Preconditioner | None
     has_user_preconditioner: bool
+    stepper: "Stepper | None" = None
 
 
 @dataclass
