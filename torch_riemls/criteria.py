@@ -50,12 +50,17 @@ def is_stalled(idle_evaluations: Value, iterations: Value) -> Value:
     return idle_evaluations >= _PATIENCE + iterations // _ITERATIONS_PER_EXTRA_EVALUATION
 
 
-def is_within_rounding(loss: Value, grad_norm: Value, scale: Value, eps: float) -> Value:
-    """Whether loss and gradient are mere rounding, beside a loss of the size `scale`.
+def is_within_rounding(loss: Value, grad_norm: Value, first_loss: Value, eps: float) -> Value:
+    """Whether loss and gradient are mere rounding, beside the size of the first loss.
 
-    A search fails there because the loss's own formula cancels, as a cross-entropy's does.
+    A search fails there because the loss's own formula cancels, as a cross-entropy's does. A first
+    loss above 1 may only show a far start, so 1 takes its place unless the loss is now zero.
     """
-    return (abs(loss) < eps * scale) & (grad_norm < eps**RELIABLE_DIGITS * scale)
+
+    def is_rounding_of(scale: Value) -> Value:
+        return (abs(loss) < eps * scale) & (grad_norm < eps**RELIABLE_DIGITS * scale)
+
+    return is_rounding_of(first_loss) & (is_rounding_of(1.0) | (loss == 0))
 
 
 def is_negligible(grad_norm: Value, extent: Value, noise: Value) -> Value:

@@ -19,9 +19,9 @@ from .ray import Ray
 from .run import Run
 
 
-def review(run: Run, end: Ending | None) -> Ending | None:
+def review(run: Run, end: Ending) -> Ending | None:
     """The ending if it stands, or `None` if the run goes on."""
-    if end is None or not ending.is_dead_end(end):
+    if not ending.is_dead_end(end):
         return end
     if end is ending.APPARENT_MINIMUM and run.memory.progress.seems_converged:
         end = stationarity.test(run.objective, run.here) or end

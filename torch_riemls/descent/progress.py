@@ -79,9 +79,7 @@ class ZeroMinimum:
         )
 
     def is_within_rounding(self, here: Iterate) -> bool:
-        """Whether loss and gradient are mere rounding, beside both 1 and the earlier losses."""
-        scale = min(self.peak_loss, 1.0)
-        return criteria.is_within_rounding(here.loss, here.grad_norm, scale, here.space.eps)
+        return criteria.is_within_rounding(here.loss, here.grad_norm, self.peak_loss, here.space.eps)
 
 
 @dataclass

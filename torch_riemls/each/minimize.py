@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import arguments, stopping
+from ..criteria import DEFAULT_ITERATIONS, MOST_ITERATIONS
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
@@ -21,17 +22,16 @@ from .objective import Iterates, LossFunction, Objective
 from .report import EachReport
 from .space import BatchSpace, Part
 
-_DEFAULT_ITERATIONS = 1000
 # A sound member needs little more than one call for each iteration. One whose searches are all
 # long, as at a kink, must not keep the others waiting for forty.
 _DEFAULT_EVALUATIONS = 2000
-_MOST_ITERATIONS = 100_000  # bounds a run whose own rule is never met
 _QUIET_SECONDS = 1.0
 
 _BUDGET_ADVICE = "pass a larger budget, or a tolerance"
 _ADVICE = {
     Status.NON_FINITE: "the loss or the gradient is NaN or infinite at the start",
     Status.SEARCH_FAILED: "the gradient may be wrong, or the loss non-smooth, unbounded or noisy",
+    Status.STEP_TOO_SMALL: "the loss may have a kink here, or be noisy",
     Status.MAX_ITERATIONS: _BUDGET_ADVICE,
     Status.MAX_EVALUATIONS: _BUDGET_ADVICE,
     Status.MAX_TIME: _BUDGET_ADVICE,
@@ -141,9 +141,9 @@ def _iteration_limit(max_iter: int | None, stop: stopping.StoppingRule | None) -
     if max_iter is not None:
         return arguments.count("max_iter", max_iter, least=0)
     if stop is None:
-        return _DEFAULT_ITERATIONS
+        return DEFAULT_ITERATIONS
     limit = stopping.count_limit(stop, stopping.MaxIterations)
-    return _MOST_ITERATIONS if limit == math.inf else int(limit)
+    return MOST_ITERATIONS if limit == math.inf else int(limit)
 
 
 def _evaluation_limit(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..criteria import RELIABLE_DIGITS
 from ..geometry.base import safe_row_norm
 from ..objective.exceptions import may_be_caused_by_weights
 from ..objective.replay import Replay
@@ -131,16 +132,16 @@ class Objective:
         self.function, self.space = function, space
         self.trial_error: str | None = None
         self.sign = -1.0 if maximize else 1.0
-        # The relative error to expect of the loss: a third of its digits may have cancelled.
         self._loss_eps = max(space.eps, torch.finfo(loss_dtype).eps)
-        self._resolution = self._loss_eps ** (2 / 3)
+        self._resolution = self._loss_eps **RELIABLE_DIGITS
         self._tiny = max(space.tiny, torch.finfo(loss_dtype).tiny)
 
     @property
-    def gradient_eps(self) -> float:
-        """The rounding of the gradient, which TF32 or a loss in half precision makes coarser."""
+    def product_eps(self) -> float:
+        """The rounding of the loss under TF32 or in half precision; 0 if it has the space's."""
         is_float32 = self.space.eps > torch.finfo(torch.float64).eps
-        return max(self._loss_eps, self.function.product_eps if is_float32 else 0.0)
+        eps = max(self._loss_eps, self.function.product_eps if is_float32 else 0.0)
+        return eps if eps > self.space.eps else 0.0
 
     def read(self, points: Points, losses: Tensor, gradients: Sequence[Tensor | None]) -> Iterates:
         """The iterates from one call's results."""

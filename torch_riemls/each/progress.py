@@ -6,26 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import criteria
+from ..space import scales
 from .objective import Iterates
 from .space import BatchSpace
 
-# A member has stalled after this many calls without progress, and one more for every so many
-# iterations: a long run is ill-conditioned, and its improvements come far apart.
-_PATIENCE = 6
-_ITERATIONS_PER_EXTRA_CALL = 10
 # Among thousands of members, rounding alone keeps setting some small new record. So progress is a
 # gradient below this share of the last record, or a loss that is lower by this many roundings.
 _FLATTER, _LOWER = 0.7, 4
-
-# A minimizer at zero never runs out of digits, only of exponent. It counts as reached when the
-# steps have become short, and since the last long one the loss or the gradient has vanished.
-_SHORT_STEP, _LONG_STEP = 1e-6, 1e-4
-_VANISHED_LOSS, _VANISHED_GRADIENT = 1e-20, 1e-15
-
-# A step drifts if it gains less than this share of what the last did, is nearly as long, and covers
-# this share of the point's size. A few such steps can be chance, but this many end the run.
-_DWINDLING, _UNDIMINISHED, _LONG_SHARE = 0.5, 0.9, 0.01
-_DRIFTING_STEPS = 4
 
 
 class Step(NamedTuple):
@@ -39,7 +27,7 @@ class Step(NamedTuple):
 
 
 class Progress:
-    """The rules are those of `descent/progress.py`, for a batch.
+    """The records of `descent/progress.py`, for a batch.
 
     Attributes:
         distance: The length of the last step, and `step_size` its multiple of the direction.
@@ -48,7 +36,7 @@ class Progress:
 
     def __init__(self, space: BatchSpace, start: Iterates) -> None:
         self._space, self._eps = space, space.eps
-        self.iterations = self._idle_calls = space.full(0)
+        self.iterations = self._iterations_before = self._idle_calls = space.full(0)
         self.distance = self.loss_change = space.full(math.nan)
         self.step_size = space.full(0.0)
         self.has_restarted = self._has_vanished = space.full(False)
@@ -59,12 +47,21 @@ class Progress:
 
     @property
     def is_stalled(self) -> Tensor:
-        return (self._idle_calls - _PATIENCE) * _ITERATIONS_PER_EXTRA_CALL >= self.iterations
+        return criteria.is_stalled(self._idle_calls, self.iterations - self._iterations_before)
 
     @property
-    def has_converged(self) -> Tensor:
+    def seems_converged(self) -> Tensor:
         """Whether a minimum at zero is reached, or a parameter that no longer matters drifts."""
-        return self._has_vanished | (self._drifting_steps >= _DRIFTING_STEPS)
+        return self._has_vanished | (self._drifting_steps >= criteria.DRIFTING_STEPS)
+
+    def leaves_no_doubt(self, start: Iterates, end: Iterates) -> Tensor:
+        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
+        is_zero = self.is_within_rounding(end) | criteria.is_zero(end.loss, start.noise)
+        extent = self._space.extent(end.points)
+        is_negligible = criteria.is_negligible(end.grad_norm, extent, start.noise)
+        is_drifting = self._drifting_steps >= criteria.DRIFTING_STEPS
+        responds = scales.responds(end.gradient, start.gradient)
+        return is_zero | (is_negligible & (is_drifting | responds))
 
     def record(self, moves: Tensor, start: Iterates, end: Iterates, step: Step) -> None:
         """One call, in which the members in `moves` have stepped from `start` to `end`."""
@@ -81,19 +78,28 @@ class Progress:
         self.has_restarted = self.has_restarted | which
         self._idle_calls = self._idle_calls.masked_fill(which, 0)
 
+    def start_afresh(self, which: Tensor, here: Iterates) -> None:
+        """Give these members the records of a new run."""
+
+        def replaced(values: Tensor, fresh: Tensor) -> Tensor:
+            return torch.where(which, fresh, values)
+
+        self._iterations_before = replaced(self._iterations_before, self.iterations)
+        self._best_loss = replaced(self._best_loss, here.loss)
+        self._best_grad_norm = replaced(self._best_grad_norm, here.grad_norm)
+        self._loss_after_long_step = replaced(self._loss_after_long_step, here.loss)
+        self._grad_norm_after_long_step = replaced(self._grad_norm_after_long_step, here.grad_norm)
+        self._drifting_steps = self._drifting_steps.masked_fill(which, 0)
+        self._drift_gain = self._drift_gain.masked_fill(which, 0)
+        self.record_restart(which)
+
     def is_long(self, distance: Tensor, here: Iterates) -> Tensor:
         """Whether a step is longer than any that the gradient's rounding would cause."""
         return distance > self._eps**0.5 * self._space.extent(here.points)
 
     def is_within_rounding(self, here: Iterates) -> Tensor:
-        """Whether loss and gradient are mere rounding, beside the first loss.
-
-        A search fails there because the loss's own formula cancels, as a cross-entropy's does. A
-        first loss above 1 may only show a far start, so it counts only if the loss is now zero.
-        """
-        eps, scale = self._eps, self._first_loss.abs()
-        scale = torch.where(here.loss == 0, scale, scale.clamp_max(1))
-        return (here.loss.abs() < eps * scale) & (here.grad_norm < eps ** (2 / 3) * scale)
+        first_loss = self._first_loss.abs()
+        return criteria.is_within_rounding(here.loss, here.grad_norm, first_loss, self._eps)
 
     def _record_stall(self, moves: Tensor, is_visible: Tensor, end: Iterates) -> None:
         # A gradient can fall for ever. This far below the loss's rounding, that is no progress.
@@ -110,19 +116,19 @@ class Progress:
     def _record_drift(self, moves: Tensor, is_visible: Tensor, end: Iterates, step: Step) -> None:
         """On the way to a true minimizer the steps would shrink, and along a valley gains vary."""
         begins = is_visible | (moves & (step.gain > self._drift_gain))
-        drifts = moves & (step.gain < _DWINDLING * self._drift_gain.minimum(end.noise))
-        drifts &= step.distance > _UNDIMINISHED * self._drift_distance
-        drifts &= step.distance > _LONG_SHARE * self._space.extent(end.points)
+        drifts = moves & (step.gain < criteria.DWINDLING * self._drift_gain.minimum(end.noise))
+        drifts &= step.distance > criteria.UNDIMINISHED * self._drift_distance
+        drifts &= step.distance > criteria.LONG_SHARE * self._space.extent(end.points)
         self._drifting_steps = (self._drifting_steps + drifts).masked_fill_(begins, 0)
         self._drift_distance = torch.where(begins | drifts, step.distance, self._drift_distance)
         self._drift_gain = torch.where(begins | drifts, step.gain, self._drift_gain)
 
     def _record_vanishing(self, moves: Tensor, start: Iterates, end: Iterates) -> None:
-        begins = moves & (self.distance > _LONG_STEP)
+        begins = moves & (self.distance > criteria.LONG_STEP)
         loss = torch.where(begins, end.loss, self._loss_after_long_step)
         grad_norm = torch.where(begins, end.grad_norm, self._grad_norm_after_long_step)
         self._loss_after_long_step, self._grad_norm_after_long_step = loss, grad_norm
         # As ratios, since the products could underflow.
-        vanished = end.loss.abs().maximum(start.loss.abs()) / loss.abs() < _VANISHED_LOSS
-        vanished |= end.grad_norm / grad_norm < _VANISHED_GRADIENT
-        self._has_vanished = moves & vanished & (self.distance < _SHORT_STEP)
+        vanished = end.loss.abs().maximum(start.loss.abs()) / loss.abs() < criteria.VANISHED_LOSS
+        vanished |= end.grad_norm / grad_norm < criteria.VANISHED_GRADIENT
+        self._has_vanished = moves & vanished & (self.distance < criteria.SHORT_STEP)

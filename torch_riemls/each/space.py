@@ -105,6 +105,7 @@ class BatchSpace:
         count: The number of members.
         dtype: Of the rows: the widest among the parameters and the loss.
         eps: Of the narrowest parameter; likewise `tiny`.
+        is_plain: A mask of the columns that hold ordinary numbers, with or without bounds.
         farthest: The longest step that cannot overflow, as a number or as a distance.
     """
 
@@ -121,7 +122,7 @@ class BatchSpace:
         self.farthest = self.tiny**-0.5
         self.has_boundary = any(part.geometry.has_boundary for part in parts)
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
-        self._is_plain = self._columns([part.is_plain for part in parts])
+        self.is_plain = self._columns([part.is_plain for part in parts])
         self._is_flat = self._columns([part.is_flat for part in parts])
         self._is_compact = self._columns([part.geometry.is_compact for part in parts])
 
@@ -190,7 +191,7 @@ class BatchSpace:
 
     def plain_part(self, x: Tensor) -> Tensor:
         """The values with zeros in place of the points on curved manifolds."""
-        return x * self._is_plain
+        return x * self.is_plain
 
     def extent(self, points: Points) -> Tensor:
         """A distance that is large for each point: 1 on a curved manifold, ‖x‖ in flat space."""

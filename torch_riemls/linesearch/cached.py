@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable
 
-# Where differences of the loss are lost in rounding, a shorter step should still flatten the
-# slope. After this many shorter steps that do not, the slopes are taken for noise as well.
-_MOST_FUTILE_TRIALS = 3
+from ..criteria import MOST_FUTILE_TRIALS
 
 
 class SearchEnded(RuntimeError):
@@ -94,7 +92,7 @@ class CachedFunction:
         if self._min_step is not None and (
             step < self._min_step
             or self.is_unverifiable(step)
-            or self._futile_trials >= _MOST_FUTILE_TRIALS
+            or self._futile_trials >= MOST_FUTILE_TRIALS
         ):
             self.reached_min_step = True
             raise SearchEnded("the search has reached its smallest step")

@@ -40,7 +40,7 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         self.projection = known or Projection()
         self.failed_trials = 0
-        self._decay = decay
+        self.decay = decay
         self._errors_in_a_row = 0
         self._written: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
@@ -141,7 +141,7 @@ class Objective:
         """Make `grad` the closure's gradient at the accepted point, and not at the last trial."""
         if self.calls.has_closure and iterate.euclidean is not self._gradient_in_params:
             flat = iterate.euclidean
-            flat = flat if self._decay is None else flat - self._decay * iterate.point.x
+            flat = flat if self.decay is None else flat - self.decay * iterate.point.x
             gradients = self.space.layout.tensors(self.sign * flat)
             for param, gradient in zip(self.space.params, gradients, strict=True):
                 param.grad = gradient.to(getattr(param, "grad_dtype", None) or param.dtype)
@@ -167,8 +167,8 @@ class Objective:
             ranks.average(euclidean, space.params)
         if self.sign < 0:
             loss, euclidean = -loss, euclidean.neg_()
-        if self._decay is not None:
-            shrinkage = self._decay * point.x
+        if self.decay is not None:
+            shrinkage = self.decay * point.x
             loss = loss + torch.dot(shrinkage, point.x) / 2
             euclidean += shrinkage
         iterate, slope, changes = Iterate.at(space, point, loss, euclidean, velocity, scalars)
