@@ -2,6 +2,7 @@
 
 from . import manifolds as manifolds
 from . import nn as nn
+from .covariance import covariance
 from .diagnostics import check_gradient, check_manifold
 from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
@@ -26,6 +27,7 @@ from .minimize import minimize
 from .optimizers.adam import LineSearchAdam
 from .optimizers.methods import RiemannianCG, RiemannianGD, RiemannianLBFGS, RiemannianQuasiNewton
 from .optimizers.soap import RiemannianSOAP
+from .optimizers.trust_region import RiemannianTrustRegion
 from .report import OptimizationWarning, Report, Status
 from .stopping import (
     GradientNormBelow,
@@ -67,6 +69,7 @@ __all__ = [
     "RiemannianLBFGS",
     "RiemannianQuasiNewton",
     "RiemannianSOAP",
+    "RiemannianTrustRegion",
     "SR1",
     "SelfScaledBFGS",
     "SelfScaledBroyden",
@@ -80,6 +83,7 @@ __all__ = [
     "Wolfe",
     "check_gradient",
     "check_manifold",
+    "covariance",
     "minimize",
     "minimize_each",
 ]

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from . import stopping
 from .optimizers.common import BaseOptimizer
 from .optimizers.methods import RiemannianLBFGS
+from .optimizers.trust_region import RiemannianTrustRegion
 from .report import OptimizationWarning, Report, Status
 from .stopping import MaxIterations, StoppingRule
 
@@ -86,7 +87,8 @@ def minimize(
         if not (isinstance(loss, Tensor) and loss.numel() == 1):
             raise ValueError(f"loss_fn must return the loss as one scalar tensor, not {loss!r}")
         if loss.requires_grad:
-            loss.backward()
+            if not issubclass(method, RiemannianTrustRegion):  # which keeps the gradient's graph
+                loss.backward()
         elif loss.isfinite() and any(
             p.requires_grad for g in optimizer.param_groups for p in g["params"]
         ):

@@ -79,7 +79,9 @@ class ZeroMinimum:
         )
 
     def is_within_rounding(self, here: Iterate) -> bool:
-        return criteria.is_within_rounding(here.loss, here.grad_norm, self.peak_loss, here.space.eps)
+        return criteria.is_within_rounding(
+            here.loss, here.grad_norm, self.peak_loss, here.space.eps
+        )
 
 
 @dataclass

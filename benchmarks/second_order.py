@@ -1,0 +1,84 @@
+"""Time to the same accuracy on manifolds: `RiemannianTrustRegion` and pymanopt's trust regions.
+
+python benchmarks/second_order.py [PROBLEM ...] [--repeats 3] [--limit 20]
+
+Both get exact Hessian products from autograd. The times are the process's, on one thread.
+"""
+
+import argparse
+import math
+import os
+import statistics
+import time
+from functools import partial
+from unittest import mock
+
+# Before NumPy loads: its threads would compete with torch's, which slows only the peer.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import geoopt  # noqa: E402
+import torch  # noqa: E402
+from contestants import ENDLESS, KINDS, PEERS, Blocks, Loss, ours  # noqa: E402
+from track import HELD_OUT, PROBLEMS, TUNED_ON, Track  # noqa: E402
+
+from torch_riemls import RiemannianTrustRegion  # noqa: E402
+
+
+def trust_region(blocks: Blocks, loss: Loss) -> None:
+    params = [geoopt.ManifoldParameter(x.clone(), manifold=KINDS[k].in_geoopt()) for k, x in blocks]
+    RiemannianTrustRegion(params, max_iter=ENDLESS).step(lambda: loss(*params))
+
+
+SOLVERS = {
+    "trust region": trust_region,
+    "pymanopt TR": PEERS["pymanopt TR"],
+    "with differences": partial(ours, method=RiemannianTrustRegion),
+    "RiemannianLBFGS": ours,
+}
+
+
+def best_times(track: Track, repeats: int, limit: float) -> dict[str, float]:
+    """The solvers take turns. One that has missed the target runs only once."""
+    with mock.patch("time.perf_counter", time.process_time):
+        best = {name: track.run(solver, limit).seconds for name, solver in SOLVERS.items()}
+        for name, solver in [*SOLVERS.items()] * (repeats - 1):
+            if best[name] < math.inf:
+                best[name] = min(best[name], track.run(solver, limit).seconds)
+    return best
+
+
+def print_table(names: list[str], repeats: int, limit: float) -> None:
+    columns, leads = ["problem", "lead", *SOLVERS], []
+    print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    for name in names:
+        if all(kind == "euclid" for kind, _ in PROBLEMS[name]().blocks):
+            continue
+        best = best_times(Track(name), repeats, limit)
+        lead = best["pymanopt TR"] / best["trust region"]
+        leads += [lead] if best["pymanopt TR"] < math.inf else []
+        cells = ["missed" if t == math.inf else f"{t * 1e3:.0f}" for t in best.values()]
+        shown = f"{lead:.2f}" if lead < math.inf else ""
+        print("| " + " | ".join([name, shown, *cells]) + " |", flush=True)
+    if leads:
+        mean = statistics.geometric_mean(leads) if all(leads) else 0.0
+        print(f"\nLead where pymanopt arrives: geometric mean {mean:.2f}, least {min(leads):.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=20, help="seconds for one run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.problems) - set(PROBLEMS):
+        parser.error(f"no such problem: {', '.join(unknown)}. Choose from {', '.join(PROBLEMS)}.")
+    torch.set_num_threads(1)
+    trust_region([("euclid", torch.ones(1))], lambda x: x.square().sum())  # torch loads lazily
+    for title, group in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
+        if names := [name for name in arguments.problems if name in group]:
+            print(f"\n{title}: milliseconds\n")
+            print_table(names, arguments.repeats, arguments.limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,237 @@
+"""Error bars for a fit: the inverse of the Riemannian Hessian."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import arguments
+from .newton import scaling
+from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spectrum
+from .newton.hessian import Hessian, NoHessian
+from .newton.subproblem import Array
+from .objective.calls import Calls
+from .objective.closure import Objective
+from .objective.graph import GradientGraph
+from .objective.projection import Projection
+from .objective.ranks import Ranks
+from .objective.replay import Replay
+from .space.blocks import real_size
+from .space.face import Face, check_bounds_are_supported
+from .space.iterate import Iterate
+from .space.parameters import check_supported
+from .space.product import Space
+
+_LOSS_SCALE = 1.0  # a negative log-likelihood changes by about this over a standard error
+_FARTHEST = 0.1  # from the minimum, in standard errors
+# A curvature that changes by this share over the last step to the minimum is not that of the fit.
+_MOST_CHANGE = 0.25
+# A message names the entries that have this share of the largest one's part, but only so many.
+_CONCERNED, _MOST_NAMED = 0.01, 6
+_FIT_FIRST = "Fit first, with minimize(loss_fn, params, method=RiemannianTrustRegion)."
+
+
+def covariance(
+    loss_fn: Callable[[], Tensor], params: Tensor | Iterable[Any], *, max_size: int = 5000
+) -> Tensor:
+    """The covariance of fitted parameters: the inverse of the Riemannian Hessian where they are.
+
+    With an orthonormal basis B of the tangent space, in which the Hessian is H, it is B·H⁻¹·Bᵀ.
+    The parameters and their `grad` are left as they were.
+
+    Args:
+        loss_fn: Returns a negative log-likelihood, summed over the data, and does not call
+            `backward`. For least squares, that is Σ(residual/σ)²/2.
+        params: Tensors, or groups of them. Messages use the names of `named_parameters()` or of
+            a dict, if given one.
+        max_size: The most entries that the parameters may have in all.
+
+    Returns:
+        An n×n matrix, for the entries in the order of `parameters_to_vector`. A complex entry
+        counts as two, its real and its imaginary part. Those that are frozen have rows of zeros.
+
+    Raises:
+        ValueError: If the point is no minimum or lies on a bound, or the Hessian is singular.
+
+    Examples:
+        >>> data = torch.tensor([1.0, 2.0, 3.0, 6.0])
+        >>> mean = torch.nn.Parameter(data.mean())
+        >>> covariance(lambda: ((data - mean) / 2).square().sum() / 2, [mean])  # σ²/n
+        tensor([[1.]])
+    """
+    given, names = _named(params)
+    _check_size(given, names, arguments.count("max_size", max_size))
+    in_use = [i for i, param in enumerate(given) if param.requires_grad and param.numel()]
+    if not in_use:
+        raise ValueError("covariance needs a parameter that requires a gradient.")
+    free, free_names = [given[i] for i in in_use], [names[i] for i in in_use]
+    check_supported(free, free_names)
+    space = Space(free, free_names)
+    check_bounds_are_supported(space)
+
+    def closure() -> Tensor:
+        loss = loss_fn()
+        if not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise ValueError(f"loss_fn must return the loss as one scalar tensor, not {loss!r}")
+        return loss
+
+    graph, device = GradientGraph(closure, free, touches_others=False), space.layout.device
+    gradients, held = [param.grad for param in free], space.read()
+    with Ranks(free, device) as ranks, Replay(device, None) as replay:
+        calls = Calls(graph, free, replay, ranks)
+        # There is no search to abandon, should the loss turn out to change the weights.
+        objective = Objective(calls, space, known=Projection(is_found=True))
+        try:
+            point = space.locate(held)
+            calls.first()
+            factor = _factor(objective, objective.first_iterate(held, point), graph)
+        except NoHessian:
+            raise ValueError(
+                f"The Hessian in {_list(free_names)} is not finite. The loss must be twice "
+                "differentiable at this point, and defined around it."
+            ) from None
+        finally:
+            objective.place(held)
+            for param, gradient in zip(free, gradients, strict=True):
+                param.grad = gradient
+        columns = factor.new_zeros(len(factor), sum(map(real_size, given)))
+        parts = columns.split([real_size(param) for param in given], 1)
+        for index, positions in zip(in_use, _positions(space), strict=True):
+            parts[index].copy_(factor[:, positions])
+        result = columns.T @ columns
+        return (result + result.T) / 2
+
+
+def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor:
+    """F such that FᵀF is the covariance of the flat vector."""
+    space = here.space
+    if not here.is_finite:
+        what = "loss"
+        if math.isfinite(here.loss):
+            what = f"gradient in {_concerned(space, ~here.euclidean.isfinite())}"
+        raise ValueError(f"The {what} is not finite at this point. Check the data and the weights.")
+    hessian = Hessian(objective, here, graph, None, _LOSS_SCALE)
+    _refuse_active_bounds(hessian.face)
+    whole = HessianMatrix(hessian, checks_autograd=True)
+    if not len(whole.basis):
+        return whole.basis
+    stiffness = at_rows(whole.basis, scaling.positive(hessian.stiffness))
+    eigen = spectrum(on_host(whole.matrix), 1 / stiffness, stiffness, hessian.accuracy)
+
+    def concerned(directions: Array) -> str:
+        parts = np.square(directions * stiffness[:, None]).sum(1)
+        return _concerned(space, beside(whole.basis, parts / parts.max()) @ whole.basis.square())
+
+    _refuse_indefinite(eigen, space.eps, concerned)
+    axes = eigen.axes / np.sqrt(eigen.values)  # each is one standard error long
+    rows = beside(whole.basis, axes.T) @ whole.basis
+    slopes = axes.T @ on_host(whole.dual @ here.gradient)
+    distance = float(np.linalg.norm(slopes))
+    if distance > _FARTHEST and distance**2 / 2 > space.eps * abs(here.loss):
+        raise ValueError(
+            f"This point is no minimum: {concerned((axes @ slopes)[:, None])} must still move, by "
+            f"{distance:.2g} standard errors. {_FIT_FIRST}"
+        )
+    step = hessian.face.clip(beside(rows, -slopes) @ rows)[0]
+    if (is_unsteady := _unsteady(objective, graph, hessian, step, rows)).any():
+        raise _singular(concerned(axes[:, is_unsteady]))
+    return space.decode(here.point, rows)
+
+
+def _refuse_active_bounds(face: Face) -> None:
+    """An entry whose two bounds are equal is a constant, and no obstacle."""
+    is_active = face.on_boundary() & ~face.fixed()
+    if is_active.any():
+        raise ValueError(
+            f"A bound is active at {_concerned(face.space, is_active)}, where errors are not "
+            "Gaussian. Widen the bound, or fix those entries and leave them out."
+        )
+
+
+def _refuse_indefinite(eigen: Spectrum, eps: float, concerned: Callable[[Array], str]) -> None:
+    if (is_negative := eigen.values < -np.maximum(eigen.errors, math.sqrt(eps))).any():
+        raise ValueError(
+            "This point is no minimum: the Hessian is indefinite, and the loss curves downward in "
+            f"{concerned(eigen.axes[:, is_negative])}. {_FIT_FIRST}"
+        )
+    if (is_flat := eigen.values <= eigen.errors).any():
+        raise _singular(concerned(eigen.axes[:, is_flat]))
+
+
+def _unsteady(
+    objective: Objective, graph: GradientGraph, hessian: Hessian, step: Tensor, rows: Tensor
+) -> Array:
+    """Which rows no longer have the curvature 1 after the Newton step.
+
+    Beside a valley of minima, the Hessian is regular only because the fit has stopped short of it.
+    """
+    start = hessian.here.point
+    arrival = hessian.space.path(start, step).at(1.0, 1.0)
+    result = arrival and objective.at(start, arrival[0], None)
+    if not (result and result[0].is_finite):
+        raise NoHessian
+    there = Hessian(objective, result[0], graph, hessian.stiffness, _LOSS_SCALE)
+    there.is_exact &= hessian.is_exact
+    curvatures = [there.face.inner(v, there(v)) for v in map(there.face.project, rows)]
+    return ~(np.abs(np.array(curvatures) - 1) < _MOST_CHANGE)
+
+
+def _singular(names: str) -> ValueError:
+    return ValueError(
+        f"The Hessian is singular: the data do not determine {names}, alone or in combination. "
+        "Remove the redundancy, freeze an entry, or add a prior. If the model has none, fit to "
+        "full precision, and in float64."
+    )
+
+
+def _named(params: Tensor | Iterable[Any]) -> tuple[list[Tensor], list[str]]:
+    if isinstance(params, Mapping):
+        params = params.items()
+    items: list[Any] = []
+    for item in [params] if isinstance(params, Tensor) else params:
+        group = item["params"] if isinstance(item, dict) else [item]
+        items += [group] if isinstance(group, Tensor) else group
+    pairs = [item if isinstance(item, tuple) else (i, item) for i, item in enumerate(items)]
+    if not all(len(pair) == 2 and isinstance(pair[1], Tensor) for pair in pairs):
+        raise ValueError("params must be tensors, pairs of a name and a tensor, or groups of them.")
+    return [param for _, param in pairs], [f"Parameter {name!r}" for name, _ in pairs]
+
+
+def _check_size(params: Sequence[Tensor], names: Sequence[str], max_size: int) -> None:
+    sizes = dict(zip(names, map(real_size, params), strict=True))
+    if (size := sum(map(real_size, params))) > max_size:
+        largest = [f"{name} ({sizes[name]:,})" for name in sorted(sizes, key=lambda n: -sizes[n])]
+        raise ValueError(
+            f"{size:,} entries are too large a problem for a dense matrix, which takes "
+            f"{8e-9 * size**2:.3g} GB; max_size is {max_size:,}. Most are in {_list(largest)}. "
+            "Pass only the parameters of interest, which holds the others fixed, or raise max_size."
+        )
+
+
+def _positions(space: Space) -> list[Tensor]:
+    """For each parameter, where its real entries are in a flat vector."""
+    layout = space.layout
+    numbers = layout.tensors(torch.arange(layout.size, dtype=layout.dtype, device=layout.device))
+    return [(torch.view_as_real(n) if n.is_complex() else n).flatten().long() for n in numbers]
+
+
+def _concerned(space: Space, parts: Tensor) -> str:
+    """Names the parameters and the entries that have a notable part in a flat vector."""
+    parts = parts.to(space.layout.dtype)
+    is_notable = parts >= _CONCERNED * parts.amax()
+    names = []
+    for name, param, positions in zip(space.names, space.params, _positions(space), strict=True):
+        entries = is_notable[positions].view(*param.shape, -1).any(-1).nonzero().tolist()
+        if entries and param.numel() > 1:
+            names.append(f"{name} at {_list([str(entry) for entry in entries])}")
+        elif entries:
+            names.append(name)
+    return _list(names, "; ")
+
+
+def _list(words: Sequence[str], separator: str = ", ") -> str:
+    rest = len(words) - _MOST_NAMED
+    return separator.join(words[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,0 +1,1 @@
+"""Second-order steps: Hessian products, quadratic models, and the trust region."""

@@ -1,0 +1,200 @@
+"""The model of a small problem: the whole Hessian, factorized in float64 on the host."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..space.face import Face
+from . import scaling
+from .hessian import Hessian, NoHessian
+from .model import LONGEST_MOVE, Model, Solution
+from .subproblem import Array, minimize_in_ball
+
+# Differences are taken again while the Hessian that they give asks for steps this much longer or
+# shorter, but only so often.
+_RESPACING, _MOST_PASSES = 30, 5
+_ERROR_MARGIN = 10  # an eigenvalue within this many times its expected error may be zero
+_FAINT = 1e-2  # of the curvature of the entries that make up an eigenvector
+_LEAST_LENGTH = 0.1  # of a line search's direction beside a saddle, where Newton's would creep
+
+
+def on_host(tensor: Tensor) -> Array:
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def beside(like: Tensor, array: Array) -> Tensor:
+    """The inverse of `on_host`. It makes no float64 tensor for a float32 problem."""
+    dtype = np.float32 if like.dtype is torch.float32 else np.float64
+    return torch.from_numpy(np.ascontiguousarray(array, dtype)).to(like.device)
+
+
+class HessianMatrix:
+    """The Hessian in an orthonormal basis of its face. It updates the Hessian's `stiffness`."""
+
+    def __init__(self, hessian: Hessian, checks_autograd: bool) -> None:
+        self._hessian = hessian
+        self.basis = hessian.face.basis()
+        self.dual = hessian.here.lower(self.basis) if len(self.basis) else self.basis
+        for _ in range(_MOST_PASSES):
+            was_exact, reach = hessian.is_exact, None if hessian.is_exact else hessian.spacing.reach
+            self._measure()
+            if checks_autograd and was_exact:
+                hessian.check_autograd()
+            if hessian.is_exact or hessian.affordable < len(self.basis):
+                break
+            if reach is not None and _are_alike(reach, hessian.spacing.reach):
+                break
+        if hessian.is_exact != was_exact or not self.matrix.isfinite().all():
+            raise NoHessian
+        hessian.discount_rounding()
+
+    def _measure(self) -> None:
+        hessian, face = self._hessian, self._hessian.face
+        matrix = self.basis.new_empty(len(self.basis), len(self.basis))
+        for row, v in zip(matrix, self.basis, strict=True):
+            row.copy_(self.dual @ hessian(v))
+        self.matrix = (matrix + matrix.T) / 2
+        weights = self.basis * self.dual
+        total = face.sum_by_point(matrix.diagonal().abs() @ weights)
+        hessian.stiffness = (total / face.sum_by_point(weights.sum(0))).sqrt().nan_to_num(0, 0, 0)
+
+
+def _are_alike(old: Tensor, new: Tensor) -> bool:
+    return bool((old / new).log().abs().amax() < math.log(_RESPACING))
+
+
+def at_rows(basis: Tensor, by_point: Tensor) -> Array:
+    """For each row of a basis, the value at the point that it moves."""
+    return on_host(by_point[basis.abs().argmax(1)])
+
+
+class Spectrum(NamedTuple):
+    """The Hessian in scaled coordinates.
+
+    Attributes:
+        axes: As columns, the eigenvectors' components in the basis, which the scale stretches.
+        levels: The curvature that each eigenvector would have if nothing cancelled.
+        errors: Eigenvalues within these may be zero.
+    """
+
+    values: Array
+    axes: Array
+    levels: Array
+    errors: Array
+
+
+def spectrum(matrix: Array, root: Array, stiffness: Array, accuracy: float) -> Spectrum:
+    """Of rootᵀ·matrix·root. A vector `root` stands for a diagonal matrix."""
+    scaled = matrix * np.outer(root, root) if root.ndim == 1 else root.T @ matrix @ root
+    if not np.isfinite(scaled).all():
+        raise NoHessian
+    values, axes = np.linalg.eigh(scaled)
+    axes = root[:, None] * axes if root.ndim == 1 else root @ axes
+    levels = stiffness**2 @ axes**2
+    of_eigh = np.finfo(np.float64).eps * np.abs(values).max()
+    return Spectrum(values, axes, levels, _ERROR_MARGIN * accuracy * levels + of_eigh)
+
+
+class DenseModel(Model):
+    """Each entry may move in proportion to its size, which does best on fits of curves.
+
+    Args:
+        peak_stiffness: The largest seen so far. An entry whose curvature fades is then not let
+            loose on a plateau (Moré, "The Levenberg-Marquardt algorithm", 1978).
+    """
+
+    def __init__(self, hessian: Hessian, checks_autograd: bool, peak_stiffness: Tensor | None):
+        super().__init__(hessian)
+        self._whole = HessianMatrix(hessian, checks_autograd)
+        self.peak_stiffness = hessian.stiffness
+        if peak_stiffness is not None:
+            self.peak_stiffness = peak_stiffness.maximum(hessian.stiffness)
+        self.widths = scaling.relative_widths(self.face, self.peak_stiffness)
+        self.largest_radius = LONGEST_MOVE * math.sqrt(len(self._whole.basis))
+        self._spectrum: Spectrum | None = None
+
+    def product(self, v: Tensor) -> Tensor:
+        return (self._whole.matrix @ (self._whole.dual @ v)) @ self._whole.basis
+
+    def _on(self, face: Face) -> tuple[Tensor, Array]:
+        """A basis of the face, and the Hessian in it."""
+        whole = self._whole
+        if face is self.face:
+            return whole.basis, on_host(whole.matrix)
+        basis = face.basis()
+        change = basis @ whole.dual.T
+        return basis, on_host(change @ whole.matrix @ change.T)
+
+    @np.errstate(all="ignore")
+    def solve(self, face: Face, gradient: Tensor, radius: float) -> Solution:
+        basis, matrix = self._on(face)
+        if not len(basis):
+            return Solution(torch.zeros_like(gradient), 0.0, 0.0, True)
+        stiffness = at_rows(basis, scaling.positive(self.hessian.stiffness))
+        eigen = self._spectrum if face is self.face else None
+        eigen = eigen or spectrum(matrix, self._root(basis), stiffness, self.hessian.accuracy)
+        if face is self.face:
+            self._spectrum = eigen
+        slopes = on_host(basis @ self.here.lower(gradient)) @ eigen.axes
+        # Along a flat direction, a slope that is only rounding would call for a long step.
+        influence = math.hypot(*at_rows(basis, self.hessian.stiffness * scaling.sizes(face)))
+        rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * influence
+        rounding += _ERROR_MARGIN * self.hessian.accuracy * math.hypot(*slopes)
+        is_flat = np.abs(eigen.values) <= eigen.errors
+        slopes[is_flat & (np.abs(slopes) <= rounding)] = 0
+        values = np.where(is_flat, np.abs(eigen.values), eigen.values)
+        step, is_newton = _minimize(values, eigen.levels, is_flat, slopes, radius)
+        vector = beside(basis, eigen.axes @ step) @ basis
+        curvature = float(values @ step**2)
+        return Solution(vector, curvature, float(np.linalg.norm(step)), is_newton)
+
+    def _root(self, basis: Tensor) -> Array:
+        """R with RRᵀ = WPW."""
+        widths = at_rows(basis, self.widths)
+        if self.precondition is None:
+            return widths
+        images = torch.stack([self.precondition(self.here.point, v) for v in basis])
+        matrix = on_host(images @ self.here.lower(basis).T)
+        try:
+            return widths[:, None] * np.linalg.cholesky((matrix + matrix.T) / 2)
+        except np.linalg.LinAlgError:
+            raise NoHessian from None
+
+    @np.errstate(all="ignore")
+    def negative_curvature(self, face: Face) -> tuple[Tensor, float] | None:
+        basis, matrix = self._on(face)
+        if not len(basis):
+            return None
+        stiffness = at_rows(basis, scaling.positive(self.hessian.stiffness))
+        eigen = spectrum(matrix, 1 / stiffness, stiffness, self.hessian.accuracy)
+        if not eigen.values[0] < -eigen.errors[0]:
+            return None
+        return beside(basis, eigen.axes[:, 0]) @ basis, float(eigen.values[0])
+
+
+def _minimize(
+    values: Array, levels: Array, is_flat: Array, slopes: Array, radius: float
+) -> tuple[Array, bool]:
+    """The step in the eigenbasis, and whether it is Newton's.
+
+    Beside a curved valley of minimizers, as a symmetry makes, some eigenvalues are negative by
+    about the gradient's norm. Following them to the boundary would spoil the fast convergence, so
+    the step treats them as positive, and as large as that norm.
+    """
+    slope = math.hypot(*slopes)
+    is_convex = np.all(-values <= np.minimum(_FAINT * levels, slope / _FAINT))
+    convex = np.where(values < 0, np.maximum(-values, slope), values)
+    if radius == math.inf:
+        is_endless = is_flat & (np.abs(slopes) > values)
+        step = -np.where(is_endless | (slopes == 0), np.sign(slopes), slopes / convex)
+        if is_convex:
+            return step, not is_endless.any()
+        radius = max(math.hypot(*step), _LEAST_LENGTH)
+    elif is_convex:
+        step, is_inside = minimize_in_ball(convex, slopes, radius)
+        if is_inside:
+            return step, True
+    return minimize_in_ball(values, slopes, radius)

@@ -1,0 +1,211 @@
+"""Products with the Riemannian Hessian: by autograd, or by differences of gradients."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry.base import safe_row_norm
+from ..objective.closure import Objective
+from ..objective.graph import GradientGraph, lacks_derivative
+from ..objective.ranks import Topic
+from ..space.face import Face
+from ..space.iterate import Iterate
+from . import scaling
+
+# Where the loss fails, or the bounds are too narrow, a difference is shortened by this factor.
+_SHORTENING, _MOST_SHORTENINGS = 0.01, 3
+# Autograd is doubted if it is off by eps to this power. It is overruled if a second difference,
+# over a shorter step, is this many times nearer to the first than to autograd.
+_DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
+# Rounding gives a stiffness of up to this many times the root of the products' accuracy.
+_ROUNDING_MARGIN = 30
+_SEED = 1_618_033
+
+
+class NoHessian(Exception):
+    """A product cannot be had, or is not finite."""
+
+
+class OutOfEvaluations(NoHessian):
+    """A product would take the evaluation that a trial step needs."""
+
+
+class Hessian:
+    """v ↦ Hess f[v] at one point, on the face of its bounds.
+
+    Args:
+        stiffness: A guess, for the length of a difference; see `scaling`.
+        loss_scale: A large change of the loss, for the same purpose.
+
+    Attributes:
+        is_exact: Whether products come from autograd. It turns False if that refuses one.
+        is_central: Whether a difference takes two evaluations, for a third more of the digits.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        here: Iterate,
+        graph: GradientGraph,
+        stiffness: Tensor | None,
+        loss_scale: float,
+    ) -> None:
+        self.here, self.space, self.face = here, here.space, Face(here)
+        self._objective, self._graph, self._loss_scale = objective, graph, loss_scale
+        # A closure that changes the weights hides that change from autograd.
+        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.projection.is_active
+        self.is_central = True
+        self.stiffness = torch.zeros_like(here.point.x) if stiffness is None else stiffness
+        self._spacing: tuple[Tensor, scaling.Spacing] | None = None
+        self._generator = torch.Generator().manual_seed(_SEED)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error to expect of a product."""
+        eps = self.space.eps
+        if self.is_exact and self.space.tuned:
+            return eps
+        return eps ** (2 / 3 if self.is_exact or self.is_central else 1 / 2)
+
+    @property
+    def affordable(self) -> float:
+        """How many products the budget allows."""
+        spare = self._objective.remaining - 1
+        return math.inf if self.is_exact else spare / (1 + self.is_central)
+
+    @property
+    def spacing(self) -> scaling.Spacing:
+        if self._spacing is None or self._spacing[0] is not self.stiffness:
+            spacing = scaling.Spacing(self.face, self.stiffness, self._loss_scale)
+            self._spacing = self.stiffness, spacing
+        return self._spacing[1]
+
+    def random_vector(self) -> Tensor:
+        """A tangent vector that is the same on all ranks, and leaves torch's own stream alone."""
+        x = self.here.point.x
+        values = torch.randn(len(x), dtype=x.dtype, generator=self._generator, device="cpu")
+        return self.face.project(values.to(x.device))
+
+    def __call__(self, v: Tensor) -> Tensor:
+        product = self._by_autograd(v) if self.is_exact else None
+        if product is None:
+            self.is_exact, product = False, self._by_difference(v)
+        return self.face.hessian(v, product)
+
+    def check_autograd(self) -> None:
+        """Turn to differences if they contradict autograd.
+
+        It silently leaves out the second derivative of what is detached, or computed outside torch.
+        """
+        if not self.is_exact or self._objective.remaining < 6:
+            return
+        # Where autograd has found no curvature, the size of a product supplies the units.
+        stiffness = self.stiffness
+        if not stiffness.all():
+            row = self(self.random_vector() / scaling.positive(stiffness))
+            stiffness = stiffness.where(stiffness > 0, self.face.lengths(row))
+        v = self.random_vector() / scaling.positive(stiffness)
+        exact = self(v)
+        if not (self.is_exact and exact.isfinite().all()):
+            self.is_exact = False
+            return
+        first = self.face.hessian(v, self._by_difference(v))
+        units = scaling.positive(stiffness.where(stiffness > 0, self.face.lengths(first)))
+
+        def norm(product: Tensor) -> float:
+            return safe_row_norm(product / units).item()
+
+        if norm(first - exact) > self.space.eps**_DOUBTFUL * norm(first):
+            second = self.face.hessian(v, self._by_difference(v, _SECOND_STEP))
+            self.is_exact = not _NEARER * norm(second - first) < norm(second - exact)
+
+    def discount_rounding(self) -> None:
+        """Give the largest stiffness to each entry whose own is only rounding.
+
+        A bias before BatchNorm is one. It would pass for an entry in huge units, and be sent far
+        away. What gives it away is that its products are not linear to their usual accuracy.
+        """
+        stiffness, largest = self.stiffness, self.stiffness.amax()
+        influence = scaling.sizes(self.face) * stiffness
+        noise = _ROUNDING_MARGIN * self.accuracy**0.5
+        is_faint = (stiffness > 0) & (stiffness < noise * largest)
+        is_faint &= influence <= noise * influence.amax()
+        if self.affordable < 4 or not is_faint.any():
+            return
+        probed = scaling.positive(stiffness).where(~is_faint, largest)
+        u, w = self.random_vector() / probed, self.random_vector() / probed
+        hu, hw = self(u), self(w)
+        errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
+        is_rounding = is_faint & (errors > self.accuracy**0.75 * stiffness)
+        self.stiffness = stiffness.where(~is_rounding, largest)
+
+    def _by_autograd(self, v: Tensor) -> Tensor | None:
+        """The Euclidean product, or `None` if an operation has no second derivative."""
+        objective, space, point = self._objective, self.space, self.here.point
+        objective.place(point.x)
+        if self._on_any_rank(not self._graph.is_current):
+            self._reserve_evaluation()
+            objective.at(point, point, None)
+        vectors, products = space.layout.tensors(space.decode(point, v)), None
+        try:
+            if self._graph.is_current:
+                products = objective.calls.replay.call(
+                    lambda: self._graph.product(space.params, vectors)
+                )
+        except RuntimeError as error:
+            if not lacks_derivative(error):
+                raise
+        if self._on_any_rank(products is None) or products is None:
+            return None
+        product = space.layout.gather(products)
+        if objective.calls.ranks.group is not None:
+            objective.calls.ranks.average(product, space.params)
+        if objective.sign < 0:
+            product = -product
+        return product if objective.decay is None else product.addcmul(objective.decay, v)
+
+    def _by_difference(self, v: Tensor, share: float = 1.0) -> Tensor:
+        steps = self.spacing.steps(self.is_central)
+        speed = (self.face.lengths(v) / steps).amax().item()
+        if speed == 0:
+            return torch.zeros_like(v)
+        if not speed < math.inf:
+            raise NoHessian
+        for _ in range(_MOST_SHORTENINGS):
+            if (change := self._gradient_change(v / speed * share)) is not None:
+                return change * (speed / share)
+            share *= _SHORTENING
+        raise NoHessian
+
+    def _gradient_change(self, step: Tensor) -> Tensor | None:
+        """The change of the Euclidean gradient for each such step, from points within bounds."""
+        span = 2 if self.is_central else 1
+        ahead, behind = step, (1 - span) * step
+        if self.space.has_bounds:
+            shift = self.face.shift_inside(ahead, behind)
+            if shift.isnan().any():
+                return None
+            ahead, behind = ahead + shift, behind + shift
+        first, second = self._gradient_after(ahead), self._gradient_after(behind)
+        return None if first is None or second is None else (first - second) / span
+
+    def _gradient_after(self, step: Tensor) -> Tensor | None:
+        if not step.any():
+            return self.here.euclidean
+        self._reserve_evaluation()
+        arrival = self.space.path(self.here.point, step).at(1.0, 1.0)
+        self._graph.is_wanted = False
+        try:
+            result = arrival and self._objective.at(self.here.point, arrival[0], None)
+        finally:
+            self._graph.is_wanted = True
+        return result[0].euclidean if result and result[0].is_finite else None
+
+    def _reserve_evaluation(self) -> None:
+        if self._objective.remaining < 2:
+            raise OutOfEvaluations
+
+    def _on_any_rank(self, flag: bool) -> bool:
+        ranks = self._objective.calls.ranks
+        return flag if ranks.group is None else any(ranks.exchange(Topic.TRIAL, flag)[0])

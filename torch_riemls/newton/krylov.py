@@ -1,0 +1,154 @@
+"""The model of a large problem, which holds a few vectors and no matrix."""
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..space.face import Face
+from . import lanczos, scaling
+from .hessian import Hessian, NoHessian, OutOfEvaluations
+from .model import Model, Solution
+
+_MOST_PRODUCTS, _PRODUCTS_PER_ENTRY = 1000, 5
+# The residual must fall by this factor, or by the gradient's own fall to this power, which gives
+# convergence of the order 1.5. With the power 1, flat directions would derail the iteration
+# (Rebjock and Boumal, "Fast convergence of trust-regions to non-isolated minima", 2024).
+_LEAST_REDUCTION, _FORCING_POWER = 0.1, 0.5
+
+# Row norms are estimated from so many products. Those of a curved point average over its entries.
+_PROBES_OF_ENTRIES, _PROBES_OF_POINTS = 8, 2
+# Within the first factor of the median they may differ by chance. Beyond it by the second, they
+# call for another pass.
+_CHANCE, _UNEVEN, _MOST_PASSES = 3.0, 10.0, 10
+# Estimating them may take this share of what the budget allows.
+_BUDGET_SHARE = 0.25
+
+
+def equilibrate(hessian: Hessian) -> None:
+    """Set the `stiffness` D so that the rows of D⁻¹HD⁻¹ have norms near 1.
+
+    A row's norm is the root mean square of its products with random vectors. See Bradley and
+    Murray, "Matrix-free approximate equilibration" (2011).
+    """
+    face = hessian.face
+    has_entries = any(block.is_plain for block in face.space.blocks)
+    probes = _PROBES_OF_ENTRIES if has_entries else _PROBES_OF_POINTS
+    for _ in range(_MOST_PASSES):
+        if probes > _BUDGET_SHARE * hessian.affordable:
+            break
+        stiffness = scaling.positive(hessian.stiffness)
+        inputs = outputs = torch.zeros_like(stiffness)
+        for _ in range(probes):
+            v = face.project(hessian.random_vector().sign())
+            inputs = inputs.hypot(face.lengths(v))
+            outputs = outputs.hypot(face.lengths(hessian(v / stiffness) / stiffness))
+        logs = (outputs / inputs).log()
+        logs = logs.where(logs.isfinite(), math.nan)  # of entries that are held, or unused
+        level = logs.nanmedian().nan_to_num(0)
+        excess = torch.nn.functional.softshrink((logs - level).nan_to_num(0), math.log(_CHANCE))
+        hessian.stiffness = stiffness * ((level + excess) / 2).exp()
+        if excess.abs().amax() < math.log(_UNEVEN):
+            break
+    hessian.discount_rounding()
+
+
+class KrylovModel(Model):
+    """Conjugate gradients, cut off at the boundary (Steihaug, SIAM J. Numer. Anal. 20, 1983).
+
+    Args:
+        progress: The gradient's norm, as a share of the largest on this loss.
+    """
+
+    def __init__(self, hessian: Hessian, progress: float) -> None:
+        super().__init__(hessian)
+        self.widths = scaling.balanced_widths(self.face, hessian.stiffness)
+        self._forcing = min(_LEAST_REDUCTION, progress**_FORCING_POWER)
+        self._most_products = min(_MOST_PRODUCTS, _PRODUCTS_PER_ENTRY * len(self.widths))
+        self._last: Solution | None = None
+
+    def product(self, v: Tensor) -> Tensor:
+        return self.hessian(v)
+
+    def _preconditioned(self, face: Face, v: Tensor) -> Tensor:
+        if self.precondition is None:
+            return (self.widths * v).mul_(self.widths)
+        return face.project(self.widths * self.precondition(self.here.point, self.widths * v))
+
+    def _target(self) -> float:
+        """The squared residual at which to stop. Below the gradient's rounding it means nothing."""
+        face = self.face
+        sizes = scaling.sizes(face) * scaling.point_shares(face)
+        rounding = face.project(face.space.eps * self.hessian.stiffness.square() * sizes)
+        start, floor = (
+            face.inner(v, self._preconditioned(face, v)) for v in (self.gradient, rounding)
+        )
+        forcing = max(self._forcing, self.hessian.accuracy)
+        return max(forcing**2 * start, min(floor, _LEAST_REDUCTION**2 * start))
+
+    def solve(self, face: Face, gradient: Tensor, radius: float) -> Solution:
+        if face is not self.face:
+            return self._iterate(face, gradient, radius)
+        if self._last is None:
+            self._last = self._iterate(face, gradient, radius)
+            return self._last
+        # After a failure, shorten the step (Nocedal and Yuan, 1998) and spare the products.
+        vector, curvature, norm, _ = self._last
+        share = radius / norm
+        return Solution(share * vector, share * share * curvature, radius, False)
+
+    def _iterate(self, face: Face, gradient: Tensor, radius: float) -> Solution:
+        """ss, sp and pp are the products of the step s and the direction p in the region's norm."""
+        step = torch.zeros_like(gradient)
+        square = face.inner(gradient, self._preconditioned(face, gradient))
+        if not 0 <= square < math.inf:
+            raise NoHessian
+        # The loss is divided by this, so that the vectors stay within the dtype's range.
+        unit = max(math.sqrt(square), face.space.tiny)
+        target, residual = self._target() / unit / unit, gradient / unit
+        direction = -self._preconditioned(face, residual)
+        size = pp = square / unit / unit
+        ss = sp = curvature = 0.0
+        is_newton = False
+        with suppress(OutOfEvaluations):
+            for _ in range(self._most_products):
+                if size <= target:
+                    break
+                product = self.hessian(direction) / unit
+                bend = face.inner(direction, product)
+                if not math.isfinite(bend):
+                    raise NoHessian
+                t = size / bend if bend > 0 else math.inf
+                is_cut = t == math.inf or ss + t * (2 * sp + t * pp) >= radius * radius
+                if is_cut and radius == math.inf:
+                    t = size / abs(bend) if bend else 0.0
+                elif is_cut:
+                    room = max(radius * radius - ss, 0.0)
+                    t = room / (sp + math.sqrt(sp * sp + pp * room))
+                step.add_(direction, alpha=t)
+                ss, curvature = ss + t * (2 * sp + t * pp), curvature + t * t * bend * unit
+                if is_cut:
+                    return Solution(step, curvature, math.sqrt(ss), False)
+                residual = residual.add(product, alpha=t)
+                scaled = self._preconditioned(face, residual)
+                last, size = size, face.inner(residual, scaled)
+                beta = size / last
+                direction = direction.mul(beta).sub_(scaled)
+                sp, pp = beta * (sp + t * pp), size + beta * beta * pp
+            is_newton = True
+        return Solution(step, curvature, math.sqrt(ss), is_newton)
+
+    def negative_curvature(self, face: Face) -> tuple[Tensor, float] | None:
+        hessian, stiffness = self.hessian, scaling.positive(self.hessian.stiffness)
+        hessian.is_central = True
+        found = lanczos.negative_direction(
+            lambda v: face.project(hessian(v / stiffness)) / stiffness,
+            face.inner,
+            face.project(hessian.random_vector()),
+            resolution=max(face.space.eps**0.5, hessian.accuracy),
+            most_steps=self._most_products,
+        )
+        if found is None:
+            return None
+        return (v := found / stiffness), face.inner(v, hessian(v))

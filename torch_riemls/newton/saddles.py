@@ -1,0 +1,52 @@
+"""Leaves a stationary point along a direction of negative curvature."""
+
+import math
+
+from torch import Tensor
+
+from ..descent.outcome import Step
+from ..descent.run import Run
+from .model import Model
+from .trial import Trial
+
+# The first trial promises at least this many times the loss's noise.
+_VISIBLE = 100
+# A trial must gain this share of its promise. Each is shorter than the last by the given factor.
+_LEAST_RATIO, _SHRINKING, _MOST_TRIALS = 0.25, 0.25, 30
+
+
+def escape(run: Run, model: Model, length: float) -> Step | None:
+    """A step that lowers the loss as the curvature predicts, or `None` at a minimizer.
+
+    Args:
+        length: That of the first trial, in the model's `widths`.
+    """
+    faces = [model.face]
+    if model.face.space.has_bounds:  # the bounds may block one direction, and leave another open
+        faces.append(model.face.holding(model.face.on_boundary()))
+    for face in faces:
+        found = model.negative_curvature(face)
+        if found is None or not found[1] < 0:
+            return None
+        if step := _search(run, model, *found, length):
+            return step
+    return None
+
+
+def _search(run: Run, model: Model, v: Tensor, curvature: float, length: float) -> Step | None:
+    face, noise = model.face, run.objective.noise_at(run.here)
+    norm = math.sqrt(abs(face.inner(v / model.widths, v / model.widths)))
+    t = max(length / norm, math.sqrt(2 * _VISIBLE * noise / -curvature))
+    t = -t if face.inner(v, model.gradient) > 0 else t
+    least_gain = face.space.eps * abs(run.here.loss) + face.space.tiny
+    for _ in range(_MOST_TRIALS):
+        if not -curvature * t * t / 2 > least_gain:
+            break
+        for side in (t, -t) if face.space.has_bounds else (t,):
+            step, stopped = face.clip(side * v)
+            bend = face.inner(step, model.product(step)) if stopped.any() else curvature * t * t
+            trial = Trial(run, step, bend)
+            if bend < 0 and trial.descends and trial.ratio() > _LEAST_RATIO:
+                return trial.take()
+        t *= _SHRINKING
+    return None

@@ -1,0 +1,78 @@
+"""The units of each entry, from its size and from its *stiffness* D = √|Hᵢᵢ|.
+
+All vectors here are constant on each point of a curved manifold, whose size counts as 1. So a
+product with one keeps a tangent vector tangent.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry.base import safe_row_norm
+from ..space.face import Face
+
+# An entry near zero may change the loss by as much as this share of the most influential one would.
+_LEAST_INFLUENCE = 1e-2
+# Until the stiffness is known, an entry counts as at least this share of the largest.
+_LEAST_SIZE = 1e-3
+
+
+def _is_plain(face: Face) -> Tensor:
+    return face.space.plain_part(torch.ones_like(face.here.point.x)).bool()
+
+
+def sizes(face: Face) -> Tensor:
+    return face.here.point.x.abs().where(_is_plain(face), 1)
+
+
+def positive(stiffness: Tensor) -> Tensor:
+    """An entry in which the loss is straight takes the largest stiffness, as the cautious guess."""
+    largest = stiffness.amax()
+    return stiffness.where(stiffness > 0, largest.where(largest > 0, 1))
+
+
+def relative_widths(face: Face, stiffness: Tensor) -> Tensor:
+    """A long move for each entry: its own size, or what its stiffness allows if it is near zero.
+
+    An entry of exactly zero says nothing of its size, so its own Newton step stands in.
+    """
+    stiffness, size = positive(stiffness), sizes(face)
+    newton = face.lengths(face.here.gradient) / stiffness / stiffness
+    influence = (size.maximum(newton) * stiffness).amax()
+    least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / stiffness
+    return size.where(size > 0, newton).maximum(least).where(_is_plain(face), 1)
+
+
+def balanced_widths(face: Face, stiffness: Tensor) -> Tensor:
+    """Widths in proportion to 1/D, which precondition. A step of norm 1 is as long as the point."""
+    stiffness, shares = positive(stiffness), point_shares(face)
+    size = safe_row_norm(shares * sizes(face) * stiffness)
+    slope = safe_row_norm(shares * face.lengths(face.here.gradient) / stiffness)
+    influence = size.maximum(slope)
+    return influence.where(influence > 0, 1) / stiffness
+
+
+def point_shares(face: Face) -> Tensor:
+    """The weights with which each point counts once in a norm."""
+    return face.sum_by_point(torch.ones_like(face.here.point.x)).rsqrt()
+
+
+class Spacing:
+    """How far a difference of gradients may move each entry.
+
+    The loss keeps its shape over a *reach* of at most the entry's width, and at most the distance
+    at which it changes by `loss_scale`. The step balances that against the entry's rounding.
+    """
+
+    def __init__(self, face: Face, stiffness: Tensor, loss_scale: float) -> None:
+        size, self._eps = sizes(face), face.space.eps
+        self.reach = size.maximum(_LEAST_SIZE * size.amax()).where(size > 0, 1)
+        if stiffness.any():
+            widths = relative_widths(face, stiffness)
+            natural = (loss_scale or math.inf) ** 0.5 / positive(stiffness)
+            self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
+        self._rounding = self._eps * (size / self.reach).clamp_min(1)
+
+    def steps(self, is_central: bool) -> Tensor:
+        return self.reach * self._rounding ** (1 / 3 if is_central else 1 / 2)

@@ -1,0 +1,104 @@
+"""Keeps the autograd graph of a closure's gradient, from which exact Hessian products come."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import exceptions
+from .calls import Closure
+
+
+class GradientGraph:
+    """Wraps a closure, and calls `backward` for it if it has not done so itself.
+
+    Args:
+        touches_others: Whether `backward` may also leave gradients on tensors other than these.
+
+    Attributes:
+        is_wanted: While it is False, calls make no graph.
+        is_offered: Whether any call has given one. An ordinary `backward` in the closure does not.
+    """
+
+    def __init__(
+        self, closure: Closure, params: Sequence[Tensor], touches_others: bool = True
+    ) -> None:
+        self.is_wanted, self.is_offered = True, False
+        self._closure, self._params = closure, params
+        self._touches_others = touches_others
+        self._gradients: dict[Tensor, Tensor] = {}
+        self._versions: list[int] | None = None
+
+    def __call__(self) -> Any:
+        self.release()
+        loss = self._closure()
+        if any(param.grad is not None for param in self._params):
+            # The closure may have called `backward(create_graph=True)`.
+            if any(param.grad is not None and param.grad.requires_grad for param in self._params):
+                self._keep({p: p.grad for p in self._params if p.grad is not None})
+                return loss.detach() if isinstance(loss, Tensor) else loss
+        elif isinstance(loss, Tensor) and loss.requires_grad and loss.numel() == 1:
+            self._differentiate(loss)
+            return loss.detach()
+        return loss
+
+    def _differentiate(self, loss: Tensor) -> None:
+        params = [param for param in self._params if param.requires_grad]
+        inputs = None if self._touches_others else params
+        gradients = None
+        if self.is_wanted and params:
+            try:
+                gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
+            except RuntimeError as error:  # as from compiled code
+                if not lacks_derivative(error):
+                    raise
+        if gradients is None:
+            loss.backward(inputs=inputs)
+            return
+        found = {p: g for p, g in zip(params, gradients, strict=True) if g is not None}
+        if len(found) < len(params):  # a reentrant checkpoint shows its parameters only to this
+            with suppress(RuntimeError):
+                loss.backward(retain_graph=True, inputs=inputs)
+        self._keep(found)
+
+    def _keep(self, gradients: dict[Tensor, Tensor]) -> None:
+        for param, gradient in gradients.items():
+            param.grad = gradient.detach().clone()
+        self._gradients = {p: g for p, g in gradients.items() if g.requires_grad}
+        self._versions, self.is_offered = self._current_versions(), True
+
+    def _current_versions(self) -> list[int]:
+        return [param._version for param in self._params]  # noqa: SLF001
+
+    @property
+    def is_current(self) -> bool:
+        """Whether there is a graph, and the parameters have not been written since it was made."""
+        return self._versions == self._current_versions()
+
+    def product(self, params: Sequence[Tensor], vectors: Sequence[Tensor]) -> list[Tensor]:
+        """The Euclidean Hessian times a vector, with one tensor for each of these parameters."""
+        used = [i for i, param in enumerate(params) if param in self._gradients]
+        if not used:  # the loss is linear
+            return [torch.zeros_like(param) for param in params]
+        products = torch.autograd.grad(
+            [_dense(self._gradients[params[i]]) for i in used],
+            params,
+            [vectors[i] for i in used],
+            retain_graph=True,
+            materialize_grads=True,
+        )
+        return [_dense(product) for product in products]
+
+    def release(self) -> None:
+        self._gradients, self._versions = {}, None
+
+
+def lacks_derivative(error: RuntimeError) -> bool:
+    """Whether autograd has refused an operation, as opposed to the machine having failed."""
+    return isinstance(error, NotImplementedError) or exceptions.may_be_caused_by_weights(error)
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    return tensor if tensor.layout is torch.strided else tensor.to_dense()

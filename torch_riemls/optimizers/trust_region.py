@@ -1,0 +1,108 @@
+"""Newton's method in a trust region."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .. import arguments
+from ..descent.outcome import Ending
+from ..descent.run import Settings
+from ..directions.base import Direction
+from ..linesearch import StrongWolfe
+from ..newton.region import Region
+from ..newton.stepper import SearchedNewton, TrustRegion
+from ..objective.calls import Calls, Closure
+from ..objective.graph import GradientGraph
+from ..space.face import check_bounds_are_supported
+from ..space.product import Space
+from .base import LineSearchOptimizer, Options, loop_options
+from .groups import Groups
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+# For each choice of `subproblem`, the most entries for which the whole Hessian is formed.
+_MOST_DENSE = {"auto": 100, "exact": math.inf, "cg": 0}
+
+
+class RiemannianTrustRegion(LineSearchOptimizer):
+    """Newton's method in a trust region (Absil, Baker and Gallivan, 2007).
+
+    Each step s minimizes ⟨grad f, s⟩ + ½⟨s, Hess f[s]⟩ within a scaled radius, which grows while
+    the loss falls as predicted. It leaves saddles, and converges only where it finds no negative
+    curvature. With `line_search`, it searches along the Newton direction instead.
+
+    Products with the Hessian are exact under `minimize`, and with a closure that returns the loss
+    without calling `backward`. Otherwise they are differences of gradients, which cost
+    evaluations. See `LineSearchOptimizer` for the remaining options.
+
+    Args:
+        lr: Scales the first radius.
+        subproblem: `"exact"` forms the whole Hessian, and `"cg"` runs truncated conjugate gradients
+            in the memory of a few vectors. `"auto"` is the first for up to 100 entries.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.nn.Parameter(torch.zeros(()))  # on a maximum, where the gradient is zero
+        >>> optimizer = RiemannianTrustRegion([x])
+        >>> _ = optimizer.step(lambda: (x**2 - 1) ** 2)
+        >>> optimizer.report.converged, round(abs(x.item()), 5)
+        (True, 1.0)
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        subproblem: str = "auto",
+        **options: "Unpack[Options]",
+    ) -> None:
+        self._subproblem = arguments.choice("subproblem", subproblem, _MOST_DENSE)
+        self._searches = options.get("line_search") is not None
+        self._graph: GradientGraph | None = None
+        defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
+        # The default search serves only where the Hessian cannot, along the gradient.
+        super().__init__(params, defaults, StrongWolfe(), **options)
+
+    def make_direction(self, space: Space, history_size: int | None) -> Direction:
+        check_bounds_are_supported(space)
+        return Region()
+
+    def method_name(self) -> str:
+        return "RiemannianTrustRegion"
+
+    def _begin_step(self, closure: Closure | None) -> Groups:
+        if closure is None:
+            raise ValueError(
+                "RiemannianTrustRegion must evaluate the loss to learn its curvature: call "
+                "step(closure), with a closure that computes the loss and returns it."
+            )
+        return super()._begin_step(closure)
+
+    def _run_with_closure(
+        self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
+    ) -> Calls:
+        assert closure is not None
+        self._graph = graph = GradientGraph(closure, groups.params)
+        try:
+            return super()._run_with_closure(graph, groups, run)
+        finally:
+            graph.release()
+            self._graph = None
+
+    def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
+        assert self._graph is not None
+        settings = super()._settings(groups, rates, space)
+        kind = SearchedNewton if self._searches else TrustRegion
+        settings.stepper = kind(self._graph, _MOST_DENSE[self._subproblem])
+        return settings
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_graph": None}  # a callback may save during a step
