@@ -50,6 +50,11 @@ def is_stalled(idle_evaluations: Value, iterations: Value) -> Value:
     return idle_evaluations >= _PATIENCE + iterations // _ITERATIONS_PER_EXTRA_EVALUATION
 
 
+def is_unbounded(distance: Value, tiny: float) -> Value:
+    """Whether the loss has fallen over a step that is about the longest that the dtype allows."""
+    return distance >= tiny**-0.5 / 10
+
+
 def is_within_rounding(loss: Value, grad_norm: Value, first_loss: Value, eps: float) -> Value:
     """Whether loss and gradient are mere rounding, beside the size of the first loss.
 
@@ -91,6 +96,8 @@ _SLOPE_RISE = 10
 # quartic's 1/512. Beside a kink it has made none of it, or all.
 INNER_SHARE = 1 / 8
 _LEAST_INNER_RISE, _MOST_INNER_RISE = 1e-3, 0.5
+# Beyond a kink the slope has at least this share of its size. Beyond a pole it has far less.
+_LEAST_OPPOSITE_SLOPE = 1 / 200
 
 
 def turns_upward(initial_slope: Value, slope: Value) -> Value:
@@ -107,12 +114,13 @@ def rises_gradually(initial_slope: Value, inner_slope: Value, outer_slope: Value
     return (inner >= _LEAST_INNER_RISE * outer) & (inner <= _MOST_INNER_RISE * outer)
 
 
-def is_opposite(slope: Value, grad_norm: Value, eps: float) -> Value:
-    """Whether the gradient at a probe points straight back, given the slope along a unit vector.
+def is_opposite(initial_slope: Value, slope: Value, grad_norm: Value, eps: float) -> Value:
+    """Whether the gradient at a probe points straight back, given the slopes along a unit vector.
 
     Zero then lies between two gradients, which makes a kink between them a minimum.
     """
-    return (slope > 0) & (slope >= (1 - eps**RELIABLE_DIGITS) * grad_norm)
+    is_comparable = slope >= _LEAST_OPPOSITE_SLOPE * -initial_slope
+    return is_comparable & (slope >= (1 - eps**RELIABLE_DIGITS) * grad_norm)
 
 
 # Restarts.
@@ -121,3 +129,10 @@ def is_opposite(slope: Value, grad_norm: Value, eps: float) -> Value:
 IDLE_RESTARTS = 2
 # A run that fails is given a rescaled restart if its entries differ in size by this factor.
 UNEVEN_SIZES = 1e3
+# A restart is leaving a plateau if ⟨g,Dg⟩ grows by this factor, though the loss shows nothing yet.
+_STEEPENING = 1e6
+
+
+def has_gained(decrease: Value, noise: Value, promise: Value, first_promise: Value) -> Value:
+    """Whether a restart has achieved anything. The promises are ⟨g,Dg⟩, now and at its start."""
+    return (decrease > VISIBLE * noise) | (promise > _STEEPENING * first_promise)

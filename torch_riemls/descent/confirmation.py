@@ -24,13 +24,15 @@ def review(run: Run, end: Ending) -> Ending | None:
     if not ending.is_dead_end(end):
         return end
     if end is ending.APPARENT_MINIMUM and run.memory.progress.seems_converged:
-        end = stationarity.test(run.objective, run.here) or end
+        found = stationarity.test(run.objective, run.here)
+        end = found if found is ending.PRECISION_USED_UP else end
     if end in (ending.PRECISION_USED_UP, ending.DRIFTING):
         return _finish(run, end)
 
     last, here = run.memory.progress.restarts, run.here
     noise = run.objective.noise_at(here)
-    has_gained = last.loss - here.loss > criteria.VISIBLE * noise
+    promise = 0.0 if last.scales is None else float(scales.promise(last.scales, here.gradient))
+    has_gained = criteria.has_gained(last.loss - here.loss, noise, promise, last.promise)
     is_apparent = end is ending.APPARENT_MINIMUM or (last.is_apparent and not has_gained)
     record = Restarts(here.loss, 0 if has_gained else last.idle + 1, is_apparent)
     if record.idle >= criteria.IDLE_RESTARTS:
@@ -48,7 +50,8 @@ def review(run: Run, end: Ending) -> Ending | None:
     if measured.is_rounding:
         return _finish(run, ending.PRECISION_USED_UP)
     record.scales = measured.diagonal
-    record.is_apparent |= float(measured.promise) <= noise
+    record.promise = float(scales.promise(measured.diagonal, here.gradient))
+    record.is_apparent |= float(measured.gain) <= noise
     _restart(run, record)
     return None
 

@@ -5,6 +5,7 @@ Asking the user's stopping rule does bring the report and the parameters up to d
 
 import math
 
+from .. import criteria
 from ..objective import endings
 from ..objective.calls import Calls
 from ..report import Status
@@ -18,6 +19,7 @@ APPARENT_MINIMUM = Ending(Status.CONVERGED, "no step along the gradient lowers t
 SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
+UNBOUNDED = Ending(Status.SEARCH_FAILED, "the loss still falls at the end of the dtype's range")
 
 
 def not_finite(what: str) -> Ending:
@@ -82,6 +84,8 @@ def _test_convergence(run: Run) -> Ending | None:
         return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
     if min(run.last_distance, abs(run.report.loss_change)) < settings.tolerance_change:
         return Ending(Status.CONVERGED, "the change is within tolerance_change")
+    if run.report.iterations and criteria.is_unbounded(run.last_distance, here.space.tiny):
+        return UNBOUNDED
     progress = run.memory.progress
     if progress.has_converged:
         return DRIFTING if progress.drift.is_drifting else PRECISION_USED_UP

@@ -79,7 +79,9 @@ class ZeroMinimum:
         )
 
     def is_within_rounding(self, here: Iterate) -> bool:
-        return criteria.is_within_rounding(here.loss, here.grad_norm, self.peak_loss, here.space.eps)
+        return criteria.is_within_rounding(
+            here.loss, here.grad_norm, self.peak_loss, here.space.eps
+        )
 
 
 @dataclass
@@ -145,12 +147,14 @@ class Restarts:
         idle: The restarts before it that have gained nothing, in a row.
         is_apparent: Whether the point has seemed a minimum since the loss last fell visibly.
         scales: The last restart's diagonal preconditioner, if it has one.
+        promise: With them, ⟨g,Dg⟩ where it began.
     """
 
     loss: float = math.inf
     idle: int = 0
     is_apparent: bool = False
     scales: Tensor | None = None
+    promise: float = math.inf
 
 
 @dataclass

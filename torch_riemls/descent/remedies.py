@@ -3,6 +3,7 @@
 import math
 
 from .. import criteria
+from ..report import Status
 from . import ending, stationarity
 from .memory import Memory
 from .outcome import Ending, Outcome, Step
@@ -22,8 +23,14 @@ def after_failure(run: Run, search: Search) -> Outcome:
     for remedy in _REMEDIES:
         if outcome := remedy(run, searches) or ending.test_budget(run):
             return outcome
-    too_short = searches[-1].phi.reached_min_step
-    return ending.give_up(run, ending.STEP_TOO_SMALL if too_short else ending.SEARCH_FAILED)
+    search = searches[-1]
+    # The trials that failed along the gradient are evidence too.
+    tried = [size for size, (value, _) in search.phi.trials.items() if value < math.inf]
+    end = _test_stationarity(run, min(tried, default=math.inf) * search.ray.length)
+    if end.status is Status.CONVERGED:
+        return end
+    end = ending.STEP_TOO_SMALL if search.phi.reached_min_step else end
+    return ending.test_budget(run) or ending.give_up(run, end)
 
 
 def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
@@ -56,7 +63,8 @@ def _test_stationarity_early(run: Run, searches: list[Search]) -> Outcome | None
         search.relies_on_memory
         and abs(search.line.initial_step * search.ray.slope) < search.ray.noise
     ):
-        return _test_stationarity(run)
+        end = _test_stationarity(run)
+        return end if end.status is Status.CONVERGED else None
     return None
 
 
@@ -70,19 +78,7 @@ def _search_along_gradient(run: Run, searches: list[Search]) -> Outcome | None:
     return searches[-1].find_step() or _take_best_trial(run, searches)
 
 
-def _test_stationarity_at_last(run: Run, searches: list[Search]) -> Outcome | None:
-    """The trials that failed along the gradient are evidence too."""
-    search = searches[-1]
-    tried = [size for size, (value, _) in search.phi.trials.items() if value < math.inf]
-    return _test_stationarity(run, min(tried, default=math.inf) * search.ray.length)
-
-
-_REMEDIES = (
-    _take_best_trial,
-    _test_stationarity_early,
-    _search_along_gradient,
-    _test_stationarity_at_last,
-)
+_REMEDIES = _take_best_trial, _test_stationarity_early, _search_along_gradient
 
 
 def after_stall(run: Run) -> Outcome | None:
@@ -93,10 +89,13 @@ def after_stall(run: Run) -> Outcome | None:
     stall = run.memory.progress.stall
     if not stall.is_stalled:
         return None
-    if outcome := _test_stationarity(run) or ending.test_budget(run):
-        return outcome
+    end = _test_stationarity(run)
+    if end.status is Status.CONVERGED:
+        return end
+    if spent := ending.test_budget(run):
+        return spent
     if stall.has_restarted:
-        return ending.give_up(run, ending.STALLED)
+        return ending.give_up(run, ending.STALLED if end is ending.STEP_TOO_SMALL else end)
     run.memory.restart()
     stall.record_restart()
     return None
@@ -111,7 +110,7 @@ def after_deep_cuts(memory: Memory) -> None:
         memory.restart()
 
 
-def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Ending | None:
+def _test_stationarity(run: Run, shortest_failure: float = math.inf) -> Ending:
     if not run.objective.calls.has_closure:
-        return None
+        return ending.SEARCH_FAILED
     return stationarity.test(run.objective, run.here, shortest_failure)

@@ -7,18 +7,21 @@ from .. import criteria
 from ..objective.closure import Objective
 from ..space import scales
 from ..space.iterate import Iterate
-from .ending import APPARENT_MINIMUM, PRECISION_USED_UP
+from .ending import APPARENT_MINIMUM, PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL
 from .outcome import Ending
 from .ray import Ray
 
 
-def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> Ending | None:
-    """`None` unless a run that can go no further is at a minimizer along the gradient.
+def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> Ending:
+    """Why a run can go no further, as far as the line along the gradient shows.
 
-    The slope must turn steeply and gradually upward within a short distance, which it does not at
+    For a minimum, the slope must turn steeply and gradually upward within a short distance, which it does not at
     a kink, at a barrier, or if the gradient is wrong. And the decrease to be had before that turn
     must be out of reach: within the loss's noise, or missed by a trial that was short enough to
     find it. One line says little about the others, so most such minima are only apparent.
+
+    Otherwise the steps are too small if the loss turns upward or ends close by. If the slopes go on
+    falling, the search has failed.
 
     Args:
         shortest_failure: The length of the shortest trial that has failed along the gradient.
@@ -27,11 +30,13 @@ def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf
     probes = _Probes(objective, here, shortest_failure)
     is_level = criteria.is_level(here.grad_norm, probes.extent, here.loss, space.eps, space.tiny)
     if not probes.ray.is_finite:
-        return APPARENT_MINIMUM if is_level else None
+        return APPARENT_MINIMUM if is_level else SEARCH_FAILED
     for step in probes.steps():
         if is_level or probes.encloses_minimizer(step):
             return PRECISION_USED_UP if probes.leaves_no_doubt(step) else APPARENT_MINIMUM
-    return APPARENT_MINIMUM if probes.is_sharp_minimum() or probes.is_level_in_tf32() else None
+    if probes.is_sharp_minimum() or probes.is_level_in_tf32():
+        return APPARENT_MINIMUM
+    return STEP_TOO_SMALL if probes.is_blocked else SEARCH_FAILED
 
 
 class _Probes:
@@ -73,6 +78,10 @@ class _Probes:
             self._slopes[step] = self.ray.evaluate(step)[1]
         return self._slopes.get(step, math.nan)
 
+    @property
+    def is_blocked(self) -> bool:
+        return not all(slope < 0 for slope in self._slopes.values())
+
     def _secant_minimizer(self, step: float) -> float:
         return step * self.ray.slope / (self.ray.slope - self._slope(step))
 
@@ -102,9 +111,10 @@ class _Probes:
         """Whether the gradient reverses at a kink, before the loss has fallen visibly."""
         step = self._just_visible
         trial = self.ray.trial(step) if self._slopes.get(step, 0.0) > 0 else None
-        return trial is not None and criteria.is_opposite(
-            self._slopes[step] / self.ray.length, trial.grad_norm, trial.space.eps
-        )
+        if trial is None:
+            return False
+        slope, length = self._slopes[step] / self.ray.length, self.ray.length
+        return criteria.is_opposite(-length, slope, trial.grad_norm, trial.space.eps)
 
     def is_level_in_tf32(self) -> bool:
         """Whether the loss turns upward before it has fallen by more than TF32's rounding."""

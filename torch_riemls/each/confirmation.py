@@ -31,11 +31,13 @@ class Restarts:
     def __init__(self, space: BatchSpace, start: Iterates) -> None:
         self._space = space
         self._loss, self._idle = start.loss, space.full(0)
+        self._scales = self._promise = space.full(1.0)
         self.is_measuring = self._is_apparent = self._is_rescaled = space.full(False)
 
     def review(self, which: Tensor, is_minimum: Tensor, here: Iterates) -> Verdicts:
         """These members can go no further, and some seem to be at a minimum."""
-        has_gained = self._loss - here.loss > criteria.VISIBLE * here.noise
+        promise = scales.promise(self._scales, here.gradient).where(self._is_rescaled, 0)
+        has_gained = criteria.has_gained(self._loss - here.loss, here.noise, promise, self._promise)
         is_apparent = is_minimum | (self._is_apparent & ~has_gained)
         idle = (self._idle + 1).masked_fill_(has_gained, 0)
         is_uneven = scales.are_uneven(here.points.x, self._space.is_plain)
@@ -56,6 +58,9 @@ class Restarts:
         space = self._space
         change = (trial.gradient - here.gradient).where(trial.is_finite, 0)
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)
-        self._is_apparent = self._is_apparent | (self.is_measuring & (found.promise <= here.noise))
+        self._is_apparent = self._is_apparent | (self.is_measuring & (found.gain <= here.noise))
+        self._scales = torch.where(self.is_measuring, found.diagonal, self._scales)
+        promise = scales.promise(found.diagonal, here.gradient)
+        self._promise = torch.where(self.is_measuring, promise, self._promise)
         self.is_measuring = space.full(False)
         return found

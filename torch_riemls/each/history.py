@@ -1,6 +1,6 @@
-"""Two ways to hold each member's curvature pairs, and to apply the BFGS formula with them.
+"""Ways to hold each member's curvature pairs, and to apply the BFGS formula with them.
 
-Both give H = VᵀH′V + ssᵀ/⟨s,y⟩, V = I − ysᵀ/⟨s,y⟩, where H′ is the same for the earlier pairs
+All give H = VᵀH′V + ssᵀ/⟨s,y⟩, V = I − ysᵀ/⟨s,y⟩, where H′ is the same for the earlier pairs
 and at last the diagonal H₀ (Nocedal and Wright, Numerical Optimization, equation 7.19).
 """
 
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ..geometry.base import row_dot
 from .space import BatchSpace
+
+# `RecentPairs` holds from this many pairs to twice as many, which is what `minimize` keeps.
+_GENERATION = 50
 
 
 class Pair(NamedTuple):
@@ -92,3 +95,32 @@ class AllPairs:
         """Hv, for the members that hold a pair."""
         v = v.unsqueeze(-2)
         return ((v @ self._m).mul_(initial.unsqueeze(-2)) @ self._m.mT + v @ self._c).squeeze(-2)
+
+    def copy(self, which: Tensor, other: "AllPairs") -> None:
+        """Give these members the other's pairs."""
+        for mine, theirs in ((self._m, other._m), (self._c, other._c)):
+            torch.where(which.unsqueeze(-1), theirs, mine, out=mine)
+
+
+class RecentPairs:
+    """`AllPairs` that forgets: a member's pairs from a stiff start would keep its steps short.
+
+    A pair cannot be taken out of the product. So a second product starts later, and takes the
+    first one's place when it holds a generation of pairs. Most runs end before it is made.
+    """
+
+    def __init__(self, space: BatchSpace) -> None:
+        self._space, self._older = space, AllPairs(space)
+        self._younger: AllPairs | None = None
+
+    def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
+        if (is_old := which & (held >= _GENERATION)).any():
+            self._younger = self._younger or AllPairs(self._space)
+            age = held % _GENERATION
+            if (succeeds := is_old & (age == 0) & (held > _GENERATION)).any():
+                self._older.copy(succeeds, self._younger)
+            self._younger.add(is_old, pair, age)
+        self._older.add(which, pair, held)
+
+    def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
+        return self._older.apply(v, initial, held)

@@ -53,8 +53,8 @@ class Run:
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
         self._progress, self._restarts = Progress(space, start), Restarts(space, start)
-        # Who has just been rescaled, who only seems to have converged, and whose steps are lost.
-        self._has_new_scales = self._seems_converged = self._is_too_small = space.full(False)
+        # Who has just been rescaled, and whose last step suggested that it has converged.
+        self._has_new_scales = self._seems_converged = space.full(False)
         # Each line's unit direction, the length that it was proposed with, and the next trial.
         self._direction = torch.zeros_like(start.gradient)
         self._length = self._step = space.full(1.0)
@@ -128,7 +128,7 @@ class Run:
         if is_stuck.any():
             is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
             self._end(is_sure, Status.CONVERGED)
-            self._begin_probes(is_stuck, fails, seems_converged, stalls | is_lost)
+            self._begin_probes(is_stuck, fails, seems_converged)
         return needs_line, moves
 
     def _try_steps(self, running: Tensor) -> tuple[Arrival, Iterates, Sample]:
@@ -160,15 +160,12 @@ class Run:
             s, old_gradient = self._space.free_part(start.points, end.points, *vectors)
         self._model.learn(moves, s, end.gradient - old_gradient)
         self._progress.record(moves, start, end, step)
-        # A loss that still falls at the end of the dtype's range has no minimum.
-        self._end(moves & (step.distance >= self._space.farthest / 2), Status.SEARCH_FAILED)
+        is_unbounded = criteria.is_unbounded(step.distance, self._space.tiny)
+        self._end(moves & is_unbounded, Status.SEARCH_FAILED)
 
-    def _begin_probes(
-        self, which: Tensor, has_failed: Tensor, seems_converged: Tensor, is_too_small: Tensor
-    ) -> None:
+    def _begin_probes(self, which: Tensor, has_failed: Tensor, seems_converged: Tensor) -> None:
         here = self.here
         self._seems_converged = torch.where(which, seems_converged, self._seems_converged)
-        self._is_too_small = torch.where(which, is_too_small, self._is_too_small)
         is_along_gradient = has_failed & (self._model.pairs == 0)
         failure = self._search.shortest_failure.where(is_along_gradient, math.inf)
         self._aim(which, here.gradient / -here.grad_norm, self._probes.begin(which, here, failure))
@@ -195,7 +192,7 @@ class Run:
         here, space = self.here, self._space
         verdicts = self._restarts.review(which, is_minimum, here)
         self._end(verdicts.has_converged, Status.CONVERGED)
-        self._end(verdicts.has_failed & self._is_too_small, Status.STEP_TOO_SMALL)
+        self._end(verdicts.has_failed & self._probes.is_blocked, Status.STEP_TOO_SMALL)
         self._end(verdicts.has_failed, Status.SEARCH_FAILED)
         probe = scales.probe_direction(here.points.x, here.gradient, space.is_plain)
         direction, length = normalized(space.feasible_direction(here.points, probe, here.gradient))

@@ -5,12 +5,12 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from ..geometry.base import row_dot
-from .history import AllPairs, LatestPairs, Pair
+from .history import LatestPairs, Pair, RecentPairs
 from .space import BatchSpace, normalized
 
-# By default a member with at most this many unknowns keeps all its pairs, and a larger one that
-# many pairs, which take the same memory. The number of members has no say, or their results would
-# depend on it.
+# By default a member with at most this many unknowns keeps up to 100 pairs, and a larger one this
+# many, which take the same memory. The number of members has no say, or their results would depend
+# on it.
 _DEFAULT_SIZE = 32
 
 # In the scale of each parameter, a pair counts this much less than the next.
@@ -34,9 +34,9 @@ class Model:
 
     def __init__(self, space: BatchSpace, history_size: int | None) -> None:
         self._space = space
-        self._history: AllPairs | LatestPairs
+        self._history: RecentPairs | LatestPairs
         if history_size is None and space.size <= _DEFAULT_SIZE:
-            self._history = AllPairs(space)
+            self._history = RecentPairs(space)
         else:
             self._history = LatestPairs(space, history_size or _DEFAULT_SIZE)
         self.pairs = space.full(0)

@@ -133,7 +133,7 @@ class Objective:
         self.trial_error: str | None = None
         self.sign = -1.0 if maximize else 1.0
         self._loss_eps = max(space.eps, torch.finfo(loss_dtype).eps)
-        self._resolution = self._loss_eps **RELIABLE_DIGITS
+        self._resolution = self._loss_eps**RELIABLE_DIGITS
         self._tiny = max(space.tiny, torch.finfo(loss_dtype).tiny)
 
     @property

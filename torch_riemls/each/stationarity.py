@@ -31,24 +31,28 @@ class Probes:
 
     Args:
         product_eps: The rounding of the loss under TF32, or 0.
+
+    Attributes:
+        is_blocked: Whose probes have found the loss to turn upward, or to end.
     """
 
     def __init__(self, space: BatchSpace, product_eps: float) -> None:
         self._space, self._product_eps = space, product_eps
-        self.under_way = self._is_inner = space.full(False)
+        self.under_way = self.is_blocked = self._is_inner = space.full(False)
         self._index = space.full(0)  # of the distance in use
         self._outer_slope = self._shortest_failure = space.full(math.nan)
 
     def begin(self, which: Tensor, here: Iterates, shortest_failure: Tensor) -> Tensor:
         """Returns the first probe's distance."""
         self.under_way, self._is_inner = self.under_way | which, self._is_inner & ~which
-        self._index = self._index.masked_fill(which, 0)
+        self._index, self.is_blocked = self._index.masked_fill(which, 0), self.is_blocked & ~which
         self._shortest_failure = torch.where(which, shortest_failure, self._shortest_failure)
         return self._distances(here)[:, :1]
 
     def judge(self, here: Iterates, trial: Iterates, sample: Sample) -> Findings:
         space, extent = self._space, self._space.extent(here.points)
         distances = self._distances(here)
+        self.is_blocked = self.is_blocked | (self.under_way & ~(sample.slope < 0))
         is_outer, is_inner = self.under_way & ~self._is_inner, self.under_way & self._is_inner
         is_negligible = criteria.is_negligible(here.grad_norm, extent, here.noise)
         is_zero = criteria.is_zero(here.loss, here.noise)
@@ -63,7 +67,7 @@ class Probes:
         leaves_no_doubt = is_smooth & (is_zero | (is_negligible & responds))
 
         is_gradual = criteria.rises_gradually(-here.grad_norm, sample.slope, self._outer_slope)
-        is_sharp = criteria.is_opposite(sample.slope, trial.grad_norm, space.eps)
+        is_sharp = criteria.is_opposite(-here.grad_norm, sample.slope, trial.grad_norm, space.eps)
         is_sharp &= sample.step <= self._just_visible(here)
         is_minimum = is_smooth | (is_inner & is_gradual) | (is_outer & is_sharp)
         return self._advance(encloses & ~is_minimum, is_minimum, leaves_no_doubt, distances, sample)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from ..criteria import MOST_FUTILE_TRIALS
+from .interpolation import Sample, is_near_pole
 
 
 class SearchEnded(RuntimeError):
@@ -21,7 +22,7 @@ class CachedFunction:
 
     Attributes:
         trials: `(value, slope)` of each step tried so far, in order.
-        reached_min_step: Whether the search ended because no shorter step made sense.
+        reached_min_step: Whether the search ended at its own `min_step`.
         remembered: The step that `first_step.remember` has last recorded of this line.
     """
 
@@ -89,12 +90,11 @@ class CachedFunction:
     def _check_limits(self, step: float) -> None:
         if len(self.trials) >= self._budget:
             raise SearchEnded(f"the search has spent its {len(self.trials)} evaluations")
-        if self._min_step is not None and (
-            step < self._min_step
-            or self.is_unverifiable(step)
-            or self._futile_trials >= MOST_FUTILE_TRIALS
-        ):
-            self.reached_min_step = True
+        if self._min_step is None:
+            return
+        self.reached_min_step = step < self._min_step
+        is_futile = self.is_unverifiable(step) or self._futile_trials >= MOST_FUTILE_TRIALS
+        if self.reached_min_step or is_futile:
             raise SearchEnded("the search has reached its smallest step")
 
     def _record(self, step: float, value: float, slope: float) -> None:
@@ -102,7 +102,8 @@ class CachedFunction:
             value, slope = math.inf, math.nan
         rise = value - self.origin[0]
         # A loss that has risen while its slope says that it falls suggests a wrong gradient.
-        if rise > self._noise and step > 0 > slope:
+        is_smooth = not is_near_pole(Sample(0, *self.origin), Sample(step, value, slope))
+        if rise > self._noise and step > 0 > slope and is_smooth:
             self._slopes_are_reliable = False
         if abs(rise) < self._noise and step < max(self.trials, default=0.0):
             self._futile_trials += any(abs(old) <= abs(slope) for _, old in self.trials.values())

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+# An exponential can be up to 700 times as steep at its end as on average, before it overflows.
+_POLE = 1e3
+
 
 class Sample(NamedTuple):
     step: float
@@ -12,6 +15,15 @@ class Sample(NamedTuple):
 
 def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator else math.nan
+
+
+def is_near_pole(a: Sample, b: Sample) -> bool:
+    """Whether the slope at `b` is far steeper than the values explain, as beside a logarithm's pole.
+
+    No polynomial of low degree is like that, so one through such a sample says nothing.
+    """
+    width = abs(b.step - a.step)
+    return width * abs(b.slope) > _POLE * (abs(b.value - a.value) + width * abs(a.slope))
 
 
 def cubic(a: Sample, b: Sample) -> float:

@@ -4,7 +4,7 @@ import math
 
 from .base import GuardedSearch, wolfe_constants
 from .conditions import decreases, flattens
-from .interpolation import Sample, cubic, quadratic, secant, within
+from .interpolation import Sample, cubic, is_near_pole, quadratic, secant, within
 from .line import InitialStep, Line
 
 _LEAST_PROGRESS = 0.66  # the paper's δ
@@ -70,7 +70,8 @@ class StrongWolfe(GuardedSearch):
 
             if other:
                 left, right = sorted((best.step, other.step))
-                if right - left >= _LEAST_PROGRESS * widths[-2] or not left < step < right:
+                is_slow = right - left >= _LEAST_PROGRESS * widths[-2]
+                if is_slow or not left < step < right or _ends_at_pole(line, best, other):
                     step = (left + right) / 2
                 widths.append(right - left)
             if step >= not_finite:
@@ -79,6 +80,10 @@ class StrongWolfe(GuardedSearch):
             if step in line.trials:  # at `max_step`, or no float is left between the ends
                 return None
         return None
+
+
+def _ends_at_pole(line: Line, *ends: Sample) -> bool:
+    return any(end.step and is_near_pole(line.sample(0), end) for end in ends)
 
 
 def _tilted(sample: Sample, tilt: float) -> Sample:

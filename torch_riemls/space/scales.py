@@ -32,12 +32,13 @@ class Scales(NamedTuple):
 
     Attributes:
         diagonal: The preconditioner D.
-        promise: ⟨g,Dg⟩, the decrease that the slope predicts for the step −Dg.
+        gain: The decrease that is left to each entry by itself, in all. It is `inf` if an entry has
+            kept its slope, and so may lead much further.
         is_rounding: Whether rounding the point would explain every entry of the gradient.
     """
 
     diagonal: Tensor
-    promise: Tensor
+    gain: Tensor
     is_rounding: Tensor
 
 
@@ -61,7 +62,13 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     is_hidden = is_rounding & (of_others < eps * of_rounding)
     damped = (diagonal * (of_others / of_rounding) * eps).clamp_min_(torch.finfo(x.dtype).tiny)
     diagonal = torch.where(is_hidden & (of_others > 0), damped, diagonal)
-    return Scales(diagonal, of_rounding + of_others, is_rounding.all(-1, keepdim=True))
+    gain = (of_rounding + of_others).where(responds(gradient, gradient + change), math.inf)
+    return Scales(diagonal, gain, is_rounding.all(-1, keepdim=True))
+
+
+def promise(diagonal: Tensor, gradient: Tensor) -> Tensor:
+    """⟨g,Dg⟩, the decrease that the slope predicts for the step −Dg."""
+    return (diagonal * gradient * gradient).sum(-1, keepdim=True)
 
 
 def _completed(diagonal: Tensor) -> Tensor:
