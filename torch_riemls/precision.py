@@ -5,11 +5,14 @@ that, but a weight that must stay orthonormal to six digits cannot.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # The relative rounding of a product's inputs under each of torch's reduced settings.
 _EPS = {"high": 2.0**-10, "tf32": 2.0**-10, "medium": 2.0**-7, "bf16": 2.0**-7}
@@ -19,6 +22,60 @@ _BACKENDS: list[Any] = [
     for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
     if hasattr(backend, "fp32_precision")
 ]
+# A CPU adds a dot product's terms in a few running sums. In float32, those of a longer vector grow
+# until each new term is mostly rounded away.
+_LONGEST_DOT = 2**20
+# What cuDNN may compute in TF32, and compiled code, which may hold either.
+_CONVOLVING_NODES = ("Convolution", "Rnn", "CompiledFunction")
+
+
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    """`torch.dot`, accurate for vectors of any length."""
+    if u.shape[0] <= _LONGEST_DOT or u.dtype is not torch.float32 or not u.is_cpu:
+        return torch.dot(u, v)
+    return torch.stack(list(map(torch.dot, u.split(_LONGEST_DOT), v.split(_LONGEST_DOT)))).sum()
+
+
+def full_precision(method: Method) -> Method:
+    """Makes a manifold's method, whose first argument is a point, run in `FullPrecision`."""
+
+    @wraps(method)
+    def wrapper(self: Any, x: Tensor, *arguments: Any, **options: Any) -> Any:
+        with FullPrecision(x.device):
+            return method(self, x, *arguments, **options)
+
+    return cast(Method, wrapper)
+
+
+def convolution_eps(loss: object, device: torch.device) -> float:
+    """The rounding of the float32 convolutions in this loss; 0 if it has none that round.
+
+    cuDNN has a setting of its own for TF32, which is on by default. Other devices are asked.
+    """
+    if not _may_convolve(loss):
+        return 0.0
+    if device.type == "cuda":
+        convolutions = getattr(torch.backends.cudnn, "conv", None)  # from torch 2.9 on
+        setting = getattr(convolutions, "fp32_precision", None)
+        allows_tf32 = setting == "tf32" if setting else torch.backends.cudnn.allow_tf32
+        return _EPS["tf32"] if allows_tf32 else 0.0
+    ones = torch.ones(1, 1, 2, 2, dtype=torch.float32, device=device)
+    is_exact = torch.conv2d(ones + 2.0**-16, ones).item() > 4
+    return 0.0 if is_exact else _EPS["tf32"]
+
+
+def _may_convolve(loss: object) -> bool:
+    """Also true of a loss without a graph."""
+    waiting, seen = [getattr(loss, "grad_fn", None)], set()
+    if waiting == [None]:
+        return True
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            if any(word in node.name() for word in _CONVOLVING_NODES):
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
 
 
 def _global_setting() -> str | None:

@@ -1,13 +1,13 @@
 """What an optimizer carries from one step to the next."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..directions.base import Direction
+from ..directions.limited_memory import LimitedMemory
 from ..linesearch import first_step
 from ..objective.projection import Projection
 from ..space.parameters import Fingerprint
@@ -47,10 +47,12 @@ class Memory:
         return self._fingerprint.matches(self.space.params)
 
     def is_current(self, param_ids: Container[int]) -> bool:
-        """Whether there is a state to save, and its parameters are still what they were."""
+        """Whether there is a state to save, and it still fits its parameters, on any device."""
         params = self.space.params
         are_held = all(id(param) in param_ids for param in params)
-        return self.point is not None and are_held and self.is_unchanged
+        return (
+            self.point is not None and are_held and self._fingerprint.matches(params, anywhere=True)
+        )
 
     def jump_to(self, point: Point) -> None:
         """Go to a point to which no step has led."""
@@ -76,32 +78,42 @@ class Memory:
             self.restart()
 
     def state(self) -> dict[str, Any]:
-        assert self.point is not None
-        state = {
-            "x": self.point.x,
-            "frames": self.space.own_frames(self.point.frames),
+        """Its tensors are the memory's own, and the next step may change them."""
+        point = self.point
+        assert point is not None
+        return {
+            "x": point.x,
+            "frames": point.frames if point.is_lifted else self.space.own_frames(point.frames),
+            "is_lifted": point.is_lifted,
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
             "projection": asdict(self.projection),
         }
-        return deep_copy(state)
 
     def restore(self, state: dict[str, Any]) -> None:
-        state = deep_copy(state, self.space.layout.device)
-        self.direction.restore(state["direction"])
+        """It neither keeps nor changes the state's tensors, which may be on any device."""
+        saved, device = dict(state["direction"]), self.space.layout.device
+        # L-BFGS copies its pairs into a buffer of its own, and a second copy may not fit.
+        is_lbfgs = isinstance(self.direction, LimitedMemory)
+        pairs = {key: saved.pop(key) for key in ("s", "y") if is_lbfgs}
+        state = map_tensors(
+            lambda t: t.detach().to(device, copy=True), state | {"direction": saved}
+        )
+        self.direction.restore(state["direction"] | pairs)
         self.line = state["line"]
         self.projection = Projection(**state["projection"])
         self.progress = Progress.from_state(state["progress"])
-        self.point = self.space.point(state["x"], state["frames"])
+        point = self.space.point(state["x"], state["frames"])
+        self.point = point._replace(is_lifted=state.get("is_lifted", False))
 
 
-def deep_copy(state: Any, device: torch.device | None = None) -> Any:
-    """A deep copy. Unlike a view, it saves no more of a buffer than is in use."""
+def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
+    """A copy of nested containers, with the function applied to each tensor."""
     if isinstance(state, Tensor):
-        return state.detach().to(device, copy=True)
+        return function(state)
     if isinstance(state, dict):
-        return {key: deep_copy(value, device) for key, value in state.items()}
+        return {key: map_tensors(function, value) for key, value in state.items()}
     if type(state) in (list, tuple):
-        return type(state)(deep_copy(value, device) for value in state)
+        return type(state)(map_tensors(function, value) for value in state)
     return state

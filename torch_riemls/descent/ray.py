@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..linesearch.cached import SearchEnded
@@ -43,6 +44,7 @@ class Ray:
         self._path = space.path(start.point, direction)
         self._newest: tuple[float, Iterate] | None = None
         self._earlier: dict[float, tuple[float, Tensor]] = {}  # losses and gradients
+        self._lifted_steps: set[float] = set()
 
         pairs = [(start.covector, direction), (direction, start.lower(direction))]
         if sensitivity is None:
@@ -82,7 +84,10 @@ class Ray:
 
     def point(self, step: float) -> tuple[Point, Tensor] | None:
         """The point and the velocity; `None` if rounding has left the manifold."""
-        return self._path.at(step, abs(step) * self.length)
+        arrival = self._path.at(step, abs(step) * self.length)
+        if arrival and (self.start.point.is_lifted or step in self._lifted_steps):
+            return self.start.space.lifted(arrival[0]), arrival[1]
+        return arrival
 
     def evaluate(self, step: float) -> tuple[float, float]:
         """φ and φ′, but see `_is_past_lowest_kink`."""
@@ -91,11 +96,21 @@ class Ray:
         self._store_newest()
         arrival = self.point(step)
         result = arrival and self._objective.at(self.start.point, *arrival)
+        if result and self._fails_on_bound(result[0]):
+            self._lifted_steps.add(step)
+            return self.evaluate(step)
         if not (result and result[0].is_finite):
             return math.inf, math.nan
         iterate, slope = result
         self._newest = step, iterate
         return iterate.loss, 0.0 if self._is_past_lowest_kink(iterate, slope) else slope
+
+    def _fails_on_bound(self, trial: Iterate) -> bool:
+        """Whether a point just inside the bounds may do. An infinite loss means a true barrier."""
+        space, point = trial.space, trial.point
+        if trial.is_finite or trial.loss == math.inf or point.is_lifted or not space.has_bounds:
+            return False
+        return self._objective.remaining >= 1 and not torch.equal(space.lifted(point).x, point.x)
 
     def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
         """Whether the loss has fallen, and now rises only because bounds have stopped some entries.

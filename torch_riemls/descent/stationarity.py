@@ -15,10 +15,10 @@ from .ray import Ray
 def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> Ending:
     """Why a run can go no further, as far as the line along the gradient shows.
 
-    For a minimum, the slope must turn steeply and gradually upward within a short distance, which it does not at
-    a kink, at a barrier, or if the gradient is wrong. And the decrease to be had before that turn
-    must be out of reach: within the loss's noise, or missed by a trial that was short enough to
-    find it. One line says little about the others, so most such minima are only apparent.
+    For a minimum, the slope must turn steeply and gradually upward within a short distance, which
+    it does not at a kink, at a barrier, or if the gradient is wrong. And the decrease to be had
+    before that turn must be out of reach: within the loss's noise, or missed by a trial that was
+    short enough to find it. One line says little about the others, so a minimum may be apparent.
 
     Otherwise the steps are too small if the loss turns upward or ends close by. If the slopes go on
     falling, the search has failed.

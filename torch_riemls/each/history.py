@@ -74,10 +74,10 @@ class AllPairs:
 
     def __init__(self, space: BatchSpace) -> None:
         shape, like = (space.count, space.size, space.size), space.full(0.0)
-        self._m, self._c = like.new_zeros(shape), like.new_zeros(shape)
+        self.m, self.c = like.new_zeros(shape), like.new_zeros(shape)
 
     def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
-        m, c = self._m, self._c
+        m, c = self.m, self.c
         begins = which & (held == 0)
         if begins.any():
             c.masked_fill_(begins.unsqueeze(-1), 0)
@@ -94,11 +94,11 @@ class AllPairs:
     def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
         """Hv, for the members that hold a pair."""
         v = v.unsqueeze(-2)
-        return ((v @ self._m).mul_(initial.unsqueeze(-2)) @ self._m.mT + v @ self._c).squeeze(-2)
+        return ((v @ self.m).mul_(initial.unsqueeze(-2)) @ self.m.mT + v @ self.c).squeeze(-2)
 
     def copy(self, which: Tensor, other: "AllPairs") -> None:
         """Give these members the other's pairs."""
-        for mine, theirs in ((self._m, other._m), (self._c, other._c)):
+        for mine, theirs in ((self.m, other.m), (self.c, other.c)):
             torch.where(which.unsqueeze(-1), theirs, mine, out=mine)
 
 

@@ -113,6 +113,7 @@ def minimize_each(
         Replay(params[0].device, None) as replay,
         _bar(len(params[0]), progress) as bar,
     ):
+        replay.reseed_kernels()
         parts = [Part(param, name) for param, name in zip(params, names, strict=True)]
         function = LossFunction(loss_fn, params[0], replay, budget)
         objective, start = _begin(function, parts, bool(maximize))

@@ -13,6 +13,7 @@ from ..criteria import RELIABLE_DIGITS
 from ..geometry.base import safe_row_norm
 from ..objective.exceptions import may_be_caused_by_weights
 from ..objective.replay import Replay
+from ..precision import convolution_eps
 from .factorizations import FailuresAsNaN
 from .independence import IndependenceCheck
 from .space import BatchSpace, Points
@@ -55,6 +56,7 @@ class LossFunction:
         self._count = len(like)
         self._independence = IndependenceCheck(self._count, like.device)
         self._mode: AbstractContextManager[object] = nullcontext()
+        self._convolution_eps = 0.0
         self._began = time.perf_counter()
 
     @property
@@ -63,7 +65,7 @@ class LossFunction:
 
     @property
     def product_eps(self) -> float:
-        return self._replay.precision.product_eps
+        return self._replay.precision.product_eps or self._convolution_eps
 
     @property
     def seconds(self) -> float:
@@ -84,7 +86,10 @@ class LossFunction:
             self._replay.rewind()
         self.evaluations += 1
         with self._mode:
-            return self._replay.call(self._loss_fn)
+            losses = self._replay.call(self._loss_fn)
+        if self.evaluations == 1 and isinstance(losses, Tensor):
+            self._convolution_eps = convolution_eps(losses, losses.device)
+        return losses
 
     def gradients(self, losses: Tensor, params: Sequence[Tensor]) -> list[Tensor | None]:
         """Of each loss, by its own member's parameters; `None` for one that is not used."""
@@ -131,6 +136,7 @@ class Objective:
     ) -> None:
         self.function, self.space = function, space
         self.trial_error: str | None = None
+        self._has_lifted = False
         self.sign = -1.0 if maximize else 1.0
         self._loss_eps = max(space.eps, torch.finfo(loss_dtype).eps)
         self._resolution = self._loss_eps**RELIABLE_DIGITS
@@ -162,7 +168,26 @@ class Objective:
         return Iterates(points, *(torch.where(which, a, b) for a, b in pairs))
 
     def at(self, which: Tensor, trials: Points, here: Iterates) -> Iterates:
-        """Evaluate these members at their trials. All others, and any that raise, get NaN."""
+        """Evaluate these members at their trials. All others, and any that raise, get NaN.
+
+        A member whose trial gives NaN on a bound is evaluated just inside, then and from there on.
+        """
+        space = self.space
+        if not space.has_bounds:
+            return self._at(which, trials, here)
+        if self._has_lifted:
+            trials = space.lifted(space.is_lifted(here.points), trials)
+        found = self._at(which, trials, here)
+        fails = which & ~found.is_finite & (found.loss != math.inf)
+        if not fails.any() or self.function.remaining < 1:
+            return found
+        inside = space.lifted(fails, trials)
+        if not (fails := (inside.x != trials.x).any(-1, keepdim=True) & fails).any():
+            return found
+        self._has_lifted = True
+        return self.choose(fails, self._at(fails, inside, here), found)
+
+    def _at(self, which: Tensor, trials: Points, here: Iterates) -> Iterates:
         result = self._attempt(which, trials, here)
         if isinstance(result, Iterates):
             return result

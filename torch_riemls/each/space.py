@@ -121,6 +121,7 @@ class BatchSpace:
         self.tiny = max(torch.finfo(dtype).tiny for dtype in dtypes)
         self.farthest = self.tiny**-0.5
         self.has_boundary = any(part.geometry.has_boundary for part in parts)
+        self.has_bounds = any(part.geometry.has_bounds for part in parts)
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
         self.is_plain = self._columns([part.is_plain for part in parts])
         self._is_flat = self._columns([part.is_flat for part in parts])
@@ -158,10 +159,21 @@ class BatchSpace:
         x = torch.where(which, points.x, others.x)
         frames = self.split(x)
         for index, part in enumerate(self.parts):
-            if part.geometry.has_own_frame:
+            if part.geometry.has_own_frame or part.geometry.has_bounds:
                 mask = which.view(-1, *[1] * (part.param.ndim - 1))
                 frames[index] = torch.where(mask, points.frames[index], others.frames[index])
         return Points(x, frames)
+
+    def lifted(self, which: Tensor, points: Points) -> Points:
+        """With these members just inside their bounds. See `Geometry.lifted`."""
+        pieces = zip(self.parts, points.frames, self.split(points.x), strict=True)
+        x = self.join([p.geometry.lifted(f) if p.geometry.has_bounds else x for p, f, x in pieces])
+        return Points(torch.where(which, x, points.x), points.frames)
+
+    def is_lifted(self, points: Points) -> Tensor:
+        pieces = zip(self.parts, points.frames, self.split(points.x), strict=True)
+        exact = self.join([f if part.geometry.has_bounds else x for part, f, x in pieces])
+        return (exact != points.x).any(-1, keepdim=True)
 
     def _map(self, method: str, points: Points, *vectors: Tensor) -> Tensor:
         pieces = zip(self.parts, points.frames, *map(self.split, vectors), strict=True)

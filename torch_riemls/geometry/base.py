@@ -67,6 +67,8 @@ class Geometry(ABC):
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
     has_boundary = False
     """Whether a point can rest on a boundary, such as a bound or the ball's wall."""
+    has_bounds = False
+    """Whether single entries can rest on bounds."""
     interior: "Geometry | None" = None
     """A cheaper geometry that agrees with this one while every point `is_inside`. Its curves
     mark a point that reaches the boundary as not `valid`."""
@@ -104,6 +106,14 @@ class Geometry(ABC):
         """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
         return torch.full_like(v.real, math.inf)
 
+    def lifted(self, frame: Tensor) -> Tensor:
+        """The point, with each entry that is on a bound moved inside by next to nothing.
+
+        A loss such as logsumexp(log p + log w) is finite at w = 0, but autograd gives it NaN there.
+        The closure then sees this point, and the geometry goes on with the exact one as its frame.
+        """
+        raise NotImplementedError  # only a geometry with bounds is asked
+
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         """The mean velocity and the old gradient, in the motion that is free at the step's end.
 
@@ -135,6 +145,11 @@ class Geometry(ABC):
     def transport_basis(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
         """As `transport`, but exactly tangent. A tuned geometry also keeps inner products."""
         return self.transport(start, end, step, v)
+
+
+def least_lift(like: Tensor) -> float:
+    """A number that is lost in any sum, and whose products and reciprocal stay in range."""
+    return math.sqrt(torch.finfo(like.dtype).tiny)
 
 
 def row_dot(a: Tensor, b: Tensor) -> Tensor:

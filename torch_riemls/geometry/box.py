@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, Stride
+from .base import Curve, CurvePoint, Geometry, Stride, least_lift
 
 
 class _Place(NamedTuple):
@@ -19,7 +19,7 @@ class Box(Geometry):
     """Each entry is a point of its own. The retraction clamps x + u to the bounds."""
 
     ndim = 0
-    has_boundary = True
+    has_boundary = has_bounds = True
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self._lower, self._upper = lower, upper
@@ -58,6 +58,12 @@ class Box(Geometry):
 
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return torch.where(v > 0, self._upper - frame, frame - self._lower).div_(v.abs())
+
+    def lifted(self, frame: Tensor) -> Tensor:
+        place = self._place(frame)
+        lift = (frame.abs() * torch.finfo(frame.dtype).eps).clamp_min_(least_lift(frame))
+        inside = frame + lift * place.on_lower - lift * place.on_upper
+        return inside.clamp_min_(self._lower).clamp_max_(self._upper)
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         free = _mask(self._is_free(stride.end, stride.new_gradient), stride.end)

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from ..manifolds.simplex import keeping_zeros, nearest_direction, nearest_on_simplex
-from .base import Curve, CurvePoint, Geometry, Stride
+from .base import Curve, CurvePoint, Geometry, Stride, least_lift
 
 
 class Simplex(Geometry):
     """Coordinates are ambient. The retraction is the nearest point to x + u."""
 
     ndim = 1
-    has_boundary = True
+    has_boundary = has_bounds = True
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         return v - v.mean(-1, keepdim=True)
@@ -38,6 +38,9 @@ class Simplex(Geometry):
 
     def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
         return (frame / -v).where(v < 0, math.inf)
+
+    def lifted(self, frame: Tensor) -> Tensor:
+        return frame.masked_fill(frame == 0, least_lift(frame))
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         held, velocity = _held(stride.end, stride.new_gradient), stride.end - stride.start

@@ -18,7 +18,7 @@ def _ratio(numerator: float, denominator: float) -> float:
 
 
 def is_near_pole(a: Sample, b: Sample) -> bool:
-    """Whether the slope at `b` is far steeper than the values explain, as beside a logarithm's pole.
+    """Whether the slope at `b` is far steeper than the values explain, as near the pole of a log.
 
     No polynomial of low degree is like that, so one through such a sample says nothing.
     """

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..precision import full_precision
 from .embedded import Embedded, Verdict
 
 
@@ -15,20 +16,24 @@ class Orthonormal(Embedded):
 
     ndim = 2
 
+    @full_precision
     def projx(self, x: Tensor) -> Tensor:
         """The polar factor, which is the nearest point."""
         u, _, vh = torch.linalg.svd(x, full_matrices=False)
         return u @ vh
 
+    @full_precision
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         inside = x.mH @ u
         return u - x @ (inside + inside.mH) / 2
 
+    @full_precision
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The Q factor of x + u, where R has a positive diagonal."""
         q, r = torch.linalg.qr(x + u)
         return q * r.diagonal(0, -2, -1).sgn().unsqueeze(-2)
 
+    @full_precision
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """[x u]·exp([[A, −uᴴu], [I, A]])·[I; 0]·exp(−A), with A = xᴴu."""
         x, u = torch.broadcast_tensors(x, u)
@@ -42,6 +47,7 @@ class Orthonormal(Embedded):
             return False, f"`{name}` needs at least as many rows as columns, not {tuple(shape)}"
         return super()._check_shape(shape, name)
 
+    @full_precision
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
@@ -73,6 +79,7 @@ class Grassmann(Orthonormal):
 
     name = "Grassmann"
 
+    @full_precision
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ (x.mH @ u)
 
@@ -90,6 +97,7 @@ class Rotations(Orthonormal):
 
     name = "Rotations"
 
+    @full_precision
     def projx(self, x: Tensor) -> Tensor:
         """U·diag(1, …, 1, det UVᵀ)·Vᵀ for x = UΣVᵀ (Kabsch, 1976)."""
         u, _, vh = torch.linalg.svd(x)
@@ -101,6 +109,7 @@ class Rotations(Orthonormal):
             return False, f"`{name}` must be square, not {tuple(shape)}"
         return super()._check_shape(shape, name)
 
+    @full_precision
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:

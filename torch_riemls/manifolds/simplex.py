@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .embedded import Embedded, Verdict
 
@@ -64,7 +65,7 @@ def nearest_on_simplex(z: Tensor) -> Tensor:
     # Only entries within 1 of the largest survive. The shift saves their digits if they are large.
     largest = z.amax(-1, keepdim=True)
     z = z - largest.where(largest.abs() > 2, 0)
-    sums = z.sort(descending=True).values.cumsum(-1)
+    sums = _running_sums(z.sort(descending=True).values)
     x = (z - ((sums - 1) / _counts(z)).amax(-1, keepdim=True)).clamp_min(0)
     return x / x.sum(-1, keepdim=True)
 
@@ -86,9 +87,18 @@ def nearest_direction(x: Tensor, v: Tensor) -> Tensor:
     total = v.where(is_positive, 0).sum(-1, keepdim=True)
     count = is_positive.sum(-1, keepdim=True)
     others = v.where(~is_positive, -math.inf).sort(descending=True).values
-    means = (total + others.cumsum(-1)) / (count + _counts(v))
+    means = (total + _running_sums(others)) / (count + _counts(v))
     v = v - means.amax(-1, keepdim=True).maximum(total / count)
     return v.where(is_positive, v.clamp_min(0))
+
+
+def _running_sums(x: Tensor) -> Tensor:
+    """`cumsum`, which raises on CUDA in deterministic mode. There it takes log₂ n shifted sums."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(-1)
+    for power in range((x.shape[-1] - 1).bit_length()):
+        x = x + pad(x[..., : -(2**power)], (2**power, 0))
+    return x
 
 
 def _counts(like: Tensor) -> Tensor:

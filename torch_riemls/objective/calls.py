@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import exceptions
+from .graphs import FirstResult, FixedGradients
 from .ranks import Ranks, Topic
 from .replay import Replay
 
@@ -75,6 +76,8 @@ class Calls:
         self.loss_eps = 0.0
         self.warnings: dict[str, str] = {}
         self._closure, self._params = closure, params
+        self._fixed = FixedGradients(params if self.has_closure else ())
+        self._first: FirstResult | None = None
         self._began = time.perf_counter()
 
     @property
@@ -106,13 +109,14 @@ class Calls:
         """Whether the step can go on."""
         outside = [param.grad for param in self._params] if has_outside_gradients else []
         try:
-            self.first_result = self._call()
+            self.first_result = self._call_finding_gradients()
         except Exception as error:
             if self._is_frozen() and "does not require grad" in str(error):
                 return True
             raise
         if self.first_result is not None:
             self.first_loss = self._as_loss(self.first_result)
+            self._first = FirstResult(self.first_result)
             return True
         made_gradients = any(param.grad is not None for param in self._params)
         if outside and not (made_gradients or needs_loss):
@@ -124,6 +128,25 @@ class Calls:
         if outside or made_gradients:
             self.warnings["no loss"] = _RETURNS_NO_LOSS
         return False
+
+    def _call_finding_gradients(self) -> Any:
+        """The first call, and one more if the closure may write into the old `grad` tensors."""
+        fixed = self._fixed
+        self.replay.callback(fixed.put_back)
+        try:
+            result = self._call()
+            lacks_gradient = all(param.grad is None for param in self._params)
+            if result is None or not lacks_gradient or self.cap < 2 or not fixed.adopt():
+                return result
+        except AttributeError as error:  # as from `x.grad.copy_(...)`
+            if "NoneType" not in str(error) or not fixed.adopt(even_if_untouched=True):
+                raise
+        finally:
+            fixed.release()
+        self.replay.restore_buffers()
+        result = self._call()
+        fixed.confirm()
+        return result
 
     def lacks_backward(self, used: list[bool]) -> bool:
         """Whether the first call gave a loss, and no gradient although there could be one."""
@@ -185,7 +208,11 @@ class Calls:
         for param in self._params:  # a closure may never zero them
             param.grad = None
         self.last_result = None  # frees its graph
+        self._fixed.attach()
         self.last_result = self.replay.call(self._closure)
+        self._fixed.detach()
+        if self._first and self._first.is_overwritten_by(self.last_result):
+            self.first_result, self.first_loss = self._first.copy, self._as_loss(self._first.copy)
         return self.last_result
 
     def _as_loss(self, result: Any) -> Tensor | float:

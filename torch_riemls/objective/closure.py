@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS
+from ..precision import convolution_eps, dot
 from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
 from . import exceptions, projection
@@ -64,9 +65,11 @@ class Objective:
 
     @property
     def product_eps(self) -> float:
-        """The rounding of the closure's matrix products under TF32; 0 if they are exact."""
-        is_float32 = self.space.eps == torch.finfo(torch.float32).eps
-        return self.calls.replay.precision.product_eps if is_float32 else 0.0
+        """The rounding of the closure's products and convolutions under TF32; 0 if exact."""
+        if self.space.eps != torch.finfo(torch.float32).eps:
+            return 0.0
+        calls, device = self.calls, self.space.layout.device
+        return calls.replay.precision.product_eps or convolution_eps(calls.first_result, device)
 
     def first_iterate_at(self, expected: Point) -> Iterate | None:
         """The result of the first call, or `None` if the parameters do not hold this point."""
@@ -169,7 +172,7 @@ class Objective:
             loss, euclidean = -loss, euclidean.neg_()
         if self.decay is not None:
             shrinkage = self.decay * point.x
-            loss = loss + torch.dot(shrinkage, point.x) / 2
+            loss = loss + dot(shrinkage, point.x) / 2
             euclidean += shrinkage
         iterate, slope, changes = Iterate.at(space, point, loss, euclidean, velocity, scalars)
         if changes == [0]:  # so they need not be written again

@@ -12,6 +12,7 @@ ADVICE = (
 )
 # Once may be the user's look at the gradient. Twice in a row is a loop.
 _STEPS_OF_A_LOOP = 2
+_LEFT_AT_VERSION = "_riemls_left_at_version"
 
 
 class LeftoverGradients:
@@ -29,6 +30,9 @@ class LeftoverGradients:
         """Call at the end of a step."""
         LeftoverGradients._last_to_step = id(self)
         self._left = [(param.grad, _version(param.grad)) for param in params]
+        for gradient, version in self._left:
+            if gradient is not None:
+                setattr(gradient, _LEFT_AT_VERSION, version)
 
     def look_for_new(self, params: Sequence[Tensor]) -> bool:
         """Call once before a step. Returns whether gradients were computed since the last one."""
@@ -47,6 +51,11 @@ class LeftoverGradients:
         nonzero = [(grad.to_dense() != 0).any().to(fresh[0].device) for grad in fresh]
         self._streak = self._streak + 1 if fresh and torch.stack(nonzero).any() else 0
         return self._streak > 0
+
+
+def is_as_left(gradient: Tensor) -> bool:
+    """Whether a step has left this gradient, and nothing has changed it since."""
+    return getattr(gradient, _LEFT_AT_VERSION, None) == _version(gradient)
 
 
 def _version(tensor: Tensor | None) -> int:

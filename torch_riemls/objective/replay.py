@@ -1,8 +1,8 @@
 """Makes every evaluation of one step start from the same surroundings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,26 +12,38 @@ from ..precision import FullPrecision
 _HAS_MPS = torch.backends.mps.is_available()
 
 
-class _RandomState:
-    """torch's generators on every device in use. A closure may use others than the parameters'."""
+class _Generator(NamedTuple):
+    """torch's default generator of one device. The CPU's has no index."""
 
-    def __init__(self, device: torch.device) -> None:
-        kinds = {device.type} - {"cpu", "meta"}
-        if torch.cuda.is_initialized():
-            kinds.add("cuda")
-        if _HAS_MPS:
-            kinds.add("mps")
-        self._on_cpu = torch.get_rng_state()
-        self._on_devices = [
-            (module, index, module.get_rng_state(index))
-            for module in (getattr(torch, kind) for kind in kinds)
-            for index in range(module.device_count())
-        ]
+    module: Any
+    index: tuple[int, ...] = ()
 
-    def restore(self) -> None:
-        torch.set_rng_state(self._on_cpu)
-        for module, index, state in self._on_devices:
-            module.set_rng_state(state, index)
+    def state(self) -> Tensor:
+        return self.module.get_rng_state(*self.index)
+
+
+_RandomState = dict[_Generator, Tensor]
+
+
+def _generators(device: torch.device) -> list[_Generator]:
+    """Those of every device in use. A closure may use others than the parameters'."""
+    kinds = {device.type} - {"cpu", "meta"}
+    if torch.cuda.is_initialized():
+        kinds.add("cuda")
+    if _HAS_MPS:
+        kinds.add("mps")
+    modules = [getattr(torch, kind) for kind in kinds]
+    on_devices = [_Generator(m, (index,)) for m in modules for index in range(m.device_count())]
+    return [_Generator(torch), *on_devices]
+
+
+def _random_state(generators: Iterable[_Generator]) -> _RandomState:
+    return {generator: generator.state() for generator in generators}
+
+
+def _set_random_state(random: _RandomState) -> None:
+    for generator, state in random.items():
+        generator.module.set_rng_state(state, *generator.index)
 
 
 def is_writable(buffer: Tensor) -> bool:
@@ -44,8 +56,8 @@ def is_writable(buffer: Tensor) -> bool:
 class _Snapshot:
     """The random state, and the model's buffers."""
 
-    def __init__(self, device: torch.device, model: nn.Module | None) -> None:
-        self.random = _RandomState(device)
+    def __init__(self, generators: Iterable[_Generator], model: nn.Module | None) -> None:
+        self.random = _random_state(generators)
         self._buffers = [
             (module, name, buffer, buffer.detach().clone())
             for module in (model.modules() if model is not None else ())
@@ -54,7 +66,7 @@ class _Snapshot:
         ]
 
     def restore(self) -> None:
-        self.random.restore()
+        _set_random_state(self.random)
         self.restore_buffers()
 
     def restore_buffers(self) -> None:
@@ -71,14 +83,15 @@ class Replay(ExitStack):
 
     The closure runs with autograd and in the user's precision. Each trial sees the random numbers
     and the buffers that the first evaluation saw. On exit both are as that one left them, so that
-    a step counts as one forward pass.
+    a step counts as one forward pass. A generator from which the first evaluation has drawn
+    nothing is left alone, since another thread may be using it.
     """
 
     def __init__(self, device: torch.device, model: nn.Module | None) -> None:
         super().__init__()
         self.precision = FullPrecision(device)
-        self._device, self._model = device, model
-        self._before = _Snapshot(device, model)
+        self._model = model
+        self._before = _Snapshot(_generators(device), model)
         self._after: _Snapshot | None = None
         self._with_autograd: Any = torch.enable_grad()  # in inference mode, what suspends that
 
@@ -121,16 +134,23 @@ class Replay(ExitStack):
     def call_without_grad(self, function: Callable[[], Any]) -> Any:
         """Run a user's callback. It draws fresh random numbers, which no trial repeats."""
         if self._after is not None:
-            self._after.random.restore()
+            _set_random_state(self._after.random)
         try:
             return self.call(torch.no_grad()(function))
         finally:
             if self._after is not None:
-                self._after.random = _RandomState(self._device)
+                self._after.random = _random_state(self._after.random)
 
     def _call_with_autograd(self, function: Callable[[], Any]) -> Any:
         with self._with_autograd:
             return function()
+
+    def reseed_kernels(self) -> None:
+        """Call before the first evaluation, if others are to see the same dropout in cuDNN's RNNs.
+
+        That has a random state of its own, which it seeds from torch's only after that is set.
+        """
+        _set_random_state(self._before.random)
 
     def restore_buffers(self) -> None:
         """Undo what the first evaluation did to the buffers. Call it before any other."""
@@ -139,6 +159,9 @@ class Replay(ExitStack):
     def rewind(self) -> None:
         """Call before each evaluation but the first."""
         if self._after is None:
-            self._after = _Snapshot(self._device, self._model)
+            self._after = _Snapshot(self._before.random, self._model)
+            for generator, state in list(self._after.random.items()):
+                if torch.equal(state, self._before.random[generator]):
+                    del self._before.random[generator], self._after.random[generator]
             self.callback(self._after.restore)
         self._before.restore()

@@ -9,7 +9,7 @@ import gc
 from collections.abc import Container, Sequence
 from functools import cache
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 import torch
 import torch.distributed as dist
@@ -30,7 +30,9 @@ class _Registry:
 
     def __init__(self) -> None:
         self.wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+        self.count = 0  # of all that were ever noted
         self._shapes: set[torch.Size] = set()
+        self._owners: WeakKeyDictionary[DistributedDataParallel, Any] = WeakKeyDictionary()
         self._look()
         register_module_module_registration_hook(self._note)
 
@@ -38,6 +40,16 @@ class _Registry:
         """A copied wrapper runs no hook. Looking is slow, so do it only if the shapes are known."""
         if all(not nn.parameter.is_lazy(p) and p.shape in self._shapes for p in params):
             self._look()
+
+    def replicate_state(self, wrapper: DistributedDataParallel) -> Any:
+        """What `replicate()` keeps this wrapper in, or `None` if the user has made it."""
+        if not isinstance(wrapper.module, nn.ParameterList):
+            return None
+        if wrapper not in self._owners:
+            states = (each for each in gc.get_objects() if type(each).__name__ == "_ReplicateState")
+            owners = [each for each in states if getattr(each, "_ddp", None) is wrapper]
+            self._owners[wrapper] = [ref(owner) for owner in owners]
+        return next((owner() for owner in self._owners[wrapper]), None)
 
     def _look(self) -> None:
         for found in gc.get_objects():
@@ -47,6 +59,7 @@ class _Registry:
     def _note(self, parent: nn.Module, name: str, child: nn.Module | None) -> None:
         if isinstance(parent, DistributedDataParallel) and child is not None:
             self.wrappers.add(parent)
+            self.count += 1
             self._shapes |= {p.shape for p in child.parameters() if not nn.parameter.is_lazy(p)}
 
 
@@ -64,6 +77,13 @@ def _holders(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
     return sorted(first_held, key=first_held.__getitem__)
 
 
+def _seems_called(wrapper: DistributedDataParallel) -> bool:
+    """The Python reducer leaves no trace, and averages whether or not the wrapper is called."""
+    has_hooks = bool(getattr(wrapper, "_accum_grad_hooks", None))
+    has_python_reducer = getattr(wrapper, "_use_python_reducer", has_hooks)
+    return has_python_reducer or wrapper.require_forward_param_sync is not _NOT_CALLED
+
+
 class Wrappers:
     """The wrappers that hold any of these parameters."""
 
@@ -72,31 +92,49 @@ class Wrappers:
         if is_first_step and not self._wrappers:
             _registry().look_for_copy(params)
             self._wrappers = _holders(params)
-        self._flags: list[tuple[Any, Any]] = []
+        self._params, self._known = params, _registry().count
+        self._changed: list[tuple[Any, str, Any]] = []
 
     def silence(self) -> None:
-        self._flags = [
-            (each.require_backward_grad_sync, each.require_forward_param_sync)
-            for each in self._wrappers
-        ]
         for wrapper in self._wrappers:
-            # This is what `no_sync` sets. A static graph cannot do without its own averaging.
-            wrapper.require_backward_grad_sync = wrapper.static_graph
-            wrapper.require_forward_param_sync = _NOT_CALLED
+            self._silence(wrapper)
+
+    def _silence(self, wrapper: DistributedDataParallel) -> None:
+        if getattr(wrapper, "_delay_all_reduce_all_params", False):
+            raise ValueError(
+                "DistributedDataParallel's delay_all_reduce_named_params holds every parameter, so "
+                "the ranks cannot agree on a step. Build the wrapper without that option."
+            )
+        # This is what `no_sync` sets. A static graph cannot do without its own averaging.
+        self._set(wrapper, "require_backward_grad_sync", wrapper.static_graph)
+        self._set(wrapper, "require_forward_param_sync", _NOT_CALLED)
+        if state := _registry().replicate_state(wrapper):  # each forward pass sets the flag from it
+            self._set(state, "_no_sync", not wrapper.static_graph)
+
+    def _set(self, owner: Any, name: str, value: Any) -> None:
+        self._changed.append((owner, name, getattr(owner, name)))
+        setattr(owner, name, value)
 
     def release(self) -> None:
-        for wrapper, flags in zip(self._wrappers, self._flags, strict=False):
-            wrapper.require_backward_grad_sync, wrapper.require_forward_param_sync = flags
+        for owner, name, value in self._changed:
+            setattr(owner, name, value)
+
+    def _adopt_new(self) -> list[DistributedDataParallel]:
+        """`replicate()` makes its wrapper in the first forward pass."""
+        if _registry().count == self._known:
+            return []
+        earlier, self._wrappers = self._wrappers, _holders(self._params)
+        new = [wrapper for wrapper in self._wrappers if wrapper not in earlier]
+        for wrapper in new:
+            self._silence(wrapper)
+        return new
 
     def group(self, only_if_called: bool) -> Any:
         """The process group of a wrapper, preferably of one that has run since `silence`."""
         # Under Lightning's manual optimization, the whole step runs inside the wrapper's forward.
         active = getattr(DistributedDataParallel, "_active_ddp_module", None)
-        called = [
-            w
-            for w in self._wrappers
-            if w is active or w.require_forward_param_sync is not _NOT_CALLED
-        ]
+        new = self._adopt_new()
+        called = [w for w in self._wrappers if w is active or w in new or _seems_called(w)]
         chosen = called if called or only_if_called else self._wrappers
         if len({id(wrapper.process_group) for wrapper in called}) > 1:
             raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..descent import ending, preconditioning
 from ..descent.loop import descend
-from ..descent.memory import deep_copy
+from ..descent.memory import map_tensors
 from ..descent.outcome import Ending
 from ..descent.run import Settings
 from ..directions.base import Direction
@@ -62,6 +62,7 @@ class LineSearchOptimizer(BaseOptimizer):
         super()._forget()
         self._carryover = Carryover()
         self._was_stuck = False
+        self._first_trainable: int | None = None  # in the first step
 
     # What a subclass supplies.
 
@@ -86,6 +87,8 @@ class LineSearchOptimizer(BaseOptimizer):
         ends, the parameters hold the last accepted point.
         """
         groups = self._begin_step(closure)
+        if self._first_trainable is None:
+            self._first_trainable = checkpoint.first_trainable(groups.params)
         try:
             calls = self._run_with_closure(closure, groups, self._run)
         finally:
@@ -102,6 +105,7 @@ class LineSearchOptimizer(BaseOptimizer):
     def _run(self, calls: Calls, groups: Groups) -> Ending:
         if self._carryover.may_be_out_of_bounds():
             self._enter_bounds(groups)
+        calls.replay.reseed_kernels()
         has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         try:
             used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
@@ -183,6 +187,7 @@ class LineSearchOptimizer(BaseOptimizer):
             "shapes": [list(param.shape) for param in params],
             "iteration": self._carryover.iteration,
             "counts": dict(self._ensure_counters()),
+            "first_trainable": self._first_trainable,
             "memory": self._carryover.saved(params),
         }
 
@@ -197,9 +202,13 @@ class LineSearchOptimizer(BaseOptimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take up a `state_dict` of this or any earlier release."""
-        # torch would cast all that it finds under a parameter's key to that parameter's dtype.
-        state = {checkpoint.KEY: checkpoint.find_record(state_dict["state"])}
-        super().load_state_dict(state_dict | {"state": state})
+
+        def only_the_record(optimizer: object, given: dict[str, Any]) -> dict[str, Any]:
+            """torch would cast all that it finds under a parameter's key to that one's dtype."""
+            return given | {"state": {checkpoint.KEY: checkpoint.find_record(given["state"])}}
+
+        with self.register_load_state_dict_pre_hook(only_the_record):  # after the user's hooks
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         record = self._record()
@@ -212,11 +221,13 @@ class LineSearchOptimizer(BaseOptimizer):
         record = checkpoint.checked(
             state["state"][checkpoint.KEY], self.method_name(), params, names
         )
-        if saved := deep_copy(record["memory"]):
+        # On the host it takes none of the room that the next step needs to restore it.
+        if saved := map_tensors(Tensor.cpu, record["memory"]):
             checkpoint.check_manifolds(saved, self._space(groups, saved["in_use"]))
             if record["search"] != type(self.line_search).__name__:
                 saved["line"] = {}
         super().__setstate__({"state": defaultdict(dict), "param_groups": state["param_groups"]})
         self._forget()
         self._carryover = Carryover(saved, record["iteration"])
+        self._first_trainable = record.get("first_trainable")
         self._ensure_counters().update(record["counts"])

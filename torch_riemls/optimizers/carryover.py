@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..descent.memory import Memory, deep_copy
+from ..descent.memory import Memory
 from ..directions.base import Direction
 from ..space.product import Space
 from . import checkpoint
 from .groups import Groups
+from .lending import Loans
 from .migrations import Record
 
 
@@ -25,6 +26,7 @@ class Carryover:
     def __init__(self, loaded: Record | None = None, iteration: int = 0) -> None:
         self.memory: Memory | None = None
         self._loaded, self._iteration = loaded, iteration
+        self._loans = Loans()
 
     @property
     def iteration(self) -> int:
@@ -52,17 +54,25 @@ class Carryover:
             space = make_space(groups, positions)
             return Memory(space, make_direction(space, history_size), history_size, self.iteration)
 
+        params = [groups.params[i] for i in in_use]
+        is_served = self.memory is not None and self.memory.serves(params, history_size)
+        if self.memory and is_served and not self._loans.are_outstanding:
+            return self.memory
+        # What is on another device by now, or shared with a `state_dict`, goes into a new memory.
+        if self.memory and (is_served or not self.memory.is_unchanged):
+            self._loaded, self._iteration = self.saved(groups.params), self.iteration
+            self.memory = None
+        self._loans = Loans()
         if self._loaded:
             memory = new_memory(self._loaded["in_use"])
             if checkpoint.fits(self._loaded, memory.space):
                 memory.restore(self._loaded)
                 self.memory = memory
             self._loaded = None
-        old = self.memory
-        if old and old.serves([groups.params[i] for i in in_use], history_size):
-            return old
-        self.memory = new_memory(in_use)
+        if not (self.memory and self.memory.serves(params, history_size)):
+            self._iteration, self.memory = self.iteration, None  # frees it first
+            self.memory = new_memory(in_use)
         return self.memory
 
     def saved(self, params: Sequence[Tensor]) -> Record | None:
-        return deep_copy(self._loaded) or checkpoint.describe(self.memory, params)
+        return self._loaded or self._loans.lend(checkpoint.describe(self.memory, params))

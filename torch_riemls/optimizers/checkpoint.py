@@ -30,16 +30,25 @@ def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
 def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str, Any]]:
     """The record in the form of `optimizer.state`, as `torch.distributed.checkpoint` needs it.
 
-    That wants an entry with a tensor for each parameter, and drops the entries of frozen ones.
+    That wants an entry with a tensor for each parameter, all on one device, and drops the entries
+    of frozen ones. A new optimizer asks it for the entry of its first trainable parameter. So the
+    record is also where that was when the run began, as it is again when a program is restarted.
     """
+    device = "cpu" if record["memory"] else None
     state: dict[Tensor, dict[str, Any]] = {
-        param: {"format_version": torch.full((1,), FORMAT_VERSION, device=param.device)}
+        param: {"format_version": torch.full((1,), FORMAT_VERSION, device=device or param.device)}
         for param in params
     }
     if params:
         state[params[0]] |= record["counts"]
-        state[next((p for p in params if p.requires_grad), params[0])][KEY] = pack(record)
+        packed = pack(record)
+        for position in {first_trainable(params), record["first_trainable"]} - {None}:
+            state[params[position]][KEY] = packed
     return state
+
+
+def first_trainable(params: Sequence[Tensor]) -> int:
+    return next((index for index, param in enumerate(params) if param.requires_grad), 0)
 
 
 def find_record(state: dict[Any, Any]) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..precision import dot
 from .product import Point, Space
 
 Preconditioner = Callable[[Point, Tensor], Tensor]
@@ -18,7 +19,7 @@ _SMALLEST_PIECE, _MOST_PIECES = 2**14, 8
 
 def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ()) -> list[float]:
     """The dot products of the pairs, then the scalars, in one transfer to the host."""
-    values = torch.stack([torch.dot(u, v) for u, v in pairs] + list(scalars)).tolist()
+    values = torch.stack([dot(u, v) for u, v in pairs] + list(scalars)).tolist()
     if pairs[0][0].dtype is torch.float32:
         # Squares leave float32's range long before the vectors do.
         least, most = _SAFE_PRODUCTS
@@ -35,7 +36,7 @@ def _scaled_dot(u: Tensor, v: Tensor) -> Tensor:
     tiny, size = torch.finfo(u.dtype).tiny, max(_SMALLEST_PIECE, len(u) // _MOST_PIECES)
     a, b = (torch.linalg.vector_norm(each, math.inf).clamp_min_(tiny) for each in (u, v))
     pieces = zip(u.split(size), v.split(size), strict=True)
-    return torch.stack([a, b, torch.stack([torch.dot(p / a, q / b) for p, q in pieces]).sum()])
+    return torch.stack([a, b, torch.stack([dot(p / a, q / b) for p, q in pieces]).sum()])
 
 
 def root(square: float) -> float:

@@ -1,5 +1,6 @@
 """Which parameters can be optimized, and whether they are still what they were."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -103,18 +104,31 @@ class Fingerprint:
                 *module.named_buffers(recurse=False),
             )
         ]
-        self._description, self._values = self._take(params)
+        self._description, self._devices, self._values = self._take(params)
 
-    def _take(self, params: Sequence[Tensor]) -> tuple[list[Hashable], list[Tensor]]:
-        """What is known on the host, and the manifolds' own tensors, joined."""
+    def _take(
+        self, params: Sequence[Tensor]
+    ) -> tuple[list[Hashable], list[torch.device], list[Tensor]]:
+        """What is known on the host, the devices, and the manifolds' own tensors, joined."""
         constants = [getattr(module, name).detach() for module, name in self._constants]
         description: list[Hashable] = [
-            *((id(p), p.dtype, p.device, p.shape, getattr(p, "manifold", None)) for p in params),
-            *((t.dtype, t.device, t.shape) for t in constants),
+            *((id(p), p.dtype, p.shape, getattr(p, "manifold", None)) for p in params),
+            *((t.dtype, t.shape) for t in constants),
         ]
+        devices = [tensor.device for tensor in (*params, *constants)]
         groups = by_device_and_dtype(constants)
-        return description, [torch.cat([t.flatten() for t in alike]) for alike in groups]
+        return description, devices, [torch.cat([t.flatten() for t in alike]) for alike in groups]
 
-    def matches(self, params: Sequence[Tensor]) -> bool:
-        description, values = self._take(params)
-        return description == self._description and all(map(torch.equal, values, self._values))
+    def matches(self, params: Sequence[Tensor], anywhere: bool = False) -> bool:
+        """With `anywhere`, a move to another device is no change."""
+        description, devices, values = self._take(params)
+        if description != self._description:
+            return False
+        if devices == self._devices:
+            return all(map(torch.equal, values, self._values))
+        return anywhere and _as_numbers(values) == _as_numbers(self._values)
+
+
+def _as_numbers(tensors: Sequence[Tensor]) -> Counter[Hashable]:
+    """In no order, since that in which the constants are joined depends on their devices."""
+    return Counter(number for tensor in tensors for number in tensor.tolist())

@@ -23,6 +23,8 @@ class Point(NamedTuple):
     frames: list[Tensor]
     on_wall: bool = False
     """Whether it touches the boundary of a geometry that has a cheaper `interior`."""
+    is_lifted: bool = False
+    """Whether x is just inside the bounds on which the frames are. See `Geometry.lifted`."""
 
 
 class Path(NamedTuple):
@@ -62,7 +64,7 @@ class Space:
         self._sizes = [block.size for block in self.blocks]
         self._interiors = [geometry.interior or geometry for geometry in self.geometries]
         self._has_walls = any(geometry.interior for geometry in self.geometries)
-        self.has_bounds = any(geometry.has_boundary for geometry in self._interiors)
+        self.has_bounds = any(geometry.has_bounds for geometry in self.geometries)
 
     def _geometries_at(self, point: Point) -> list[Geometry]:
         return self.geometries if point.on_wall else self._interiors
@@ -147,6 +149,11 @@ class Space:
             lasts.append(steps.where(part != 0, 0).amax())
         first, last = torch.stack([torch.stack(firsts).amin(), torch.stack(lasts).amax()]).tolist()
         return first, last
+
+    def lifted(self, point: Point) -> Point:
+        parts = zip(self.geometries, point.frames, self.split(point.x), strict=True)
+        x = self.join([g.lifted(frame) if g.has_bounds else part for g, frame, part in parts])
+        return point._replace(x=x, is_lifted=True)
 
     def path(self, point: Point, v: Tensor) -> Path:
         curves = self._curves(self._geometries_at(point), point, v)
