@@ -60,7 +60,8 @@ def convolution_eps(loss: object, device: torch.device) -> float:
         allows_tf32 = setting == "tf32" if setting else torch.backends.cudnn.allow_tf32
         return _EPS["tf32"] if allows_tf32 else 0.0
     ones = torch.ones(1, 1, 2, 2, dtype=torch.float32, device=device)
-    is_exact = torch.conv2d(ones + 2.0**-16, ones).item() > 4
+    with torch.inference_mode(False):  # as in the closure
+        is_exact = torch.conv2d(ones + 2.0**-16, ones).item() > 4
     return 0.0 if is_exact else _EPS["tf32"]
 
 

@@ -12,7 +12,7 @@ from ..linesearch import first_step
 from ..objective.projection import Projection
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
-from .progress import Progress
+from .progress import BurnIn, Progress
 
 
 class Memory:
@@ -35,6 +35,7 @@ class Memory:
         self.line: dict[str, Any] = {}
         self.progress = Progress()
         self.projection = Projection()
+        self.burn_in: BurnIn | None = None
         self._fingerprint = Fingerprint(space.params)
         self._history_size = history_size
 
@@ -77,6 +78,11 @@ class Memory:
             self.progress.restarts.scales = None
             self.restart()
 
+    def end_burn_in(self) -> None:
+        if self.burn_in:
+            self.burn_in = None
+            self.space.confine(None)
+
     def state(self) -> dict[str, Any]:
         """Its tensors are the memory's own, and the next step may change them."""
         point = self.point
@@ -89,6 +95,7 @@ class Memory:
             "line": self.line,
             "progress": asdict(self.progress),
             "projection": asdict(self.projection),
+            "burn_in": self.burn_in and asdict(self.burn_in),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -104,6 +111,9 @@ class Memory:
         self.line = state["line"]
         self.projection = Projection(**state["projection"])
         self.progress = Progress.from_state(state["progress"])
+        if burn_in := state.get("burn_in"):
+            self.burn_in = BurnIn(**burn_in)
+            self.space.confine(self.burn_in.wall)
         point = self.space.point(state["x"], state["frames"])
         self.point = point._replace(is_lifted=state.get("is_lifted", False))
 

@@ -158,6 +158,21 @@ class Restarts:
 
 
 @dataclass
+class BurnIn:
+    """How far `burn_in` has come.
+
+    Attributes:
+        wall: The distance from the origin within which the points are kept.
+        loss: Before the last iteration.
+    """
+
+    wall: float
+    first_loss: float
+    loss: float
+    slow_iterations: int = 0
+
+
+@dataclass
 class Progress:
     """The last accepted loss and gradient norm, by which the objective is recognized again.
 

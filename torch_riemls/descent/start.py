@@ -13,6 +13,7 @@ def begin(objective: Objective, memory: Memory, settings: Settings, report: Repo
     if here:
         accepted = here.point.x
     else:
+        memory.end_burn_in()  # the new point may be beyond its wall
         accepted = memory.space.read()
         point = memory.space.locate(accepted)
         memory.jump_to(point)

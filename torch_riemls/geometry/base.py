@@ -126,6 +126,13 @@ class Geometry(ABC):
         """Which points are clear of the boundary. Only a geometry with an `interior` is asked."""
         raise NotImplementedError
 
+    def within(self, distance: float) -> "Geometry":
+        """With the wall at this distance from the origin, in units of the curvature's radius.
+
+        Only a geometry with an `interior` is asked.
+        """
+        raise NotImplementedError
+
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         """The coordinates of geoopt's tangent vector."""
         return u

@@ -26,12 +26,13 @@ class Lorentz(Geometry):
 
     Args:
         ball: The geometry of the ball. It sees points p with a first entry of zero.
+        wall: The radius of its wall, if it has one.
     """
 
     ndim = 1
 
-    def __init__(self, radius: float, ball: Stereographic) -> None:
-        self._radius, self._ball = radius, ball
+    def __init__(self, radius: float, ball: Stereographic, wall: float = math.inf) -> None:
+        self._radius, self._ball, self._wall = radius, ball, wall
         self._last: tuple[Tensor, Tensor] | None = None
         self.has_boundary = ball.has_boundary
         if isinstance(ball.interior, Stereographic):
@@ -40,7 +41,13 @@ class Lorentz(Geometry):
     @classmethod
     def with_wall(cls, squared_radius: float, like: Tensor) -> "Lorentz":
         radius = math.sqrt(squared_radius)
-        return cls(radius, Ball(-1 / squared_radius, radius * _WALL[like.dtype], like))
+        wall = radius * _WALL[like.dtype]
+        return cls(radius, Ball(-1 / squared_radius, wall, like), wall)
+
+    def within(self, distance: float) -> "Lorentz":
+        ball = self._ball.within(distance)
+        assert isinstance(ball, Ball)
+        return Lorentz(self._radius, ball, self._radius * math.tanh(distance / 2))
 
     def _in_ball(self, x: Tensor) -> Tensor:
         """Remembers the last one, so that the ball's geometry can do so too."""
@@ -99,7 +106,7 @@ class Lorentz(Geometry):
 
     def _ball_around(self, p: Tensor) -> Ball:
         """geoopt allows a start beyond the wall. Such a point has a wall of its own where it is."""
-        norms, wall = row_norm(p), self._radius * _WALL[p.dtype]
+        norms, wall = row_norm(p), self._wall
         walls: Any = norms.where(norms > wall * (1 + _ROUNDING * torch.finfo(p.dtype).eps), wall)
         return Ball(-1 / self._radius**2, walls, p)
 

@@ -106,6 +106,9 @@ class Ball(Stereographic):
         self.interior = Stereographic(curvature, self._limit, like)
         self._wall, self._rounding = wall, _PRODUCT_ROUNDING * eps
 
+    def within(self, distance: float) -> "Ball":
+        return Ball(self._k, math.tanh(distance / 2) / math.sqrt(-self._k), self._half)
+
     def _measure(self, x: Tensor) -> _Place:
         place = super()._measure(x)
         reciprocal = place.radius.reciprocal().masked_fill_(place.is_within_limit, 0)

@@ -16,6 +16,9 @@ from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
 
+# Fewer hyperbolic points than this have no arrangement to get wrong.
+_FEWEST_EMBEDDED = 8
+
 
 class Point(NamedTuple):
     x: Tensor
@@ -72,6 +75,20 @@ class Space:
     def may_be_held(self, point: Point) -> bool:
         """False if no boundary can be holding any part of the point."""
         return self.has_bounds or point.on_wall
+
+    def confine(self, distance: float | None) -> None:
+        """Put the walls of hyperbolic embeddings at this distance from the origin, or back."""
+        self.geometries = [
+            block.geometry.within(distance) if distance and _is_embedding(block) else block.geometry
+            for block in self.blocks
+        ]
+        self._interiors = [geometry.interior or geometry for geometry in self.geometries]
+
+    def is_embedding_within(self, point: Point, distance: float) -> bool:
+        """Whether there are hyperbolic embeddings, and all their points are so near the origin."""
+        pairs = zip(self.blocks, point.frames, strict=True)
+        flags = [b.geometry.within(distance).is_inside(x) for b, x in pairs if _is_embedding(b)]
+        return bool(flags) and not point.on_wall and _all_true(flags)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
@@ -270,6 +287,10 @@ class Space:
             {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
             for b in self.blocks
         ]
+
+
+def _is_embedding(block: Block) -> bool:
+    return block.geometry.interior is not None and math.prod(block.shape[:-1]) >= _FEWEST_EMBEDDED
 
 
 def _count_unit_vectors(blocks: Sequence[Block]) -> int:
