@@ -59,6 +59,10 @@ class Factor:
         values = (values / mean).clamp_min_(0).add_(damping)
         return values.div_(values.mean(-2, keepdim=True))
 
+    def with_eigenvalues(self, values: Tensor) -> Tensor:
+        """Q·diag(values)·Qᴴ, for one column of values; for a side that stays diagonal, that column."""
+        return values if self.basis is None else (self.basis * values.mT) @ self.basis.mH
+
     def add_sample(self, whitened: Tensor, weight: float) -> None:
         """In place. The sample is in this side's basis, and its other side is whitened."""
         if self.basis is None:
@@ -113,3 +117,13 @@ class KroneckerFactors:
         left, right = self.left.eigenvalues(), self.right.eigenvalues()
         self.left.add_sample(rotated * right.rsqrt_().mT, weight)
         self.right.add_sample((rotated * left.rsqrt_()).mT, weight)
+
+    def add_samples(self, rotated: Tensor, weight: float) -> None:
+        """As `add_sample`, for several that are stacked on a first axis and share the weight."""
+        left, right = self.left.eigenvalues(), self.right.eigenvalues()
+        self.left.add_sample(_side_by_side(rotated * right.rsqrt_().mT), weight)
+        self.right.add_sample(_side_by_side((rotated * left.rsqrt_()).mT), weight)
+
+
+def _side_by_side(matrices: Tensor) -> Tensor:
+    return matrices.movedim(0, -2).flatten(-2)

@@ -80,7 +80,7 @@ class QuasiNewtonOptions:
     """What the limited-memory and the full-matrix methods share. `RiemannianLBFGS` explains."""
 
     theta: Any
-    initial_scale: float | str | None
+    initial_scale: float | str | tuple[str, ...] | None
     reproject: bool
     locking: bool
     nondescent: str

@@ -13,6 +13,7 @@ from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
 from .early_pairs import EarlyPairs
 from .elimination import eliminate, newly_held
+from .initial_operator import BLOCKS, SCALAR, AutomaticOperator
 from .updates import SR1, UpdateRule, apply_rule
 
 # After this many steps in a row that were too short, H is enlarged.
@@ -51,8 +52,9 @@ class Dense(Direction):
         self._space, self._rule, self._options = space, rule, options
         self._initial_operator, self._user_basis = initial_operator, user_basis
         self.locking, self.nondescent = options.locking, options.nondescent
-        automatic = options.initial_scale == "auto" and initial_operator is None
-        self._rescales = automatic and rule.needs_positive_curvature
+        self._is_automatic = isinstance(options.initial_scale, str | tuple)
+        is_fitted = self._is_automatic and initial_operator is None
+        self._rescales = is_fitted and rule.needs_positive_curvature
         self._basis: Basis | None = None
         self.reset()
 
@@ -92,9 +94,10 @@ class Dense(Direction):
 
         point, is_first = move.end.point, not self._learnt
         matrix, self._learnt = self._matrix_at(point, precondition), True
-        early = self._early_pairs(is_first, precondition)
-        if early and early.add(move, s, y, self._basis_at(point)):
-            self._rebuild(matrix, point, early)
+        early = self._early_pairs(is_first)
+        basis = self._basis_at(point)
+        if early and early.add(move, torch.stack([s, y]), (ss, sy, yy), basis, precondition):
+            self._rebuild(matrix, move.end, early, precondition)
             return True
 
         gamma = self._first_scale(matrix, s, y) if is_first else self._enlargement(s, sy, bs)
@@ -135,8 +138,8 @@ class Dense(Direction):
 
     def _first_scale(self, matrix: Tensor, s: Tensor, y: Tensor) -> float:
         """γ = ⟨s,y⟩/⟨y,H₀y⟩. By default the user's own initial operator is taken as it is."""
-        scale = self._options.initial_scale
-        if scale is None or (scale == "auto" and self._initial_operator is not None):
+        is_given = self._is_automatic and self._initial_operator is not None
+        if is_given or self._options.initial_scale is None:
             return 1.0
         gamma = abs((s @ y / (y @ self._inverse_hessian_times(matrix, y))).item())
         return self._options.factor * (gamma if 0 < gamma < torch.inf else 1.0)
@@ -149,20 +152,27 @@ class Dense(Direction):
         self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
         return shortfall if self._short_steps >= _SHORT_STEPS else 1.0
 
-    def _early_pairs(
-        self, is_first: bool, precondition: Preconditioner | None
-    ) -> EarlyPairs | None:
+    def _new_early_pairs(self) -> EarlyPairs:
+        scale = self._options.initial_scale
+        assert isinstance(scale, str | tuple)
+        # The last rebuild comes before there is evidence enough for Kronecker factors.
+        allowed = (SCALAR, BLOCKS) if scale == "auto" else scale
+        return EarlyPairs(AutomaticOperator(self._space, allowed, damped=True))
+
+    def _early_pairs(self, is_first: bool) -> EarlyPairs | None:
         """They are kept from the first pair to the last rebuild, if the problem has parts."""
         if is_first and self._rescales:
-            early = EarlyPairs(self._space)
-            self._early = early if early.initial.has_blocks else None
-        if precondition is not None or (self._early and self._early.is_complete):
+            early = self._new_early_pairs()
+            self._early = early if early.initial.has_candidates else None
+        if self._early and self._early.is_complete:
             self._early = None
         return self._early
 
-    def _rebuild(self, matrix: Tensor, point: Point, early: EarlyPairs) -> None:
+    def _rebuild(
+        self, matrix: Tensor, here: Iterate, early: EarlyPairs, precondition: Preconditioner | None
+    ) -> None:
         """Start again from the initial operator that the pairs suggest, and apply them all."""
-        self._write_operator(point, early.initial.unscaled(point, None), matrix)
+        self._write_operator(here.point, early.initial.unscaled(here, precondition), matrix)
         matrix.mul_(early.initial.gamma if self._rule.inverse else 1 / early.initial.gamma)
         for s, y in early.pairs:
             apply_rule(self._rule, matrix, s, y, None)
@@ -222,5 +232,5 @@ class Dense(Direction):
         self._short_steps = state["short_steps"]
         self._basis = state["basis"] and Basis(self._space, state["basis"], state["rotation"])
         if self._rescales and state.get("early"):
-            self._early = EarlyPairs(self._space)
+            self._early = self._new_early_pairs()
             self._early.restore(state["early"])

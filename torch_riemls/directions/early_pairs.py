@@ -7,12 +7,11 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..space.basis import Basis
-from ..space.iterate import Move
-from ..space.product import Space
-from .initial_operator import AutomaticOperator
+from ..space.iterate import Move, Preconditioner
+from .initial_operator import AutomaticOperator, Products
 
-# The matrix is rebuilt when it has seen this many pairs. Each count must be one at which the block
-# scales are fitted. Doubling keeps the extra updates few, and later fits change little.
+# The matrix is rebuilt when it has seen this many pairs. Each count must be one at which the
+# operator is fitted. Doubling keeps the extra updates few, and later fits change little.
 _REBUILDS = 8, 16, 32
 
 
@@ -28,23 +27,27 @@ class EarlyPairs:
         pairs: The components of each s and y, stacked.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.initial = AutomaticOperator(space, damped=True)
+    def __init__(self, initial: AutomaticOperator) -> None:
+        self.initial = initial
         self.pairs: list[Tensor] = []
 
     @property
     def is_complete(self) -> bool:
         return len(self.pairs) >= _REBUILDS[-1]
 
-    def add(self, move: Move, s: Tensor, y: Tensor, basis: Basis) -> bool:
+    def add(
+        self,
+        move: Move,
+        pair: Tensor,
+        products: Products,
+        basis: Basis,
+        precondition: Preconditioner | None,
+    ) -> bool:
         """Keep an accepted pair. Returns whether the matrix should now be rebuilt."""
-        self.pairs.append(torch.stack([s, y]))
-        sy, yy = (self.pairs[-1] @ y).tolist()
-        self.initial.update(move, sy, yy, len(self.pairs), None)
-        if len(self.pairs) not in _REBUILDS:
-            return False
-        self.initial.refit(move.end.point, _AsVectors(self.pairs, basis))
-        return True
+        self.pairs.append(pair)
+        self.initial.update(move, products, len(self.pairs), precondition)
+        self.initial.refit(move.end, _AsVectors(self.pairs, basis))
+        return len(self.pairs) in _REBUILDS
 
     def state(self) -> dict[str, Any]:
         return {"pairs": self.pairs, "initial": self.initial.state()}
@@ -61,8 +64,9 @@ class _AsVectors:
         self._pairs, self._basis = pairs, basis
 
     @property
-    def newest_y(self) -> Tensor:
-        return self.newest(1)[0][1, 0]
+    def newest_pair(self) -> tuple[Tensor, Tensor]:
+        s, y = self._basis.vector(normalize(self._pairs[-1], dim=-1, eps=0))
+        return s, y
 
     def newest(self, count: int) -> list[Tensor]:
         units = normalize(torch.stack(self._pairs[-count:], 1), dim=-1, eps=0)

@@ -36,6 +36,7 @@ class History:
             compressed or padded.
 
     Attributes:
+        length: That of the ring. It may start below the capacity; see `lengthen`.
         count: The number of pairs. The matrices may have more rows, which are zero.
         r_inverse: R⁻¹; `r_inverse_t` is R⁻ᵀ.
         diagonal: D, which holds ⟨s,y⟩/⟨y,y⟩ for each pair.
@@ -45,7 +46,7 @@ class History:
         self.is_transported = is_transported
         is_compressed = compress and layout.is_large and not is_transported
         self.dtype = torch.float32 if is_compressed else layout.dtype
-        self._capacity = capacity
+        self.capacity = self.length = capacity
         self._tiny = torch.finfo(layout.dtype).tiny
         self._is_large = layout.is_large
         self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
@@ -60,11 +61,11 @@ class History:
     def _restart(self, count: int) -> None:
         """Begin with `count` pairs, which the caller fills in with their R⁻¹ and D."""
         self._r_inverse.zero_()
-        self.count, self._next = count, count % self._capacity
+        self.count, self._next = count, count % self.length
         self._view_rows()
 
     def _view_rows(self) -> None:
-        rows = min(math.ceil(self.count / self._growth) * self._growth, self._capacity)
+        rows = min(math.ceil(self.count / self._growth) * self._growth, self.length)
         self._rows = rows
         self._pairs[:, self.count : rows].zero_()
         self._st, self._yt = self._pairs[:, :rows]
@@ -120,7 +121,7 @@ class History:
     def store(self, s: Scaled, y: Scaled) -> None:
         """Put two unit vectors in place of the oldest pair. `extend_triangle` must follow."""
         slot = self._next
-        self._next = (slot + 1) % self._capacity
+        self._next = (slot + 1) % self.length
         if slot < self.count:
             self.r_inverse[slot].zero_()
         else:
@@ -137,6 +138,16 @@ class History:
         column = torch.addmv(unit, self.r_inverse, st_y.vector, beta=corner, alpha=weight)
         self.r_inverse[:, slot] = column
         self.diagonal[slot].fill_(ratio)
+
+    @property
+    def pairs_to_lap(self) -> int:
+        """How many more pairs until the ring is full, with the oldest in its first row."""
+        return -self._next % self.length if self.count else self.length
+
+    def lengthen(self) -> None:
+        """Let the ring fill the capacity. `pairs_to_lap` must be 0."""
+        self.length = self.capacity
+        self._next = self.count % self.length
 
     def transport(self, transport: Operator, lower: Operator, eps: float) -> None:
         """Move all pairs to a new point. Their products change, so R is made afresh."""
@@ -158,8 +169,13 @@ class History:
         return (self._next - age) % self.count
 
     @property
-    def newest_y(self) -> Tensor:
-        return self._yt[self._slot(1)]
+    def newest_pair(self) -> tuple[Tensor, Tensor]:
+        slot = self._slot(1)
+        return self._st[slot], self._yt[slot]
+
+    def older_half(self, weights: Tensor) -> Tensor:
+        """Of one number for each row, those of the older pairs."""
+        return weights[: self.count].roll(-self._next)[: self.count // 2]
 
     def newest(self, count: int) -> list[Tensor]:
         """The newest pairs, in batches (2, pairs, size). Small ones are copied into one batch."""
@@ -170,17 +186,21 @@ class History:
     def state(self) -> dict[str, Any]:
         n = self.count
         triangle = {"r_inverse": self.r_inverse[:n, :n], "diagonal": self.diagonal[:n]}
-        return {"s": self._st[:n], "y": self._yt[:n], **triangle, "next": self._next}
+        ring = {"next": self._next, "length": self.length}
+        return {"s": self._st[:n], "y": self._yt[:n], **triangle, **ring}
 
     def restore(self, state: dict[str, Any]) -> None:
         """A ring of another capacity is unrolled, and keeps the newest pairs that fit."""
         saved = len(state["s"])
-        order = torch.arange(saved, device=self._pairs.device)
-        if saved != self._capacity:
-            order = order.roll(-state["next"])[-self._capacity :]
+        self.length = min(state["length"] or self.capacity, self.capacity)
+        order = list(range(saved))
+        if saved != self.length:
+            order = (order[state["next"] :] + order[: state["next"]])[-self.length :]
         self._restart(n := len(order))
-        self._st[:n], self._yt[:n] = state["s"][order], state["y"][order]
+        for slot, row in enumerate(order):  # one by one, so that no second history is made
+            self._st[slot].copy_(state["s"][row])
+            self._yt[slot].copy_(state["y"][row])
         self.r_inverse[:n, :n] = state["r_inverse"][order][:, order]
         self.diagonal[:n] = state["diagonal"][order]
-        if saved == self._capacity:
+        if saved == self.length:
             self._next = state["next"]

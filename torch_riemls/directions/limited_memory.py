@@ -9,6 +9,7 @@ from torch import Tensor
 from ..space.iterate import Iterate, Move, Preconditioner
 from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History
+from .history_size import Lengthening
 from .initial_operator import InitialOperator
 from .scaled import Scaled
 
@@ -65,6 +66,7 @@ class LimitedMemory(Direction):
         self.calls_user_code = options.theta is not None
         self._last_gradient: _Gradient | None = None
         self._has_turned = False
+        self._lengthening = Lengthening(history)
 
     @property
     def has_memory(self) -> bool:
@@ -77,6 +79,7 @@ class LimitedMemory(Direction):
     def reset(self) -> None:
         self._history.clear()
         self._initial.reset()
+        self._lengthening = Lengthening(self._history)
         self._last_gradient, self._has_turned = None, False
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
@@ -85,8 +88,9 @@ class LimitedMemory(Direction):
             return preconditioned(precondition, here.point, here.gradient) * -gamma
         # γ and the gradient's factor can be huge or tiny, so they are applied last.
         _, (factor, g), (_, st_g) = self._gradient(here)
-        h0 = self._initial.unscaled(here.point, precondition)
+        h0 = self._initial.unscaled(here, precondition)
         a = torch.mv(history.r_inverse, st_g)
+        self._lengthening.see_direction(a, here.grad_norm / factor)
         r, yt_r = history.residual(g, a, h0, None if here.space.tuned else here.lower)
         b = torch.mv(history.r_inverse_t, yt_r.addcmul_(history.diagonal, a, value=-1 / gamma))
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
@@ -118,16 +122,17 @@ class LimitedMemory(Direction):
         history.store(pair.s.times(1 / s_norm), pair.y.times(1 / y_norm))
         self._last_gradient = None
         if before is None:
-            st_y = Scaled(1.0, history.st_times(end.lower(history.newest_y)))
+            st_y = Scaled(1.0, history.st_times(end.lower(history.newest_pair[1])))
         else:  # Sᵀy is the change of Sᵀg, which the next direction needs anyway
             st_g = self._gradient(end, new).st_g.times(1 / move.locking)
             st_y = st_g.minus(history.padded(before.st_g)).times(1 / y_norm)
         history.extend_triangle(st_y, pair.sy / s_norm / y_norm, pair.sy / pair.yy)
-        self._initial.update(move, pair.sy, pair.yy, history.count, precondition)
+        self._lengthening.see_new_pair()
+        self._initial.update(move, (pair.ss, pair.sy, pair.yy), history.count, precondition)
         return True
 
     def finish_learning(self, here: Iterate) -> None:
-        self._initial.refit(here.point, self._history)
+        self._initial.refit(here, self._history)
 
     def _gradient(self, here: Iterate, compressed: Scaled | None = None) -> _Gradient:
         if self._last_gradient is None or self._last_gradient.original is not here.gradient:
@@ -153,11 +158,13 @@ class LimitedMemory(Direction):
             **self._history.state(),
             "initial": self._initial.state(),
             "has_turned": self._has_turned,
+            "shares": self._lengthening.shares,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state)
         self._has_turned = state["has_turned"]
-        # Block scales have the history's dtype. If that has changed, they are fitted again.
+        self._lengthening.shares = list(state["shares"])
+        # Fitted operators have the history's dtype. If that has changed, they are fitted again.
         same_dtype = state["s"].dtype == self._history.dtype
-        self._initial.restore(state["initial"] | ({} if same_dtype else {"blocks": None}))
+        self._initial.restore(state["initial"] | ({} if same_dtype else {"selection": None}))

@@ -5,8 +5,6 @@ rotation of two columns has its own scale in W, and M mixes the columns of the p
 their span.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
@@ -32,33 +30,55 @@ def apply(x: Tensor, v: Tensor, w: Tensor, m: Tensor) -> Tensor:
     return minus_product(mixed, x, mix(inside, m).addcmul_(inside, w, value=-1), out=mixed)
 
 
-def fit(x: Tensor, pairs: Sequence[Tensor]) -> list[Tensor]:
-    """W and M, up to a common factor. Each batch of pairs has the shape (2, pairs, *x.shape)."""
-    n, p = x.shape[-2:]
-    is_tall = n >= _TALL * p
-    within = x.new_zeros(2, *x.shape[:-2], p, p)
-    beyond = x.new_zeros(2, *x.shape[:-2], p if is_tall else 1, p)
-    for batch in pairs:
+def root(w: Tensor, m: Tensor) -> list[Tensor]:
+    """W and M of the operator's square root."""
+    if m.shape[-2] == 1:
+        return [w.sqrt(), m.sqrt()]
+    values, axes = eigh(m)
+    return [w.sqrt(), axes * values.abs().sqrt().unsqueeze(-2) @ axes.mT]
+
+
+class Moments:
+    """The sums over s and over y, at the point x, from which W and M are fitted."""
+
+    def __init__(self, x: Tensor) -> None:
+        self._x = x
+        self._is_tall = x.shape[-2] >= _TALL * x.shape[-1]
+        self._sums: list[Tensor] = []
+
+    def add(self, batch: Tensor) -> None:
+        """Takes pairs in the shape (2, pairs, *x.shape)."""
+        x = self._x = cast(self._x, batch.dtype)
+        if not self._sums:
+            p = x.shape[-1]
+            self._sums = [
+                x.new_zeros(2, *x.shape[:-2], n, p) for n in (p, p if self._is_tall else 1)
+            ]
         # Large pairs come singly. Taking s and y in turn then halves the temporaries.
-        halves = (each.split(min(batch.shape[1], 2)) for each in (batch, within, beyond))
+        halves = (each.split(min(batch.shape[1], 2)) for each in (batch, *self._sums))
         for parts in zip(*halves, strict=True):
             _add_moments(x, *parts)
-    squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
-    total = within.sum((-2, -1)) + squares.sum(-1)
-    mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
-    beyond /= mean * max(n - p, 1)
 
-    if is_tall:
-        m = _matrix_root_ratio(*beyond + _FLOOR * identity_like(beyond))
-        scales = m.diagonal(0, -2, -1).unsqueeze(-2)
-    else:
-        m = scales = _root_ratio(*beyond)
-    # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
-    expected = 2 / (1 / scales + 1 / scales.mT)
-    deviation = (_root_ratio(*within.div_(mean)) / expected).log_()
-    w = softshrink(deviation, _SHRINKAGE).exp_().mul_(expected)
-    w.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
-    return [w, m]
+    def fit(self) -> list[Tensor]:
+        """W and M, up to a common factor. It overwrites the sums."""
+        x, is_tall, (within, beyond) = self._x, self._is_tall, self._sums
+        n, p = x.shape[-2:]
+        squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
+        total = within.sum((-2, -1)) + squares.sum(-1)
+        mean = (total / (n * p)).clamp_min(torch.finfo(x.dtype).tiny)[..., None, None]
+        beyond /= mean * max(n - p, 1)
+
+        if is_tall:
+            m = _matrix_root_ratio(*beyond + _FLOOR * identity_like(beyond))
+            scales = m.diagonal(0, -2, -1).unsqueeze(-2)
+        else:
+            m = scales = _root_ratio(*beyond)
+        # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
+        expected = 2 / (1 / scales + 1 / scales.mT)
+        deviation = (_root_ratio(*within.div_(mean)) / expected).log_()
+        w = softshrink(deviation, _SHRINKAGE).exp_().mul_(expected)
+        w.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
+        return [w, m]
 
 
 def sum_over_pairs(batch: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 FRACTION_TO_BOUNDARY = 0.9
 # Where a retraction is exponential, one step may scale a point by at most e to this power.
 MAX_EXPONENT = 4.0
+_MANY_ENTRIES, _SHORT_ROW = 2**11, 7
 
 
 class CurvePoint(NamedTuple):
@@ -137,16 +138,29 @@ class Geometry(ABC):
         return self.transport(start, end, step, v)
 
 
+def _has_many_short_rows(a: Tensor) -> bool:
+    """On a CPU, torch reduces those up to twenty times as slowly as it multiplies by a vector."""
+    return a.numel() >= _MANY_ENTRIES and a.shape[-1] <= _SHORT_ROW and a.is_cpu
+
+
+def row_sum(a: Tensor) -> Tensor:
+    if _has_many_short_rows(a):
+        return a @ a.new_ones(a.shape[-1], 1)
+    return a.sum(-1, keepdim=True)
+
+
 def row_dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product along the last axis."""
     if a.is_complex():
         return (a.conj() * b).real.sum(-1, keepdim=True)
     if a.ndim == b.ndim == 1:
         return torch.dot(a, b)  # one call, and it broadcasts alike
-    return (a * b).sum(-1, keepdim=True)
+    return row_sum(a * b)
 
 
 def row_norm(a: Tensor) -> Tensor:
+    if _has_many_short_rows(a) and not a.is_complex():
+        return row_sum(a * a).sqrt_()
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .base import identity_like
 
-# cuSOLVER's batched eigensolver is reported to fail above about 32,000 matrices.
-_LARGEST_BATCH = 2**14
+# The workspace of cuSOLVER's batched eigensolver grows with the batch, and can be far larger.
+_LARGEST_BATCH = 2**10
 # One Cholesky QR loses eps·cond² of orthogonality, which up to this condition is only rounding.
 _ONE_PASS_CONDITION = 3.2
 # A second pass restores orthogonality if eps·cond² is well below 1.

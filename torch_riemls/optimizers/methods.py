@@ -1,6 +1,6 @@
 """The four optimizers. Each pairs the one loop with a direction."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,8 +12,8 @@ from ..directions.base import Direction, QuasiNewtonOptions
 from ..directions.conjugate import BETAS, Conjugate
 from ..directions.dense import Dense
 from ..directions.history import History
-from ..directions.history_size import default_history_size
-from ..directions.initial_operator import make_initial_operator
+from ..directions.history_size import default_history_size, first_length
+from ..directions.initial_operator import OPERATORS, make_initial_operator
 from ..directions.limited_memory import LimitedMemory
 from ..directions.momentum import Momentum
 from ..directions.updates import BFGS, UpdateRule, defined_method
@@ -27,15 +27,27 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Theta = Callable[[float], float]
+InitialScale = float | str | Collection[str] | None
 
 
 def _default_theta(grad_norm: float) -> float:
     return 1e-4 * grad_norm
 
 
+def _checked_scale(scale: InitialScale) -> float | str | tuple[str, ...] | None:
+    if isinstance(scale, str):
+        return arguments.choice("initial_scale", scale, ("auto", *OPERATORS))
+    if isinstance(scale, list | tuple | set | frozenset):
+        if not scale:
+            raise ValueError(f"initial_scale must name at least one of {OPERATORS}.")
+        names = {arguments.choice("Each name in initial_scale", name, OPERATORS) for name in scale}
+        return tuple(name for name in OPERATORS if name in names)
+    return None if scale is None else arguments.number("initial_scale", scale)
+
+
 def _quasi_newton_options(
     cautious: bool | Theta,
-    initial_scale: float | str | None,
+    initial_scale: InitialScale,
     nondescent: str,
     reproject: bool,
     locking: bool,
@@ -44,11 +56,11 @@ def _quasi_newton_options(
         theta = _default_theta if cautious else None
     else:
         theta = arguments.function("cautious", cautious, "of the gradient's norm, or a bool")
-    if initial_scale not in (None, "auto"):
-        initial_scale = arguments.number("initial_scale", initial_scale)
     answers = ("reset", "gradient", "warn", "ignore")
     nondescent = arguments.choice("nondescent", nondescent, answers)
-    return QuasiNewtonOptions(theta, initial_scale, bool(reproject), bool(locking), nondescent)
+    return QuasiNewtonOptions(
+        theta, _checked_scale(initial_scale), bool(reproject), bool(locking), nondescent
+    )
 
 
 def _momentum_of(search: LineSearch) -> float:
@@ -177,7 +189,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         *,
         compress_history: bool = True,
         cautious: bool | Theta = False,
-        initial_scale: float | str | None = "auto",
+        initial_scale: InitialScale = "auto",
         nondescent: str = "reset",
         reproject: bool = False,
         locking: bool = False,
@@ -198,9 +210,11 @@ class RiemannianLBFGS(LineSearchOptimizer):
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
         options = self._quasi_newton
         is_transported = not space.tuned or (options.reproject and not space.flat)
-        capacity = history_size or default_history_size(space, is_transported)
-        history = History(space.layout, capacity, self._compress, is_transported)
         initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
+        capacity = history_size or default_history_size(space, is_transported, initial.numbers)
+        history = History(space.layout, capacity, self._compress, is_transported)
+        if history_size is None and not is_transported:
+            history.length = first_length(space, capacity)
         return LimitedMemory(history, initial, options)
 
     def method_name(self) -> str:
@@ -242,7 +256,7 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
         basis: Callable[[list[Tensor]], Sequence[Tensor]] | None = None,
         max_size: int = 5000,
         cautious: bool | Theta = False,
-        initial_scale: float | str | None = "default",
+        initial_scale: InitialScale = "default",
         nondescent: str = "reset",
         reproject: bool = False,
         locking: bool = False,

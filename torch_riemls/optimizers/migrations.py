@@ -55,7 +55,31 @@ def _with_initial_operator(old: Record) -> Record:
 
 
 def _from_format_2(record: Record) -> Record:
-    return record | {"format_version": 3}
+    memory = record["memory"]
+    if memory is not None:
+        direction = memory["direction"]
+        if "initial" in direction:
+            direction = _with_selection(direction) | {"length": None, "shares": []}
+        elif direction.get("early"):
+            direction = direction | {"early": _with_selection(direction["early"])}
+        memory = memory | {"direction": direction}
+    return record | {"format_version": 3, "memory": memory}
+
+
+def _with_selection(owner: Record) -> Record:
+    """Block scales that were fitted are the candidate in use, and have no scores yet."""
+    old, selection = owner["initial"], None
+    blocks = old["blocks"]
+    if blocks and blocks["norm"] is not None:
+        fit = {"scales": blocks["scales"], "columns": blocks["columns"]}
+        selection = {
+            "in_use": "blocks",
+            "cosines": [],
+            "norm": blocks["norm"],
+            "candidates": {"blocks": {"is_active": True, "fit": fit}},
+        }
+    initial = {"gamma": old["gamma"], "pairs_seen": old["pairs_seen"], "selection": selection}
+    return owner | {"initial": initial}
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}

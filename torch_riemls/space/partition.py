@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..geometry.base import row_sum
 from ..geometry.stiefel import Stiefel
 from .blocks import Block, real_size
 from .product import Point, Space
@@ -19,6 +20,11 @@ def _has_columns(block: Block) -> bool:
     return is_stiefel and block.shape[-1] > 1 and block.shape[-2] >= _FEWEST_ROWS
 
 
+def _point_size(block: Block) -> int:
+    """The real entries of one point on a curved manifold."""
+    return math.prod(block.shape[-block.geometry.ndim :]) * (1 + block.dtype.is_complex)
+
+
 class Partition:
     """One part for each plain tensor and each point. Stiefel matrices are also offered whole.
 
@@ -26,6 +32,7 @@ class Partition:
         count: The number of parts.
         shares: Each part's share of all entries.
         is_trivial: Whether there is nothing to tell apart.
+        is_stiefel_only: Whether every part is a Stiefel matrix that is offered whole.
     """
 
     def __init__(self, space: Space) -> None:
@@ -38,6 +45,7 @@ class Partition:
         starts = list(itertools.accumulate((block.size for block in space.blocks), initial=0))
         self._stiefel = [(i, b, starts[i]) for i, b in enumerate(space.blocks) if _has_columns(b)]
         self.is_trivial = self.count == 1 and not self._stiefel
+        self.is_stiefel_only = len(self._stiefel) == len(space.blocks)
 
     def stiefel_points(self, point: Point) -> list[Tensor]:
         return [point.frames[index] for index, _, _ in self._stiefel]
@@ -50,7 +58,7 @@ class Partition:
     def _sizes(block: Block, space: Space) -> list[int]:
         if block.is_plain:
             return [real_size(space.params[index]) for index in block.members]
-        size = math.prod(block.shape[-block.geometry.ndim :]) * (1 + block.dtype.is_complex)
+        size = _point_size(block)
         return [size] * (block.size // size)
 
     def means(self, flat: Tensor) -> Tensor:
@@ -61,7 +69,7 @@ class Partition:
             if block.is_plain:
                 means.append(torch.segment_reduce(piece, "mean", lengths=lengths, unsafe=True))
             else:
-                means.append(piece.view(len(lengths), -1).mean(1))
+                means.append(row_sum(piece.view(len(lengths), -1))[:, 0] / _point_size(block))
         return torch.cat(means)
 
     def spread(self, values: Tensor) -> Tensor:

@@ -1,0 +1,106 @@
+"""Problems that take a peer about a second or more. Each has one optimal value."""
+
+import torch
+from problems import F64, Problem, digits, normal, patches, unit_rows
+from sklearn import datasets
+from torch import Tensor
+from torch.nn.functional import cross_entropy, pad
+
+
+def photo(name: str, rows: int, columns: int) -> Tensor:
+    """The middle of a photograph, at half its resolution."""
+    pixels = torch.tensor(datasets.load_sample_image(name)[::2, ::2] / 255)
+    top, left = (pixels.shape[0] - rows) // 2, (pixels.shape[1] - columns) // 2
+    return pixels[top : top + rows, left : left + columns]
+
+
+def headings() -> Problem:
+    """Recover 24,000 unit vectors in the plane from their neighbours, and from sparse readings."""
+    light = photo("china.jpg", 150, 160).mean(2)
+    seen = torch.stack([(2 * light).cos(), (2 * light).sin()], 2)
+    trust = (normal(40, 150, 160) > 1.5).to(F64)
+    couplings = [(-8 * light.diff(dim=d).abs()).exp().clamp_min(0.1) for d in (0, 1)]
+
+    def loss(x: Tensor) -> Tensor:
+        x = x.view(150, 160, 2)
+        rough = sum((c[..., None] * x.diff(dim=d).square()).sum() for d, c in enumerate(couplings))
+        return rough + (trust[..., None] * (x - seen).square()).sum()
+
+    return Problem([("sphere", unit_rows(torch.ones(24000, 2, dtype=F64)))], loss)
+
+
+def bound_states() -> Problem:
+    """The eight lowest states of a particle in a rough well, on a 70×70 grid."""
+    t = torch.linspace(-1, 1, 70, dtype=F64)
+    well = (t[:, None] ** 2 + 1.7 * t**2 + 0.3 * photo("flower.jpg", 70, 70).mean(2))[..., None]
+    weights = torch.linspace(2, 1, 8, dtype=F64)
+
+    def loss(x: Tensor) -> Tensor:
+        u = x.reshape(70, 70, 8)
+        walled = pad(u, (0, 0, 1, 1, 1, 1))
+        kinetic = sum(walled.diff(dim=d).square().sum((0, 1)) for d in (0, 1))
+        return (kinetic + (well * u.square()).sum((0, 1))) @ weights
+
+    return Problem([("stiefel", torch.linalg.qr(normal(41, 4900, 8))[0].contiguous())], loss)
+
+
+def random_features() -> Problem:
+    """A softmax classifier of the digits, on 400 random features that are far from independent."""
+    x, y = digits()
+    features = (x @ normal(42, 64, 400) / 4).relu()
+
+    def loss(weight: Tensor, bias: Tensor) -> Tensor:
+        fit = cross_entropy(features @ weight + bias, y)
+        return fit + 1e-5 * (weight.square().sum() + bias.square().sum())
+
+    zeros = torch.zeros(401, 10, dtype=F64)
+    return Problem([("euclid", zeros[:400]), ("euclid", zeros[400])], loss)
+
+
+def disc_mesh() -> Problem:
+    """A harmonic map of a 90×90 grid into the Poincaré disc, with one node in twenty pinned."""
+    anchors = 1.1 * (photo("flower.jpg", 90, 90)[..., :2] - 0.5)
+    pinned = (normal(43, 90, 90) > 1.65).to(F64)
+
+    def stretch(a: Tensor, b: Tensor) -> Tensor:
+        return (a - b).square().sum(-1) / ((1 - a.square().sum(-1)) * (1 - b.square().sum(-1)))
+
+    def loss(x: Tensor) -> Tensor:
+        x = x.view(90, 90, 2)
+        edges = stretch(x[1:], x[:-1]).sum() + stretch(x[:, 1:], x[:, :-1]).sum()
+        return edges + (pinned * stretch(x, anchors)).sum()
+
+    return Problem([("ball", 0.05 * normal(44, 8100, 2))], loss)
+
+
+def patch_scatter() -> Problem:
+    """The inverse scatter matrix of a heavy-tailed law, for patches of 147 entries."""
+    data = patches("flower.jpg", 7, 3000)
+    data = data - data.mean(0)
+    dim = data.shape[1]
+
+    def loss(x: Tensor) -> Tensor:
+        x = (x + x.mT) / 2
+        tails = torch.log1p(((data @ x) * data).sum(1).abs() / 5).mean()
+        volume = torch.linalg.cholesky(x).diagonal().log().sum()
+        return (5 + dim) / 2 * tails - volume + 1e-3 * x.trace()
+
+    return Problem([("spd", torch.eye(dim, dtype=F64))], loss)
+
+
+def completion() -> Problem:
+    """Two factors of rank 12 for a photograph, of which a third of the pixels are known."""
+    grey = photo("china.jpg", 200, 300).mean(2)
+    known = (normal(45, 200, 300) > 0.43).to(F64)
+
+    def loss(left: Tensor, right: Tensor) -> Tensor:
+        misfit = (known * (left @ right - grey)).square().sum()
+        return misfit + 1.5 * (left.square().sum() + right.square().sum())
+
+    factors = 0.1 * normal(46, 200, 12), 0.1 * normal(47, 12, 300)
+    return Problem([("euclid", factor) for factor in factors], loss)
+
+
+TUNED_ON = {make.__name__: make for make in (headings, bound_states, random_features)}
+# No default was chosen on these.
+HELD_OUT = {make.__name__: make for make in (disc_mesh, patch_scatter, completion)}

@@ -1,0 +1,209 @@
+"""An initial operator that learns how the rows and the columns of each matrix interact."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+from ..geometry.base import cast
+from ..kronecker import Factor, KroneckerFactors
+from ..space.iterate import Iterate
+from ..space.matrices import Matrices
+from ..space.product import Space
+from .candidate import PERIOD, Candidate, NewestPairs
+
+# With each new pair, the earlier ones keep this share of their weight.
+_DECAY = 0.97
+# This share of the mean square is added to each, which bounds the eigenvalues of A and B.
+_FLOOR = 1e-6
+# A diagonal cannot tell a correlation from a scale, so its logarithms are shrunk by this much
+# towards their mean.
+_SHRINKAGE = 0.4
+# A and B are fitted in turn, this many times.
+_ROUNDS = 3
+# A pair counts for 1/cos(s, y), but for no more than one with this cosine.
+_LEAST_COSINE = 1e-4
+
+# A side of length n has a full factor only if n² is at most a few times the matrix's entries, plus
+# its share of a number for which `eigh` costs next to nothing. A longer side stays diagonal.
+_SQUARE_PER_ENTRY, _FREE_SQUARES, _LONGEST_SIDE = 4, 2**14, 1024
+# The full factors may hold this many numbers in all. Each holds a moment, a basis and a power.
+_MOST_NUMBERS, _MATRICES_PER_SIDE = 2**25, 3
+# Beside them there are two sums of squares, and for a long vector its moment and its diagonal.
+_VECTORS = 4
+
+# For short sides. On problems that gain nothing from the factors, scores up to about 2 are common.
+_BAR, _PRICE = 2.0, 2500.0
+# Where the full sides of a matrix add up to this length, the bar and the price are doubled.
+_COSTLY_SIDES = 1000
+
+
+def _longest_full_sides(matrices: Matrices) -> list[int]:
+    """For each stack, the longest side that has a full factor."""
+    free = _FREE_SQUARES / sum(count for count, _, _ in matrices.shapes)
+    worthwhile = [int((_SQUARE_PER_ENTRY * m * n + free) ** 0.5) for _, m, n in matrices.shapes]
+    limit = _LONGEST_SIDE
+    while _numbers(matrices, longest := [min(n, limit) for n in worthwhile]) > _MOST_NUMBERS:
+        limit //= 2
+    return longest
+
+
+def _full_sides(shape: tuple[int, int, int], longest: int) -> list[int]:
+    return [side for side in shape[1:] if 1 < side <= longest]
+
+
+def _numbers(matrices: Matrices, longest: list[int]) -> int:
+    stacks = zip(matrices.shapes, longest, strict=True)
+    squares = (shape[0] * side**2 for shape, most in stacks for side in _full_sides(shape, most))
+    return _MATRICES_PER_SIDE * sum(squares)
+
+
+@dataclass
+class _Stack:
+    """What is known of the matrices of one shape.
+
+    Attributes:
+        factors: Of y's second moment. Their eigenvectors are those of A and B.
+        squares: In those bases, the running means of s∘s and of y∘y.
+    """
+
+    factors: KroneckerFactors
+    squares: Tensor
+
+    @classmethod
+    def zeros(cls, like: Tensor, longest: int) -> "_Stack":
+        with torch.inference_mode(False):  # or no later step could update them in place
+            return cls(KroneckerFactors.zeros(like, longest), like.new_zeros(2, *like.shape))
+
+    @classmethod
+    def from_state(cls, state: list[Any]) -> "_Stack":
+        with torch.inference_mode(False):
+            squares, *sides = (each if each is None else each.clone() for each in state)
+        return cls(KroneckerFactors(Factor(*sides[:2]), Factor(*sides[2:])), squares)
+
+    def state(self) -> list[Tensor | None]:
+        left, right = self.factors.left, self.factors.right
+        return [self.squares, left.moment, left.basis, right.moment, right.basis]
+
+    def add(self, pairs: Tensor, weight: float) -> None:
+        """Takes a batch of the shape (2, pairs, matrices, rows, columns)."""
+        rotated = self.factors.into_basis(pairs)
+        self.factors.add_samples(rotated[1], weight)
+        self.squares.lerp_(rotated.square().mean(1), weight)
+
+    def refresh(self) -> bool:
+        """Correct the bases. Returns False if a factorization has failed."""
+        factors = self.factors
+        for side, squares in ((factors.left, self.squares), (factors.right, self.squares.mT)):
+            if side.basis is not None:
+                if (turn := side.refresh()) is None:
+                    return False
+                squares.copy_(turn.square_().mT @ squares)  # as if entries were uncorrelated
+        return True
+
+    def sides(self, power: float) -> tuple[Tensor, Tensor]:
+        """A and B to this power. A diagonal A is one column, and a diagonal B one row."""
+        least = torch.finfo(self.squares.dtype).eps ** 3  # for a matrix that does not move
+        s, y = self.squares + self.squares.mean((-2, -1), True).mul_(_FLOOR).add_(least)
+        b = torch.ones_like(s[:, :1]).mT
+        for _ in range(_ROUNDS):
+            a = (s @ b.reciprocal()).div_(y @ b).sqrt_()
+            b = (s.mT @ a.reciprocal()).div_(y.mT @ a).sqrt_()
+        left, right = self.factors.left, self.factors.right
+        return _power(left, a, power), _power(right, b, power).mT
+
+
+def _power(side: Factor, eigenvalues: Tensor, power: float) -> Tensor:
+    logs = eigenvalues.log()
+    if side.basis is None:
+        mean = logs.mean(-2, keepdim=True)
+        logs = softshrink(logs - mean, _SHRINKAGE).add_(mean)
+    return side.with_eigenvalues(logs.mul_(power).exp_())
+
+
+class KroneckerScaling(Candidate):
+    """Maps each parameter's part V of a vector to A·V·B.
+
+    A and B have the eigenvectors of the Kronecker factors of y's second moment; see `kronecker`.
+    Their eigenvalues a and b make ‖K^−½·s − K^½·y‖ least over the recent pairs. In those bases,
+
+        aᵢ² = Σⱼ mean(sᵢⱼ²)/bⱼ / Σⱼ mean(yᵢⱼ²)·bⱼ,
+
+    and likewise for b. It is the criterion of Li's preconditioned SGD (arXiv:1512.04202). On a
+    manifold or with bounds, K is restricted to the directions in which the point can move.
+
+    Attributes:
+        numbers: How many it holds while it is active.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._matrices = matrices = Matrices(space)
+        self._longest = _longest_full_sides(matrices)
+        self.numbers = _numbers(matrices, self._longest) + _VECTORS * space.layout.size
+        products = sum(
+            math.prod(shape) * sum(_full_sides(shape, longest))
+            for shape, longest in zip(matrices.shapes, self._longest, strict=True)
+        )
+        cost = 1 + products / space.layout.size / _COSTLY_SIDES
+        self.bar, self.price = _BAR * cost, _PRICE * cost
+        self.forget()
+
+    def forget(self) -> None:
+        self._stacks: list[_Stack] = []
+        self._sides: dict[float, list[tuple[Tensor, Tensor]]] = {}
+
+    def fit(self, here: Iterate, newest: NewestPairs) -> bool:
+        self._sides = {}
+        if not self._stacks:  # the same pairs first find the bases, and then the squares in them
+            parts = self._matrices.split(next(iter(newest(1)))[0, 0])
+            self._stacks = list(map(_Stack.zeros, parts, self._longest))
+            if not self._learn(newest(PERIOD)):
+                return False
+            for stack in self._stacks:
+                stack.squares.zero_()
+        return self._learn(newest(PERIOD))
+
+    def _learn(self, pairs: Iterable[Tensor]) -> bool:
+        for batch in pairs:
+            cosines = torch.linalg.vecdot(*batch).clamp_min_(_LEAST_COSINE)
+            parts = self._matrices.split(batch * cosines.rsqrt_()[:, None])
+            for stack, part in zip(self._stacks, parts, strict=True):
+                stack.add(part, 1 - _DECAY ** len(cosines))
+        return all(stack.refresh() for stack in self._stacks)
+
+    def apply(self, here: Iterate, v: Tensor) -> Tensor:
+        return self._apply(here, v, 1.0)
+
+    def apply_root(self, here: Iterate, v: Tensor) -> Tensor:
+        return self._apply(here, v, 0.5)
+
+    def _apply(self, here: Iterate, v: Tensor, power: float) -> Tensor:
+        if power not in self._sides:  # only one power is kept
+            self._sides = {power: [stack.sides(power) for stack in self._stacks]}
+        parts = self._matrices.split(_restricted(here, v))
+        images = list(map(_multiply, self._sides[power], parts))
+        return _restricted(here, self._matrices.join(images))
+
+    def state(self) -> dict[str, Any]:
+        return {"stacks": [stack.state() for stack in self._stacks]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._stacks, self._sides = list(map(_Stack.from_state, state["stacks"])), {}
+
+
+def _restricted(here: Iterate, v: Tensor) -> Tensor:
+    """The part of v that is tangent, and that no bound holds."""
+    space, point = here.space, here.point
+    v = cast(space.project(point, v), v.dtype)
+    return v.masked_fill(space.held(point, here.gradient).bool(), 0) if space.has_bounds else v
+
+
+def _multiply(sides: tuple[Tensor, Tensor], stack: Tensor) -> Tensor:
+    """left·stack·right, where a diagonal left is one column and a diagonal right is one row."""
+    left, right = sides
+    stack = left * stack if left.shape[-1] == 1 else left @ stack
+    return stack.mul_(right) if right.shape[-2] == 1 else stack @ right
