@@ -20,6 +20,16 @@ _CACHED_BYTES = 2**21
 _FEWEST_SLICES = 5
 # On a small problem, spare rows of zeros cost less than new views in each iteration.
 _ROWS_AT_A_TIME = 8
+# In float32, a CPU's running sums of more terms than this lose too many digits.
+_LONGEST_SUM = 2**20
+
+
+def _products(rows: Tensor, v: Tensor) -> Tensor:
+    """Each row's dot product with v."""
+    if v.shape[0] <= _LONGEST_SUM or v.dtype is not torch.float32 or not v.is_cpu:
+        return torch.mv(rows, v)
+    pieces = map(torch.mv, rows.split(_LONGEST_SUM, 1), v.split(_LONGEST_SUM))
+    return torch.stack(list(pieces)).sum(0)
 
 
 class History:
@@ -81,7 +91,7 @@ class History:
 
     def st_times(self, v: Tensor) -> Tensor:
         """Sᵀv."""
-        return cast(torch.mv(self._st, v), self.diagonal.dtype)
+        return cast(_products(self._st, v), self.diagonal.dtype)
 
     def padded(self, st_v: Scaled) -> Scaled:
         """An Sᵀv from before the last `store`, with zeros for the rows that it added."""
@@ -102,7 +112,7 @@ class History:
         else:
             r = torch.addmv(g, self._y, a, alpha=-1)
             r = h0(r) if h0 else r
-            yt_r = torch.mv(self._yt, lower(r) if lower else r)
+            yt_r = _products(self._yt, lower(r) if lower else r)
         return r, cast(yt_r, self.diagonal.dtype)
 
     def minus_s_times(self, r: Tensor, b: Tensor, factor: float, dtype: torch.dtype) -> Tensor:

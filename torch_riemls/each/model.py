@@ -5,12 +5,12 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from ..geometry.base import row_dot
-from .history import AllPairs, LatestPairs, Pair
+from .history import LatestPairs, Pair, RecentPairs
 from .space import BatchSpace, normalized
 
-# By default a member with at most this many unknowns keeps all its pairs, and a larger one that
-# many pairs, which take the same memory. The number of members has no say, or their results would
-# depend on it.
+# By default a member with at most this many unknowns keeps up to 100 pairs, and a larger one this
+# many, which take the same memory. The number of members has no say, or their results would depend
+# on it.
 _DEFAULT_SIZE = 32
 
 # In the scale of each parameter, a pair counts this much less than the next.
@@ -34,17 +34,20 @@ class Model:
 
     def __init__(self, space: BatchSpace, history_size: int | None) -> None:
         self._space = space
-        self._history: AllPairs | LatestPairs
+        self._history: RecentPairs | LatestPairs
         if history_size is None and space.size <= _DEFAULT_SIZE:
-            self._history = AllPairs(space)
+            self._history = RecentPairs(space)
         else:
             self._history = LatestPairs(space, history_size or _DEFAULT_SIZE)
         self.pairs = space.full(0)
         self._initial = space.full(1.0)
+        self._units: Tensor | None = None  # √D, once a member has been rescaled
         self._squares = self._initial.new_zeros(2, space.count, len(space.parts))  # of s and y
 
     def learn(self, which: Tensor, s: Tensor, y: Tensor) -> None:
         """Add a pair for each of these members, unless its curvature is not clearly positive."""
+        if self._units is not None:
+            s, y = s / self._units, y * self._units
         (s, s_norm), (y, y_norm) = normalized(s), normalized(y)
         pair = Pair(s, y, s_norm / y_norm, row_dot(s, y))
         which = which & (pair.cosine > self._space.eps) & pair.ratio.isfinite()
@@ -59,10 +62,19 @@ class Model:
     def forget(self, which: Tensor) -> None:
         self.pairs = self.pairs.masked_fill(which, 0)
 
+    def rescale(self, which: Tensor, diagonal: Tensor) -> None:
+        """Start these members again, with the preconditioner D in front of H₀."""
+        units = torch.ones_like(diagonal) if self._units is None else self._units
+        self._units = torch.where(which, diagonal.sqrt(), units)
+        self.forget(which)
+
     def direction(self, gradient: Tensor) -> Tensor:
-        """−Hg, or −g for a member with no pairs."""
+        """−Hg, or −Dg for a member with no pairs."""
+        if self._units is not None:
+            gradient = gradient * self._units
         product = self._history.apply(gradient, self._initial, self.pairs)
-        return torch.where(self.pairs > 0, product, gradient).neg_()
+        product = torch.where(self.pairs > 0, product, gradient).neg_()
+        return product if self._units is None else product.mul_(self._units)
 
     def _fit_scales(self, which: Tensor, pair: Pair) -> Tensor:
         """For each entry, its parameter's scale."""

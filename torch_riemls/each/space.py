@@ -105,6 +105,7 @@ class BatchSpace:
         count: The number of members.
         dtype: Of the rows: the widest among the parameters and the loss.
         eps: Of the narrowest parameter; likewise `tiny`.
+        is_plain: A mask of the columns that hold ordinary numbers, with or without bounds.
         farthest: The longest step that cannot overflow, as a number or as a distance.
     """
 
@@ -120,8 +121,9 @@ class BatchSpace:
         self.tiny = max(torch.finfo(dtype).tiny for dtype in dtypes)
         self.farthest = self.tiny**-0.5
         self.has_boundary = any(part.geometry.has_boundary for part in parts)
+        self.has_bounds = any(part.geometry.has_bounds for part in parts)
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
-        self._is_plain = self._columns([part.is_plain for part in parts])
+        self.is_plain = self._columns([part.is_plain for part in parts])
         self._is_flat = self._columns([part.is_flat for part in parts])
         self._is_compact = self._columns([part.geometry.is_compact for part in parts])
 
@@ -157,10 +159,21 @@ class BatchSpace:
         x = torch.where(which, points.x, others.x)
         frames = self.split(x)
         for index, part in enumerate(self.parts):
-            if part.geometry.has_own_frame:
+            if part.geometry.has_own_frame or part.geometry.has_bounds:
                 mask = which.view(-1, *[1] * (part.param.ndim - 1))
                 frames[index] = torch.where(mask, points.frames[index], others.frames[index])
         return Points(x, frames)
+
+    def lifted(self, which: Tensor, points: Points) -> Points:
+        """With these members just inside their bounds. See `Geometry.lifted`."""
+        pieces = zip(self.parts, points.frames, self.split(points.x), strict=True)
+        x = self.join([p.geometry.lifted(f) if p.geometry.has_bounds else x for p, f, x in pieces])
+        return Points(torch.where(which, x, points.x), points.frames)
+
+    def is_lifted(self, points: Points) -> Tensor:
+        pieces = zip(self.parts, points.frames, self.split(points.x), strict=True)
+        exact = self.join([f if part.geometry.has_bounds else x for part, f, x in pieces])
+        return (exact != points.x).any(-1, keepdim=True)
 
     def _map(self, method: str, points: Points, *vectors: Tensor) -> Tensor:
         pieces = zip(self.parts, points.frames, *map(self.split, vectors), strict=True)
@@ -190,7 +203,7 @@ class BatchSpace:
 
     def plain_part(self, x: Tensor) -> Tensor:
         """The values with zeros in place of the points on curved manifolds."""
-        return x * self._is_plain
+        return x * self.is_plain
 
     def extent(self, points: Points) -> Tensor:
         """A distance that is large for each point: 1 on a curved manifold, ‖x‖ in flat space."""

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..space.iterate import Iterate
+from ..criteria import RELIABLE_DIGITS
+from ..precision import convolution_eps, dot
+from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
 from . import exceptions, projection
 from .calls import Call, Calls, Result
 from .projection import Projection, ProjectionFound
 from .ranks import Topic
 
-# The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
-RELIABLE_DIGITS = 2 / 3
 # A `LinAlgError` is taken to come from the weights, until so many trials in a row have raised.
 _ERRORS_BEFORE_PROOF = 3
 
@@ -41,7 +41,7 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         self.projection = known or Projection()
         self.failed_trials = 0
-        self._decay = decay
+        self.decay = decay
         self._errors_in_a_row = 0
         self._written: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
@@ -56,11 +56,20 @@ class Objective:
         """The relative error to expect of the loss."""
         return max(self.calls.loss_eps, self.space.eps) ** RELIABLE_DIGITS
 
+    def noise_at(self, here: Iterate, sensitivity: float | None = None) -> float:
+        """Changes of the loss below this may be rounding. `Ray` explains the sensitivity."""
+        if sensitivity is None:
+            product = here.euclidean * here.point.x
+            sensitivity = root(*read([(product, product)]))
+        return self.resolution * (abs(here.loss) + sensitivity) + self.space.tiny
+
     @property
     def product_eps(self) -> float:
-        """The rounding of the closure's matrix products under TF32; 0 if they are exact."""
-        is_float32 = self.space.eps == torch.finfo(torch.float32).eps
-        return self.calls.replay.precision.product_eps if is_float32 else 0.0
+        """The rounding of the closure's products and convolutions under TF32; 0 if exact."""
+        if self.space.eps != torch.finfo(torch.float32).eps:
+            return 0.0
+        calls, device = self.calls, self.space.layout.device
+        return calls.replay.precision.product_eps or convolution_eps(calls.first_result, device)
 
     def first_iterate_at(self, expected: Point) -> Iterate | None:
         """The result of the first call, or `None` if the parameters do not hold this point."""
@@ -135,7 +144,7 @@ class Objective:
         """Make `grad` the closure's gradient at the accepted point, and not at the last trial."""
         if self.calls.has_closure and iterate.euclidean is not self._gradient_in_params:
             flat = iterate.euclidean
-            flat = flat if self._decay is None else flat - self._decay * iterate.point.x
+            flat = flat if self.decay is None else flat - self.decay * iterate.point.x
             gradients = self.space.layout.tensors(self.sign * flat)
             for param, gradient in zip(self.space.params, gradients, strict=True):
                 param.grad = gradient.to(getattr(param, "grad_dtype", None) or param.dtype)
@@ -161,9 +170,9 @@ class Objective:
             ranks.average(euclidean, space.params)
         if self.sign < 0:
             loss, euclidean = -loss, euclidean.neg_()
-        if self._decay is not None:
-            shrinkage = self._decay * point.x
-            loss = loss + torch.dot(shrinkage, point.x) / 2
+        if self.decay is not None:
+            shrinkage = self.decay * point.x
+            loss = loss + dot(shrinkage, point.x) / 2
             euclidean += shrinkage
         iterate, slope, changes = Iterate.at(space, point, loss, euclidean, velocity, scalars)
         if changes == [0]:  # so they need not be written again
