@@ -8,6 +8,7 @@ from helpers import F64, Closure, close, definite, normal, orthonormal, paramete
 import torch_riemls as rl
 from torch_riemls.directions import stiefel_scaling
 from torch_riemls.directions.block_scaling import BlockScaling
+from torch_riemls.space.iterate import Iterate
 from torch_riemls.space.partition import Partition
 from torch_riemls.space.product import Space
 
@@ -19,13 +20,14 @@ def fitted(x, hessian, bias=0):
     params = [parameter(x, geoopt.Stiefel())] + [parameter(normal(4))] * bias
     space = Space(params, ["x", "b"][: len(params)])
     point, scaling = space.locate(space.read()), BlockScaling(Partition(space))
+    here = Iterate.at(space, point, 0.0, torch.ones_like(point.x))[0]
     s = space.project(point, normal(8, space.layout.size))
     y = s.clone()
     y[:, : x.numel()] = hessian(s[:, : x.numel()].view(8, *x.shape)).flatten(1)
-    scaling.fit(point, torch.stack([s, y]).split(4, 1))
-    scaling.normalize(point, y[0])
-    assert y[0] @ scaling.apply(point, y[0]) == pytest.approx(1)
-    rows = [scaling.apply(point, row) for row in torch.eye(space.layout.size, dtype=F64)]
+    assert scaling.fit(here, lambda count: torch.stack([s, y]).split(4, 1))
+    twice = scaling.apply_root(here, scaling.apply_root(here, s[0]))
+    close(twice, scaling.apply(here, s[0]))
+    rows = [scaling.apply(here, row) for row in torch.eye(space.layout.size, dtype=F64)]
     return torch.stack(rows)[: x.numel(), : x.numel()]
 
 
@@ -118,13 +120,13 @@ def test_ordered_eigenvectors_take_fewer_evaluations(columns, gain):
     assert evaluations("auto") < evaluations(1.0) / gain
 
 
-@pytest.mark.parametrize(("weight", "fits"), [(1.0, 4), (30.0, 8)])
-def test_parts_that_are_alike_are_not_scaled_and_seldom_fitted(weight, fits, monkeypatch):
+@pytest.mark.parametrize("weight", [1.0, 30.0])
+def test_parts_that_are_alike_are_not_scaled_and_seldom_fitted(weight, monkeypatch):
     found, fit = [], BlockScaling.fit
 
-    def recording_fit(self, point, pairs):
-        fit(self, point, pairs)
-        found.append(self.is_identity)
+    def recording_fit(self, here, newest):
+        found.append(fit(self, here, newest))
+        return found[-1]
 
     def loss(a, b):
         return a @ curvature @ a + weight * b @ curvature @ b
@@ -132,4 +134,7 @@ def test_parts_that_are_alike_are_not_scaled_and_seldom_fitted(weight, fits, mon
     monkeypatch.setattr(BlockScaling, "fit", recording_fit)
     curvature = definite(200, condition=1e4)
     solve(LBFGS, loss, parameter(normal(200)), parameter(normal(200, seed=1)), max_iter=65)
-    assert found == [weight == 1] * fits
+    if weight == 1:
+        assert 0 < len(found) <= 4 and not any(found)
+    else:
+        assert found == [True] * 8
