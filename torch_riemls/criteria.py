@@ -73,6 +73,14 @@ def is_negligible(grad_norm: Value, extent: Value, noise: Value) -> Value:
     return grad_norm * extent <= VISIBLE * noise
 
 
+def has_drifted_to_rest(grad_norm: Value, sensitivity: Value, loss: Value, eps: float) -> Value:
+    """Whether the gradient is what a well-scaled loss has where only its noise is left to gain.
+
+    Each entry counts with its own size, since a parameter that runs off makes the point's huge.
+    """
+    return grad_norm + sensitivity <= eps ** (RELIABLE_DIGITS / 2) * abs(loss)
+
+
 def is_level(grad_norm: Value, extent: Value, loss: Value, eps: float, tiny: float) -> Value:
     """Whether the point's whole neighbourhood rounds to one loss."""
     return grad_norm * extent <= eps * abs(loss) + tiny

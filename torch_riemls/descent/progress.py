@@ -231,6 +231,9 @@ class Progress:
         start, here, noise = step.move.start, step.move.end, step.ray.noise
         if self.zero.is_within_rounding(here) or criteria.is_zero(here.loss, noise):
             return True
-        if not criteria.is_negligible(here.grad_norm, here.space.extent(here.point), noise):
-            return False
-        return self.drift.is_drifting or bool(scales.responds(here.gradient, start.gradient))
+        if self.drift.is_drifting:
+            return criteria.has_drifted_to_rest(
+                here.grad_norm, step.ray.sensitivity, here.loss, here.space.eps
+            )
+        is_negligible = criteria.is_negligible(here.grad_norm, here.space.extent(here.point), noise)
+        return is_negligible and bool(scales.responds(here.gradient, start.gradient))

@@ -93,12 +93,14 @@ class _Probes:
         ray = self.ray
         if not criteria.turns_upward(ray.slope, self._slope(step)):
             return False
+        if self._is_zero:
+            return True
         failure = self._shortest_failure / ray.length
         if not criteria.is_out_of_reach(
             self._secant_minimizer(step), ray.slope, ray.noise, failure
         ):
             return False
-        return self._is_negligible or self._is_zero or self._rises_gradually(step)
+        return self._is_negligible or self._rises_gradually(step)
 
     def leaves_no_doubt(self, step: float) -> bool:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""

@@ -112,9 +112,11 @@ class RecentPairs:
     def __init__(self, space: BatchSpace) -> None:
         self._space, self._older = space, AllPairs(space)
         self._younger: AllPairs | None = None
+        self._calls = 0
 
     def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
-        if (is_old := which & (held >= _GENERATION)).any():
+        self._calls += 1  # no member has more pairs, so at first the host need not read
+        if self._calls > _GENERATION and (is_old := which & (held >= _GENERATION)).any():
             self._younger = self._younger or AllPairs(self._space)
             age = held % _GENERATION
             if (succeeds := is_old & (age == 0) & (held > _GENERATION)).any():

@@ -128,7 +128,7 @@ class Run:
         if is_stuck.any():
             is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
             self._end(is_sure, Status.CONVERGED)
-            self._begin_probes(is_stuck, fails, seems_converged)
+            self._begin_probes(is_stuck, is_stuck & ~moves, seems_converged)
         return needs_line, moves
 
     def _try_steps(self, running: Tensor) -> tuple[Arrival, Iterates, Sample]:

@@ -59,9 +59,12 @@ class Progress:
         is_zero = self.is_within_rounding(end) | criteria.is_zero(end.loss, start.noise)
         extent = self._space.extent(end.points)
         is_negligible = criteria.is_negligible(end.grad_norm, extent, start.noise)
+        is_negligible &= scales.responds(end.gradient, start.gradient)
+        has_drifted = criteria.has_drifted_to_rest(
+            end.grad_norm, start.sensitivity, end.loss, self._eps
+        )
         is_drifting = self._drifting_steps >= criteria.DRIFTING_STEPS
-        responds = scales.responds(end.gradient, start.gradient)
-        return is_zero | (is_negligible & (is_drifting | responds))
+        return is_zero | torch.where(is_drifting, has_drifted, is_negligible)
 
     def record(self, moves: Tensor, start: Iterates, end: Iterates, step: Step) -> None:
         """One call, in which the members in `moves` have stepped from `start` to `end`."""

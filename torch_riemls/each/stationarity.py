@@ -95,9 +95,9 @@ class Probes:
 
     def _encloses(self, here: Iterates, sample: Sample) -> Tensor:
         slope, minimizer = -here.grad_norm, _secant_minimizer(here, sample)
-        return criteria.turns_upward(slope, sample.slope) & criteria.is_out_of_reach(
-            minimizer, slope, here.noise, self._shortest_failure
-        )
+        is_spent = criteria.is_out_of_reach(minimizer, slope, here.noise, self._shortest_failure)
+        is_spent |= criteria.is_zero(here.loss, here.noise)
+        return is_spent & criteria.turns_upward(slope, sample.slope)
 
     def _is_level_in_tf32(self, here: Iterates, sample: Sample) -> Tensor:
         rounding = self._product_eps * (here.loss.abs() + here.sensitivity)

@@ -17,8 +17,7 @@ from .base import (
 )
 
 _MOST_SLOWING = 4.0  # beyond this ρ a point has all but stopped
-# Rounding, in units of the dtype's eps: of a norm, and of a dot product with a gradient.
-_NORM_ROUNDING, _PRODUCT_ROUNDING = 4, 8
+_NORM_ROUNDING = 16  # in units of the dtype's eps, with room for the hyperboloid's map
 
 
 class _Place(NamedTuple):
@@ -104,7 +103,8 @@ class Ball(Stereographic):
         eps = torch.finfo(like.dtype).eps
         super().__init__(curvature, wall * (1 - _NORM_ROUNDING * eps), like)
         self.interior = Stereographic(curvature, self._limit, like)
-        self._wall, self._rounding = wall, _PRODUCT_ROUNDING * eps
+        # What is left of a gradient holds the rounding of the far larger part that pressed outward.
+        self._wall, self._rounding = wall, math.sqrt(eps)
 
     def within(self, distance: float) -> "Ball":
         return Ball(self._k, math.tanh(distance / 2) / math.sqrt(-self._k), self._half)
