@@ -1,4 +1,4 @@
-"""A physics-informed network solves Poisson's equation, trained by three optimizers.
+"""A physics-informed network solves Poisson's equation, trained by four optimizers.
 
 The equation is −Δu = f on the unit square, with u = 0 on its edge. Here f is chosen so that the
 solution is sin(πx)·sin(2πy). The network never sees that; it serves only to measure the error.
@@ -6,6 +6,7 @@ solution is sin(πx)·sin(2πy). The network never sees that; it serves only to 
 
 import copy
 import math
+import time
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,8 @@ OPTIMIZERS = {
     "torch.optim.LBFGS": partial(
         torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
     ),
+    # By default it soon turns to Kronecker factors on this network. This forbids them.
+    "RiemannianLBFGS(scalar)": partial(rl.RiemannianLBFGS, initial_scale="scalar"),
     "RiemannianLBFGS": rl.RiemannianLBFGS,
     "SelfScaledBroyden": partial(rl.RiemannianQuasiNewton, update=rl.SelfScaledBroyden()),
 }
@@ -47,8 +50,8 @@ def gradient(values):
 
 
 def train(net, make_optimizer):
-    """Returns the loss at each evaluation."""
-    params, losses = list(net.parameters()), []
+    """Returns the loss and the CPU seconds so far, at each evaluation."""
+    params, losses, seconds = list(net.parameters()), [], []
     optimizer = make_optimizer(params, max_iter=EVALUATIONS, max_eval=EVALUATIONS)
     source = 5 * math.pi**2 * exact(points).detach()
 
@@ -59,26 +62,32 @@ def train(net, make_optimizer):
         loss = (laplacian + source).square().mean()
         loss.backward(inputs=params)
         losses.append(loss.item())
+        seconds.append(time.process_time() - began)
         return loss
 
+    began = time.process_time()
     optimizer.step(closure)
-    return torch.tensor(losses)
+    return torch.tensor(losses), seconds
 
 
-figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(15, 4.5), layout="constrained")
 side = torch.linspace(0, 1, 60, dtype=torch.float64)
 grid = torch.cartesian_prod(side, side)
 for name, make_optimizer in OPTIMIZERS.items():
     net = copy.deepcopy(untrained)
-    lowest = train(net, make_optimizer).cummin(0).values
+    losses, seconds = train(net, make_optimizer)
+    lowest = losses.cummin(0).values
     error = (solution(net, grid) - exact(grid)).detach().view(len(side), len(side))
-    print(f"{name}: loss {lowest[-1]:.1e}, largest error {error.abs().max():.1e}")
+    largest = error.abs().max()
+    print(f"{name}: loss {lowest[-1]:.1e}, largest error {largest:.1e} in {seconds[-1]:.1f} s")
     left.semilogy(lowest, label=name)
+    middle.semilogy(seconds, lowest)
 left.set(title="Residual of the equation", xlabel="evaluations", ylabel="lowest loss so far")
 left.legend()
+middle.set(title="The same against time", xlabel="CPU seconds")
+middle.sharey(left)
 
-limit = error.abs().max()
-image = right.pcolormesh(side, side, error.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+image = right.pcolormesh(side, side, error.T, cmap="RdBu_r", vmin=-largest, vmax=largest)
 right.set(title=f"Error of the solution, with {name}", xlabel="x", ylabel="y", aspect="equal")
 figure.colorbar(image)
 

@@ -28,10 +28,10 @@ def pairs_after(loss, params, iterations, steps=1, **options):
 
 def network(width):
     """The loss and the weights of a network with 10·width of them."""
-    inputs = normal(60, 9)
+    inputs = normal(150, 9)
 
     def loss(first, second):
-        return ((inputs @ first).tanh() @ second - (2 * inputs[:, 0]).sin()).square().mean()
+        return ((inputs @ first).tanh() @ second - (4 * inputs[:, 0]).sin()).square().mean()
 
     return loss, [parameter(normal(9, width) / 3), parameter(normal(width, seed=1) / width**0.5)]
 

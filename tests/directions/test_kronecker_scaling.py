@@ -23,7 +23,9 @@ def fitted(params, hessian, fits=1, gradient=None):
     """K and K^½ as matrices, from random steps with y = hessian·s."""
     space = space_of(*params)
     point, scaling = space.locate(space.read()), KroneckerScaling(space)
-    here = Iterate.at(space, point, 0.0, torch.ones_like(point.x) if gradient is None else gradient)[0]
+    here = Iterate.at(
+        space, point, 0.0, torch.ones_like(point.x) if gradient is None else gradient
+    )[0]
     for seed in range(fits):
         s = space.project(point, normal(8, space.layout.size, seed=seed))
         pairs = torch.nn.functional.normalize(torch.stack([s, s @ hessian]), dim=-1)
@@ -83,7 +85,9 @@ def test_it_leaves_out_the_entries_that_a_bound_holds():
 
 def test_each_parameter_is_one_matrix():
     shapes = [(4, 3, 2, 2), (), (5,), (1, 4, 12), (1, 5)]
-    params = [parameter(normal(60, seed=i)[: torch.Size(s).numel()].view(s)) for i, s in enumerate(shapes)]
+    params = [
+        parameter(normal(60, seed=i)[: torch.Size(s).numel()].view(s)) for i, s in enumerate(shapes)
+    ]
     space = space_of(*params)
     matrices = Matrices(space)
     stacks = matrices.split(space.read())
@@ -110,7 +114,13 @@ def test_it_holds_no_more_than_it_says(shape, monkeypatch):
     seen, learn = [], Selection.learn
     monkeypatch.setattr(Selection, "learn", lambda s, *a: (learn(s, *a), seen.append(s)))
     x, weights = parameter(normal(*shape)), normal(*shape, seed=1).exp()
-    solve(rl.RiemannianLBFGS, lambda x: (weights * x * x).sum(), x, max_iter=9, initial_scale="kronecker")
+    solve(
+        rl.RiemannianLBFGS,
+        lambda x: (weights * x * x).sum(),
+        x,
+        max_iter=9,
+        initial_scale="kronecker",
+    )
     scaling = seen[-1]._candidates["kronecker"]
     held = [*scaling.state()["stacks"][0], *scaling._sides[1.0][0]]
     numbers = sum(tensor.numel() for tensor in held if tensor is not None)

@@ -119,7 +119,7 @@ def test_scales_that_predict_badly_are_dropped(used):
 
 def two_tensors():
     def loss(x, bias):
-        return matrix_fit(normal(*SHAPE))(x) + 1e-2 * bias @ definite(30) @ bias
+        return matrix_fit(normal(*SHAPE))(x) + 1e5 * bias @ definite(30) @ bias
 
     return loss, parameter(normal(*SHAPE, seed=1)), parameter(normal(30))
 
@@ -174,7 +174,18 @@ def test_the_factors_learn_what_a_preconditioner_leaves(used):
         x, inverse = parameter(normal(*SHAPE)), lambda points, vectors: [vectors[0] / weights**2]
         return evaluations(lambda x: fit(weights * x), x, preconditioner=inverse, **options)
 
-    assert count() < count(initial_scale=1) / 1.5
+    assert count() < count(initial_scale=1) / 2
+    assert "kronecker" in used()
+
+
+def test_the_factors_learn_the_side_that_a_preconditioner_leaves(used):
+    def count(**options):
+        x, inverse = parameter(normal(*SHAPE, seed=1)), definite(12, 12, 1e3).inverse()
+        options["preconditioner"] = lambda points, vectors: [vectors[0] @ inverse]
+        stiffer = definite(24, 24, 1e3)
+        return evaluations(lambda x: matrix_fit(0 * x.detach())(stiffer @ x), x, **options)
+
+    assert count() < count(initial_scale=1) / 2
     assert "kronecker" in used()
 
 
@@ -192,9 +203,14 @@ def test_a_good_preconditioner_is_kept():
     assert count("auto") <= 1.1 * count(1)
 
 
-def test_entries_that_a_preconditioner_holds_stay_fixed():
+@pytest.mark.parametrize("mixing", [0.0, 0.1])
+def test_entries_that_a_preconditioner_holds_stay_fixed(mixing):
+    def masked(points, vectors):
+        v = vectors[0] * is_free
+        return [(v + mixing * v.flip(0)) * is_free]
+
     start, is_free = normal(*SHAPE, seed=1), normal(*SHAPE, seed=2) > -1
-    options = {"preconditioner": lambda _, v: [v[0] * is_free], "initial_scale": "kronecker"}
+    options = {"preconditioner": masked, "initial_scale": "kronecker"}
     solve(LBFGS, matrix_fit(normal(*SHAPE)), x := parameter(start), max_iter=30, **options)
     assert torch.equal(x != start, is_free)
 

@@ -12,8 +12,9 @@ from ..space.partition import Partition
 from ..space.product import Space
 from .block_scaling import BlockScaling
 from .candidate import Candidate, Pairs
+from .composition import precondition_any_dtype
 from .kronecker_scaling import KroneckerScaling
-from .selection import SCALAR, NewPair, Selection, precondition_any_dtype
+from .selection import SCALAR, NewPair, Selection
 
 BLOCKS, KRONECKER = "blocks", "kronecker"
 OPERATORS = SCALAR, BLOCKS, KRONECKER

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import median
@@ -10,12 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from ..geometry.base import cast
 from ..precision import dot
 from ..space.iterate import Iterate, Preconditioner
-from .candidate import PERIOD, Candidate, NewestPairs, Pairs
+from .candidate import PERIOD, Candidate, Pairs
+from .composition import Composition, SingularPreconditioner, is_diagonal
 
 SCALAR = "scalar"
 _logger = logging.getLogger("torch_riemls")
@@ -60,7 +58,7 @@ class _Standing:
 
 
 class Selection:
-    """D in H₀ = γ·D. It is the preconditioner P (by default I), or K^½·P·K^½ for a candidate K.
+    """D in H₀ = γ·D: the preconditioner P (by default I), or its `Composition` with a candidate.
 
     Each new pair scores the active candidates before they are fitted to it, by
     cos(s, Dy)/cos(s, Py). Every `PERIOD` pairs, the one whose median score is furthest above its
@@ -94,6 +92,7 @@ class Selection:
         }
         self._cosines: list[float] = []  # cos(s, Py), for each pair since the last review
         self._norm: Tensor | None = None
+        self._is_diagonal = False  # of the preconditioner
         for candidate in self._candidates.values():
             candidate.forget()
 
@@ -105,11 +104,7 @@ class Selection:
     def _apply(
         self, name: str, here: Iterate, precondition: Preconditioner | None, v: Tensor
     ) -> Tensor:
-        candidate = self._candidates[name]
-        if precondition is None:
-            return candidate.apply(here, v)
-        inner = precondition_any_dtype(precondition, here, candidate.apply_root(here, v))
-        return candidate.apply_root(here, inner)
+        return Composition(here, precondition, self._is_diagonal).apply(self._candidates[name], v)
 
     def learn(self, here: Iterate, pairs: Pairs, count: int, new: NewPair) -> None:
         """Take in the newest of `count` pairs."""
@@ -136,6 +131,8 @@ class Selection:
             scores = {name: median(self._standings[name].scores) for name in self._active()}
             winner = self._judge(scores)
             chosen = self._begin_trial(winner, median(cosines[winner])) or winner
+        if new.precondition is not None and self._active():
+            self._is_diagonal = is_diagonal(new.precondition, here, pairs.newest_pair[1])
         for name in self._active():
             if not self._fit(name, here, pairs, new, is_chosen=name == chosen):
                 self._retire(name)
@@ -147,16 +144,14 @@ class Selection:
 
     def _fit(self, name: str, here: Iterate, pairs: Pairs, new: NewPair, is_chosen: bool) -> bool:
         """Returns whether it has an operator. The chosen one must also give a usable norm."""
-        newest: NewestPairs = pairs.newest
-        if new.precondition is not None:
-            newest = partial(_preconditioned_pairs, here, new.precondition, pairs)
+        newest = partial(Composition(here, new.precondition, self._is_diagonal).pairs, pairs)
         try:
             is_fitted = self._candidates[name].fit(here, newest)
             if not (is_fitted and is_chosen):
                 return is_fitted
             _, y = pairs.newest_pair
             self._norm = _norm(y, self._apply(name, here, new.precondition, y), new)
-        except (torch.linalg.LinAlgError, _SingularPreconditioner):
+        except (torch.linalg.LinAlgError, SingularPreconditioner):
             return False
         return 0 < self._norm.item() < math.inf
 
@@ -225,6 +220,7 @@ class Selection:
             "in_use": self.in_use,
             "cosines": self._cosines,
             "norm": self._norm,
+            "is_diagonal": self._is_diagonal,
             "candidates": candidates,
         }
 
@@ -235,7 +231,7 @@ class Selection:
             saved = dict(state["candidates"][name])
             self._candidates[name].restore(saved.pop("fit"))
             self._standings[name] = _Standing(**saved)
-        self._cosines = state["cosines"]
+        self._cosines, self._is_diagonal = state["cosines"], state["is_diagonal"]
         if state["in_use"] in self._candidates:
             self.in_use, self._norm = state["in_use"], state["norm"]
 
@@ -243,23 +239,3 @@ class Selection:
 def _norm(y: Tensor, image: Tensor, new: NewPair) -> Tensor:
     """⟨y,Dy⟩/⟨y,Py⟩ for the newest unit y."""
     return dot(y, image) if new.gain == 1 else dot(y, image) / new.gain
-
-
-def precondition_any_dtype(precondition: Preconditioner, here: Iterate, v: Tensor) -> Tensor:
-    """Pv, for a v that may have the history's dtype."""
-    return cast(precondition(here.point, cast(v, here.point.x.dtype)), v.dtype)
-
-
-class _SingularPreconditioner(Exception):
-    """P holds some entries fixed. A K that mixes entries would set them moving."""
-
-
-def _preconditioned_pairs(
-    here: Iterate, precondition: Preconditioner, pairs: Pairs, count: int
-) -> Iterator[Tensor]:
-    """The pairs (s, Py), from which a candidate learns only what P has left to be learnt."""
-    for s, y in pairs.newest(count):
-        images = torch.stack([precondition_any_dtype(precondition, here, each) for each in y])
-        if ((images == 0) & (s == 0) & (y != 0)).any():
-            raise _SingularPreconditioner
-        yield torch.stack([s, normalize(images, dim=-1, eps=0)])

@@ -75,6 +75,7 @@ def _with_selection(owner: Record) -> Record:
         selection = {
             "in_use": "blocks",
             "cosines": [],
+            "is_diagonal": False,
             "norm": blocks["norm"],
             "candidates": {"blocks": {"is_active": True, "fit": fit}},
         }
