@@ -1,5 +1,6 @@
 """The solvers. Each takes a problem's blocks and a loss, and runs until the loss raises."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -55,7 +56,7 @@ KINDS = {
     "canonical": Kind(geoopt.Stiefel, _pymanopt_stiefel, _q_factor),
     "spd": Kind(
         geoopt.SymmetricPositiveDefinite,
-        lambda n, _: manifolds.SymmetricPositiveDefinite(n),
+        lambda *shape: manifolds.SymmetricPositiveDefinite(shape[-1], k=math.prod(shape[:-2])),
         lambda factor: factor @ factor.mT,
         lambda x: torch.linalg.cholesky(x).contiguous(),
     ),

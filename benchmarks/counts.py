@@ -24,6 +24,7 @@ TABLES = {
         "L-BFGS": {},
         "L-BFGS, locking=True": {"locking": True},
         "L-BFGS, initial_scale=1": {"initial_scale": 1},
+        'L-BFGS, initial_scale="kronecker"': {"initial_scale": "kronecker"},
         'L-BFGS, retraction="retr"': {"retraction": "retr"},
         "BFGS": DENSE,
         "CG": CG,

@@ -4,9 +4,11 @@ python benchmarks/fits.py [FIT ...] [--solvers NAME ...] [--seeds 3]
 
 It prints the lowest loss after 1,000 evaluations and the CPU seconds, as geometric means over the
 seeds. One seed can be off threefold. Full matrices run only on the fits that are small enough.
+The last column is the loss that our L-BFGS has reached by the time that torch's has finished.
 """
 
 import argparse
+import bisect
 import math
 import statistics
 import time
@@ -14,6 +16,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from sklearn import datasets
@@ -125,6 +128,7 @@ full = partial(rl.RiemannianQuasiNewton, max_iter=ENDLESS)
 SOLVERS = {
     "torch": lambda p: torch.optim.LBFGS(p, 1, ENDLESS, ENDLESS, 0, 0, 100, "strong_wolfe"),
     "lbfgs": partial(rl.RiemannianLBFGS, max_iter=ENDLESS),
+    "lbfgs-scalar": partial(rl.RiemannianLBFGS, max_iter=ENDLESS, initial_scale="scalar"),
     "full": full,
     "full-self-scaled-bfgs": lambda p: full(p, update=rl.SelfScaledBFGS()),
     "full-self-scaled": lambda p: full(p, update=rl.SelfScaledBroyden()),
@@ -135,19 +139,29 @@ class _Spent(BaseException):
     """Not an `Exception`, so that no solver can catch it."""
 
 
-def run(make: Callable[[], Fit], solver: Callable, seed: int) -> tuple[float, float]:
-    """The lowest loss and the CPU seconds."""
+class Curve(NamedTuple):
+    """The loss and the CPU seconds so far, at each evaluation."""
+
+    losses: list[float]
+    seconds: list[float]
+
+    def lowest(self, deadline: float = math.inf) -> float:
+        return min(self.losses[: max(1, bisect.bisect(self.seconds, deadline))])
+
+
+def run(make: Callable[[], Fit], solver: Callable, seed: int) -> Curve:
     torch.manual_seed(seed)
     net, loss = make()
-    params, seen = list(net.parameters()), []
+    params, curve = list(net.parameters()), Curve([], [])
 
     def closure() -> Tensor:
-        if len(seen) == EVALUATIONS:
+        if len(curve.losses) == EVALUATIONS:
             raise _Spent
         net.zero_grad()
         value = loss()
         value.backward(inputs=params)
-        seen.append(value.nan_to_num(math.inf).item())
+        curve.losses.append(value.nan_to_num(math.inf).item())
+        curve.seconds.append(time.process_time() - began)
         return value
 
     optimizer = solver(params)
@@ -155,15 +169,20 @@ def run(make: Callable[[], Fit], solver: Callable, seed: int) -> tuple[float, fl
     with warnings.catch_warnings(), suppress(_Spent):
         warnings.simplefilter("ignore")
         optimizer.step(closure)
-    return min(seen), time.process_time() - began
+    return curve
 
 
-def cell(make: Callable[[], Fit], solver: str, weights: int, seeds: int) -> str:
-    if solver.startswith("full") and weights > MOST_WEIGHTS_OF_A_FULL_MATRIX:
-        return ""
-    runs = [run(make, SOLVERS[solver], seed) for seed in range(seeds)]
-    loss, seconds = map(statistics.geometric_mean, zip(*runs, strict=True))
-    return f"{loss:.1e} ({seconds:.1f})"
+def row(make: Callable[[], Fit], solvers: list[str], weights: int, seeds: int) -> list[str]:
+    cells, curves = dict.fromkeys(solvers, ""), {}
+    for name in solvers:
+        if weights <= MOST_WEIGHTS_OF_A_FULL_MATRIX or not name.startswith("full"):
+            curves[name] = [run(make, SOLVERS[name], seed) for seed in range(seeds)]
+            loss = statistics.geometric_mean(curve.lowest() for curve in curves[name])
+            seconds = statistics.geometric_mean(curve.seconds[-1] for curve in curves[name])
+            cells[name] = f"{loss:.1e} ({seconds:.1f})"
+    rivals = zip(curves.get("lbfgs", []), curves.get("torch", []), strict=False)
+    in_time = [ours.lowest(theirs.seconds[-1]) for ours, theirs in rivals]
+    return [*cells.values(), f"{statistics.geometric_mean(in_time):.1e}" if in_time else ""]
 
 
 def main() -> None:
@@ -174,12 +193,12 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    columns = ["fit", "weights", *arguments.solvers]
+    columns = ["fit", "weights", *arguments.solvers, "lbfgs in torch's time"]
     print("Lowest loss (seconds)\n")
     print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
     for name in arguments.fits:
         weights = sum(param.numel() for param in FITS[name]()[0].parameters())
-        cells = [cell(FITS[name], solver, weights, arguments.seeds) for solver in arguments.solvers]
+        cells = row(FITS[name], arguments.solvers, weights, arguments.seeds)
         label = f"{name} (held out)" if name in HELD_OUT else name
         print(f"| {label} | {weights:,} | " + " | ".join(cells) + " |", flush=True)
 

@@ -1,4 +1,4 @@
-"""Problems that take a peer about a second or more. Each has one optimal value."""
+"""Problems that take the peers from a few tenths of a second to several. Each has one optimal value."""
 
 import torch
 from problems import F64, Problem, digits, normal, patches, unit_rows
@@ -12,6 +12,10 @@ def photo(name: str, rows: int, columns: int) -> Tensor:
     pixels = torch.tensor(datasets.load_sample_image(name)[::2, ::2] / 255)
     top, left = (pixels.shape[0] - rows) // 2, (pixels.shape[1] - columns) // 2
     return pixels[top : top + rows, left : left + columns]
+
+
+def roughness(field: Tensor) -> Tensor:
+    return field.diff(dim=0).square().sum() + field.diff(dim=1).square().sum()
 
 
 def headings() -> Problem:
@@ -55,6 +59,30 @@ def random_features() -> Problem:
 
     zeros = torch.zeros(401, 10, dtype=F64)
     return Problem([("euclid", zeros[:400]), ("euclid", zeros[400])], loss)
+
+
+def inpainting() -> Problem:
+    """Fill in a photograph smoothly from one pixel in twenty: 50,000 unknowns and a cheap loss."""
+    pixels = photo("flower.jpg", 130, 130)
+    known = (normal(1, 130, 130, 1) > 1.7).to(F64)
+
+    def loss(x: Tensor) -> Tensor:
+        return (known * (x - pixels).square()).sum() + roughness(x)
+
+    return Problem([("euclid", torch.zeros_like(pixels))], loss)
+
+
+def tensor_field() -> Problem:
+    """The same for 1,600 positive definite 3×3 matrices. The loss ignores their geometry."""
+    identity = torch.eye(3, dtype=F64)
+    factors = identity + 0.3 * normal(1, 40, 40, 3, 3)
+    seen, known = factors @ factors.mT + 0.1 * identity, (normal(2, 40, 40, 1, 1) > 1).to(F64)
+
+    def loss(x: Tensor) -> Tensor:
+        x = x.view(40, 40, 3, 3)
+        return (known * (x - seen).square()).sum() + roughness(x)
+
+    return Problem([("spd", identity.repeat(1600, 1, 1))], loss)
 
 
 def disc_mesh() -> Problem:
@@ -101,6 +129,9 @@ def completion() -> Problem:
     return Problem([("euclid", factor) for factor in factors], loss)
 
 
-TUNED_ON = {make.__name__: make for make in (headings, bound_states, random_features)}
+TUNED_ON = {
+    make.__name__: make
+    for make in (headings, bound_states, random_features, inpainting, tensor_field)
+}
 # No default was chosen on these.
 HELD_OUT = {make.__name__: make for make in (disc_mesh, patch_scatter, completion)}

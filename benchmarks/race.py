@@ -2,7 +2,7 @@
 
 python benchmarks/race.py [PROBLEM ...] [--peers NAME ...] [--threads 1] [--repeats 5] [--plot FILE]
 
-The problems that guided the defaults and those held out get a table each.
+The problems that guided the defaults and those held out get a table each, as do large ones.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from pathlib import Path
 # Before NumPy loads: its threads would compete with torch's, which slows only the peers.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import large_problems  # noqa: E402
 import torch  # noqa: E402
 from contestants import PEERS, ours  # noqa: E402
 from matplotlib import pyplot  # noqa: E402
@@ -21,6 +22,12 @@ from track import HELD_OUT, PROBLEMS, TUNED_ON, Result, Track  # noqa: E402
 
 OURS = "torch_riemls"
 LIMIT = 8.0  # seconds for one run
+GROUPS = {
+    "Tuned on": TUNED_ON,
+    "Held out": HELD_OUT,
+    "Large, tuned on": large_problems.TUNED_ON,
+    "Large, held out": large_problems.HELD_OUT,
+}
 
 
 def race(track: Track, peers: list[str], repeats: int) -> dict[str, Result]:
@@ -89,7 +96,7 @@ def main() -> None:
     ours([("euclid", torch.ones(1))], lambda x: x.square().sum())  # loads what torch loads lazily
 
     leads = {}
-    for title, group in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
+    for title, group in GROUPS.items():
         if names := [name for name in arguments.problems if name in group]:
             print(f"\n{title}: milliseconds (evaluations)\n")
             leads |= print_table(names, arguments.peers, arguments.repeats)

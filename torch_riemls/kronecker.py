@@ -60,7 +60,7 @@ class Factor:
         return values.div_(values.mean(-2, keepdim=True))
 
     def with_eigenvalues(self, values: Tensor) -> Tensor:
-        """Q·diag(values)·Qᴴ, for one column of values; for a side that stays diagonal, that column."""
+        """Q·diag(values)·Qᴴ, for a column of values; for a diagonal side, just that column."""
         return values if self.basis is None else (self.basis * values.mT) @ self.basis.mH
 
     def add_sample(self, whitened: Tensor, weight: float) -> None:

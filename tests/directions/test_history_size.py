@@ -27,17 +27,21 @@ def pairs_after(loss, params, iterations, steps=1, **options):
 
 
 def network(width):
-    """The loss and the weights of a network with 10·width of them."""
-    inputs = normal(150, 9)
+    """The loss and the weights of a network with about width² of them."""
+    inputs = normal(100, 2)
 
-    def loss(first, second):
-        return ((inputs @ first).tanh() @ second - (4 * inputs[:, 0]).sin()).square().mean()
+    def loss(first, second, last):
+        outputs = ((inputs @ first).tanh() @ second).tanh() @ last
+        return (outputs - (4 * inputs[:, 0]).sin()).square().mean()
 
-    return loss, [parameter(normal(9, width) / 3), parameter(normal(width, seed=1) / width**0.5)]
+    shapes = (2, width), (width, width), (width,)
+    return loss, [
+        parameter(normal(*each, seed=i) / each[0] ** 0.5) for i, each in enumerate(shapes)
+    ]
 
 
 def test_a_network_of_50_000_weights_keeps_100_pairs():
-    assert pairs_after(*network(5000), 120, initial_scale=1) == 100
+    assert pairs_after(*network(222), 140) == 100
 
 
 def test_a_smooth_field_keeps_few_pairs_unless_it_is_told_otherwise():
@@ -50,7 +54,7 @@ def test_a_smooth_field_keeps_few_pairs_unless_it_is_told_otherwise():
 
 
 def test_a_history_that_lengthens_resumes_exactly():
-    (loss, whole), (_, resumed) = network(300), network(300)
+    (loss, whole), (_, resumed) = network(60), network(60)
     assert pairs_after(loss, whole, 60) == pairs_after(loss, resumed, 60, steps=20) > 20
     assert same(whole, resumed)
 

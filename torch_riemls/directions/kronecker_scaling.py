@@ -82,7 +82,8 @@ class _Stack:
     @classmethod
     def from_state(cls, state: list[Any]) -> "_Stack":
         with torch.inference_mode(False):
-            squares, *sides = (each if each is None else each.clone() for each in state)
+            copies: list[Any] = [each if each is None else each.clone() for each in state]
+        squares, *sides = copies
         return cls(KroneckerFactors(Factor(*sides[:2]), Factor(*sides[2:])), squares)
 
     def state(self) -> list[Tensor | None]:

@@ -173,7 +173,7 @@ class Selection:
 
     def _judge(self, scores: dict[str, float]) -> str:
         """Return the best for its cost, and retire all others but close and cheaper ones."""
-        merits = {name: score / self._candidates[name].bar for name, score in scores.items()}
+        merits = {name: score / self._bar(name) for name, score in scores.items()}
         if self._default not in merits:
             merits = {SCALAR: 1.0} | merits
         names = list(merits)
@@ -186,6 +186,10 @@ class Selection:
         if winner != SCALAR and len(self._standings[winner].scores) == _SCORED_PAIRS:
             self._standings[winner].losses = 0
         return winner
+
+    def _bar(self, name: str) -> float:
+        """A young fit is still improving, so its bar rises from 1 with the pairs that it scores."""
+        return self._candidates[name].bar ** (len(self._standings[name].scores) / _SCORED_PAIRS)
 
     def _begin_trial(self, winner: str, cosine: float) -> str | None:
         """Give credit to those costlier than the winner. Returns one that can now pay, if any."""
