@@ -1,4 +1,4 @@
-"""Problems that take the peers from a few tenths of a second to several. Each has one optimal value."""
+"""Problems that take the peers from a tenth of a second to several. Each has one optimal value."""
 
 import torch
 from problems import F64, Problem, digits, normal, patches, unit_rows

@@ -66,7 +66,7 @@ class Lengthening:
     def see_direction(self, weights: Tensor, gradient_norm: float) -> None:
         history, self._share = self._history, None
         if history.length < history.capacity and 0 < history.pairs_to_lap <= _JUDGED_DIRECTIONS:
-            self._share = history.older_half(weights).norm() / gradient_norm
+            self._share = torch.linalg.vector_norm(history.older_half(weights)) / gradient_norm
 
     def see_new_pair(self) -> None:
         if self._share is not None:

@@ -115,7 +115,7 @@ class Selection:
         for name in self._active():
             s, y = pairs.newest_pair
             image = self._apply(name, here, new.precondition, y)
-            self._standings[name].unread += [dot(s, image), image.norm()]
+            self._standings[name].unread += [dot(s, image), torch.linalg.vector_norm(image)]
             if name == self.in_use:
                 self._norm = _norm(y, image, new)
 
