@@ -3,9 +3,11 @@
 import geoopt
 import pytest
 import torch
-from helpers import Closure, parameter, saved_memory
+from helpers import Closure, close, iterates, normal, parameter, same, saved_memory, solve
+from plain_methods import FIXED, convex, plain_lbfgs, start
 
 import torch_riemls as rl
+from torch_riemls.directions import history, history_size
 from torch_riemls.directions.history_size import default_history_size
 from torch_riemls.space.product import Space
 
@@ -14,11 +16,62 @@ def space_of(size, manifold=None):
     return Space([parameter(torch.empty(size, device="meta"), manifold)], ["x"])
 
 
+def pairs_after(loss, params, iterations, steps=1, **options):
+    state = None
+    for _ in range(steps):
+        optimizer = rl.RiemannianLBFGS(params, max_iter=iterations // steps, **options)
+        optimizer.load_state_dict(state or optimizer.state_dict())
+        optimizer.step(Closure(loss, *params))
+        state = optimizer.state_dict()
+    return len(saved_memory(optimizer)["direction"]["s"])
+
+
+def network(width):
+    """The loss and the weights of a network with about width² of them."""
+    inputs = normal(100, 2)
+
+    def loss(first, second, last):
+        outputs = ((inputs @ first).tanh() @ second).tanh() @ last
+        return (outputs - (4 * inputs[:, 0]).sin()).square().mean()
+
+    shapes = (2, width), (width, width), (width,)
+    return loss, [
+        parameter(normal(*each, seed=i) / each[0] ** 0.5) for i, each in enumerate(shapes)
+    ]
+
+
 def test_a_network_of_50_000_weights_keeps_100_pairs():
-    x, curvature = parameter(torch.ones(50_000)), torch.logspace(0, 5, 50_000)
-    optimizer = rl.RiemannianLBFGS([x], max_iter=105)
-    optimizer.step(Closure(lambda x: curvature @ x.square(), x))
-    assert len(saved_memory(optimizer)["direction"]["s"]) == 100
+    assert pairs_after(*network(222), 140) == 100
+
+
+def test_a_smooth_field_keeps_few_pairs_unless_it_is_told_otherwise():
+    def loss(x):
+        return x.diff().square().sum()
+
+    assert pairs_after(loss, [parameter(normal(5000))], 105) <= 20
+    assert pairs_after(loss, [parameter(normal(5000))], 105, history_size=100) == 100
+    assert pairs_after(loss, [parameter(normal(2000))], 105) == 100
+
+
+def test_a_history_that_lengthens_resumes_exactly():
+    (loss, whole), (_, resumed) = network(60), network(60)
+    assert pairs_after(loss, whole, 60) == pairs_after(loss, resumed, 60, steps=20) > 20
+    assert same(whole, resumed)
+
+
+def test_a_lengthened_history_gives_the_steps_of_the_two_loop_recursion(monkeypatch):
+    monkeypatch.setattr(history_size, "_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(history_size, "_FIRST_LENGTH", 4)
+    monkeypatch.setattr(history_size, "_USEFUL_SHARE", -1)
+    got = iterates(rl.RiemannianLBFGS, convex, start(), 12, initial_scale=1, **FIXED)
+    close(got, plain_lbfgs(convex, start(), 12, 100, 1.0))
+
+
+def test_products_with_a_very_long_history_are_summed_in_pieces(monkeypatch):
+    monkeypatch.setattr(history, "_LONGEST_SUM", 3)
+    x = parameter(start(), dtype=torch.float32)
+    solve(rl.RiemannianLBFGS, lambda x: convex(x.double()), x, max_iter=6, **FIXED)
+    close(x, plain_lbfgs(convex, start(), 6, 100, 1.0)[-1], 1e-4)
 
 
 @pytest.mark.parametrize("size", [700_000, 2_000_000, 6_700_000])

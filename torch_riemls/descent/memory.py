@@ -1,18 +1,18 @@
 """What an optimizer carries from one step to the next."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..directions.base import Direction
+from ..directions.limited_memory import LimitedMemory
 from ..linesearch import first_step
 from ..objective.projection import Projection
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
-from .progress import Progress
+from .progress import BurnIn, Progress
 
 
 class Memory:
@@ -35,6 +35,7 @@ class Memory:
         self.line: dict[str, Any] = {}
         self.progress = Progress()
         self.projection = Projection()
+        self.burn_in: BurnIn | None = None
         self._fingerprint = Fingerprint(space.params)
         self._history_size = history_size
 
@@ -47,10 +48,12 @@ class Memory:
         return self._fingerprint.matches(self.space.params)
 
     def is_current(self, param_ids: Container[int]) -> bool:
-        """Whether there is a state to save, and its parameters are still what they were."""
+        """Whether there is a state to save, and it still fits its parameters, on any device."""
         params = self.space.params
         are_held = all(id(param) in param_ids for param in params)
-        return self.point is not None and are_held and self.is_unchanged
+        return (
+            self.point is not None and are_held and self._fingerprint.matches(params, anywhere=True)
+        )
 
     def jump_to(self, point: Point) -> None:
         """Go to a point to which no step has led."""
@@ -69,33 +72,58 @@ class Memory:
         first_step.forget(self.line)
         self.progress.searches.next_trial = None
 
+    def drop_scales(self) -> None:
+        """End a rescaled restart. What was learnt with its preconditioner is of no use without."""
+        if self.progress.restarts.scales is not None:
+            self.progress.restarts.scales = None
+            self.restart()
+
+    def end_burn_in(self) -> None:
+        if self.burn_in:
+            self.burn_in = None
+            self.space.confine(None)
+
     def state(self) -> dict[str, Any]:
-        assert self.point is not None
-        state = {
-            "x": self.point.x,
-            "frames": self.space.own_frames(self.point.frames),
+        """Its tensors are the memory's own, and the next step may change them."""
+        point = self.point
+        assert point is not None
+        return {
+            "x": point.x,
+            "frames": point.frames if point.is_lifted else self.space.own_frames(point.frames),
+            "is_lifted": point.is_lifted,
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
             "projection": asdict(self.projection),
+            "burn_in": self.burn_in and asdict(self.burn_in),
         }
-        return deep_copy(state)
 
     def restore(self, state: dict[str, Any]) -> None:
-        state = deep_copy(state, self.space.layout.device)
-        self.direction.restore(state["direction"])
+        """It neither keeps nor changes the state's tensors, which may be on any device."""
+        saved, device = dict(state["direction"]), self.space.layout.device
+        # L-BFGS copies its pairs into a buffer of its own, and a second copy may not fit.
+        is_lbfgs = isinstance(self.direction, LimitedMemory)
+        pairs = {key: saved.pop(key) for key in ("s", "y") if is_lbfgs}
+        state = map_tensors(
+            lambda t: t.detach().to(device, copy=True), state | {"direction": saved}
+        )
+        self.direction.restore(state["direction"] | pairs)
         self.line = state["line"]
         self.projection = Projection(**state["projection"])
         self.progress = Progress.from_state(state["progress"])
-        self.point = self.space.point(state["x"], state["frames"])
+        if burn_in := state.get("burn_in"):
+            self.burn_in = BurnIn(**burn_in)
+            self.space.confine(self.burn_in.wall)
+        point = self.space.point(state["x"], state["frames"])
+        self.point = point._replace(is_lifted=state.get("is_lifted", False))
 
 
-def deep_copy(state: Any, device: torch.device | None = None) -> Any:
-    """A deep copy. Unlike a view, it saves no more of a buffer than is in use."""
+def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
+    """A copy of nested containers, with the function applied to each tensor."""
     if isinstance(state, Tensor):
-        return state.detach().to(device, copy=True)
+        return function(state)
     if isinstance(state, dict):
-        return {key: deep_copy(value, device) for key, value in state.items()}
+        return {key: map_tensors(function, value) for key, value in state.items()}
     if type(state) in (list, tuple):
-        return type(state)(deep_copy(value, device) for value in state)
+        return type(state)(map_tensors(function, value) for value in state)
     return state

@@ -2,6 +2,7 @@
 
 import math
 
+from ..criteria import DEEP_CUT
 from ..linesearch import first_step
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
@@ -11,8 +12,6 @@ from .proposal import Proposal
 from .ray import Ray
 from .run import Run
 
-# A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
-_DEEP_CUT = 1e-4
 _MOST_HALVINGS = 20  # to a millionth
 
 
@@ -54,7 +53,7 @@ class Search:
             return None
         first_step.remember(run.memory.line, self.phi, size, self.line.lr)
         evaluations = run.objective.calls.count - self._evaluations_before
-        was_cut_deeply = self.line.quasi_newton and size < _DEEP_CUT * next(iter(trials))
+        was_cut_deeply = self.line.quasi_newton and size < DEEP_CUT * next(iter(trials))
         return Step(move, self.ray, evaluations, was_cut_deeply)
 
     def _ask_search(self) -> float:

@@ -2,6 +2,7 @@
 
 from ..objective.closure import Objective
 from ..report import Report
+from . import confirmation
 from .memory import Memory
 from .run import Run, Settings
 
@@ -12,6 +13,7 @@ def begin(objective: Objective, memory: Memory, settings: Settings, report: Repo
     if here:
         accepted = here.point.x
     else:
+        memory.end_burn_in()  # the new point may be beyond its wall
         accepted = memory.space.read()
         point = memory.space.locate(accepted)
         memory.jump_to(point)
@@ -29,5 +31,7 @@ def compare_objectives(run: Run) -> None:
     memory, here = run.memory, run.here
     if not memory.progress.continues_at(here, run.objective.resolution):
         run.is_new_objective = memory.progress.has_begun
+        memory.drop_scales()
         memory.progress = memory.progress.starting_at(here)
         memory.direction.on_new_objective()
+    confirmation.precondition_by_scales(run)

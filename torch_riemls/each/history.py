@@ -1,6 +1,6 @@
-"""Two ways to hold each member's curvature pairs, and to apply the BFGS formula with them.
+"""Ways to hold each member's curvature pairs, and to apply the BFGS formula with them.
 
-Both give H = VᵀH′V + ssᵀ/⟨s,y⟩, V = I − ysᵀ/⟨s,y⟩, where H′ is the same for the earlier pairs
+All give H = VᵀH′V + ssᵀ/⟨s,y⟩, V = I − ysᵀ/⟨s,y⟩, where H′ is the same for the earlier pairs
 and at last the diagonal H₀ (Nocedal and Wright, Numerical Optimization, equation 7.19).
 """
 
@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ..geometry.base import row_dot
 from .space import BatchSpace
+
+# `RecentPairs` holds from this many pairs to twice as many, which is what `minimize` keeps.
+_GENERATION = 50
 
 
 class Pair(NamedTuple):
@@ -71,10 +74,10 @@ class AllPairs:
 
     def __init__(self, space: BatchSpace) -> None:
         shape, like = (space.count, space.size, space.size), space.full(0.0)
-        self._m, self._c = like.new_zeros(shape), like.new_zeros(shape)
+        self.m, self.c = like.new_zeros(shape), like.new_zeros(shape)
 
     def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
-        m, c = self._m, self._c
+        m, c = self.m, self.c
         begins = which & (held == 0)
         if begins.any():
             c.masked_fill_(begins.unsqueeze(-1), 0)
@@ -91,4 +94,35 @@ class AllPairs:
     def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
         """Hv, for the members that hold a pair."""
         v = v.unsqueeze(-2)
-        return ((v @ self._m).mul_(initial.unsqueeze(-2)) @ self._m.mT + v @ self._c).squeeze(-2)
+        return ((v @ self.m).mul_(initial.unsqueeze(-2)) @ self.m.mT + v @ self.c).squeeze(-2)
+
+    def copy(self, which: Tensor, other: "AllPairs") -> None:
+        """Give these members the other's pairs."""
+        for mine, theirs in ((self.m, other.m), (self.c, other.c)):
+            torch.where(which.unsqueeze(-1), theirs, mine, out=mine)
+
+
+class RecentPairs:
+    """`AllPairs` that forgets: a member's pairs from a stiff start would keep its steps short.
+
+    A pair cannot be taken out of the product. So a second product starts later, and takes the
+    first one's place when it holds a generation of pairs. Most runs end before it is made.
+    """
+
+    def __init__(self, space: BatchSpace) -> None:
+        self._space, self._older = space, AllPairs(space)
+        self._younger: AllPairs | None = None
+        self._calls = 0
+
+    def add(self, which: Tensor, pair: Pair, held: Tensor) -> None:
+        self._calls += 1  # no member has more pairs, so at first the host need not read
+        if self._calls > _GENERATION and (is_old := which & (held >= _GENERATION)).any():
+            self._younger = self._younger or AllPairs(self._space)
+            age = held % _GENERATION
+            if (succeeds := is_old & (age == 0) & (held > _GENERATION)).any():
+                self._older.copy(succeeds, self._younger)
+            self._younger.add(is_old, pair, age)
+        self._older.add(which, pair, held)
+
+    def apply(self, v: Tensor, initial: Tensor, held: Tensor) -> Tensor:
+        return self._older.apply(v, initial, held)

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import criteria
 from ..geometry.base import row_dot
 from ..objective.replay import Replay
 from ..report import Status
+from ..space import scales
 from . import endings
+from .confirmation import Restarts
 from .endings import RUNNING, Settings
 from .model import Model
 from .objective import Iterates, Objective
@@ -18,11 +21,11 @@ from .progress import Progress, Step
 from .report import EachReport
 from .search import GROWTH, Sample, Search
 from .space import Arrival, normalized
-from .stationarity import Probes, is_level
+from .stationarity import Probes
 
-# A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
-# On a compact manifold that is common: old pairs no longer fit once the point has turned far.
-_DEEP_CUT, _DEEP_CUT_IF_COMPACT = 1e-4, 0.1
+# On a compact manifold old pairs no longer fit once the point has turned far. There a search that
+# keeps less than this share of the step already shows that the model is wrong.
+_DEEP_CUT_IF_COMPACT = 0.1
 # A pair from an almost straight line puts the minimizer too far away to be believed. A first trial
 # goes at most this many times the point's size, and the search can go on from there.
 _FARTHEST_TRIAL = 10
@@ -32,7 +35,7 @@ class Run:
     """The state of all members.
 
     Each is on a line from its accepted point, which it either searches or, if it can go no
-    further, probes for stationarity.
+    further, probes for stationarity or for the scales with which to restart.
 
     Attributes:
         here: The accepted points. They are replaced in one assignment, so they are whole whenever
@@ -47,9 +50,11 @@ class Run:
         self.here = start
         self._codes = space.full(RUNNING)
         self._model = Model(space, settings.history_size)
-        self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else _DEEP_CUT
-        self._search, self._probes = Search(space), Probes(space, start, objective.gradient_eps)
-        self._progress = Progress(space, start)
+        self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
+        self._search, self._probes = Search(space), Probes(space, objective.product_eps)
+        self._progress, self._restarts = Progress(space, start), Restarts(space, start)
+        # Who has just been rescaled, and whose last step suggested that it has converged.
+        self._has_new_scales = self._seems_converged = space.full(False)
         # Each line's unit direction, the length that it was proposed with, and the next trial.
         self._direction = torch.zeros_like(start.gradient)
         self._length = self._step = space.full(1.0)
@@ -84,7 +89,9 @@ class Run:
         # Without pairs there is no natural step. If the last line gave none, it curved downward.
         guess = (GROWTH * progress.distance).nan_to_num_(1.0).where(~progress.has_restarted, 1.0)
         length = length.minimum(_FARTHEST_TRIAL * self._space.extent(here.points))
-        self._aim(which, direction, torch.where(self._model.pairs > 0, length, guess))
+        has_natural_length = (self._model.pairs > 0) | (self._has_new_scales & descends)
+        self._has_new_scales = self._has_new_scales & ~which
+        self._aim(which, direction, torch.where(has_natural_length, length, guess))
         self._length = torch.where(which, length.where(descends, here.grad_norm), self._length)
         self._search.begin(which, row_dot(here.gradient, direction), here.noise)
 
@@ -94,27 +101,35 @@ class Run:
 
     def _advance(self) -> tuple[Tensor, Tensor]:
         """Make one trial for each member. Returns who needs a new line, and who has moved."""
-        running = self._running
-        searching, probing = running & ~self._probes.under_way, running & self._probes.under_way
+        running, start = self._running, self.here
+        probing, measuring = running & self._probes.under_way, running & self._restarts.is_measuring
+        searching = running & ~(probing | measuring)
         arrival, trial, sample = self._try_steps(running)
         slope = self._promised_slope(arrival)
 
         accepts, fails, self._step = self._search.judge(sample, slope, arrival.is_longest)
-        moves, fails, restarts = searching & accepts, searching & fails, torch.zeros_like(fails)
-        if probing.any():
-            descends, restarts = self._judge_probes(probing, sample)
-            moves |= descends
+        moves, fails = searching & accepts, searching & fails
         step = Step(sample.step, sample.step / self._length, sample.step * -slope / 2)
         self._move(moves, trial, arrival.displacement, step)
 
         # A stall cuts a search short only where its trials are lost in rounding.
         is_lost = sample.change.abs() < self.here.noise
         is_lost &= ~self._progress.is_long(sample.step, self.here)
-        may_stall = searching & (accepts | is_lost)
-        is_stuck = fails | (may_stall & self._progress.is_stalled)
+        stalls = searching & (accepts | is_lost) & self._progress.is_stalled
+        seems_converged = moves & self._progress.seems_converged
+        is_stuck = fails | stalls | seems_converged
+        needs_line = moves & ~is_stuck
+        if not (is_stuck | probing | measuring).any():
+            return needs_line, moves
+        if measuring.any():
+            needs_line |= self._judge_scales(measuring, trial)
+        if probing.any():
+            needs_line |= self._judge_probes(probing, trial, sample)
         if is_stuck.any():
-            self._begin_probes(is_stuck)
-        return (moves & ~is_stuck) | restarts, moves
+            is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
+            self._end(is_sure, Status.CONVERGED)
+            self._begin_probes(is_stuck, is_stuck & ~moves, seems_converged)
+        return needs_line, moves
 
     def _try_steps(self, running: Tensor) -> tuple[Arrival, Iterates, Sample]:
         here = self.here
@@ -144,39 +159,68 @@ class Run:
             vectors = s, start.euclidean, start.gradient, end.gradient
             s, old_gradient = self._space.free_part(start.points, end.points, *vectors)
         self._model.learn(moves, s, end.gradient - old_gradient)
-        self._probes.record(end)
         self._progress.record(moves, start, end, step)
-        # A loss that still falls at the end of the dtype's range has no minimum.
-        self._end(moves & (step.distance >= self._space.farthest / 2), Status.SEARCH_FAILED)
+        is_unbounded = criteria.is_unbounded(step.distance, self._space.tiny)
+        self._end(moves & is_unbounded, Status.SEARCH_FAILED)
 
-    def _begin_probes(self, which: Tensor) -> None:
+    def _begin_probes(self, which: Tensor, has_failed: Tensor, seems_converged: Tensor) -> None:
         here = self.here
-        self._end(which & is_level(self._space, here), Status.CONVERGED)
-        self._aim(which, here.gradient / -here.grad_norm, self._probes.begin(which, here))
-        self._length = torch.where(which, here.grad_norm, self._length)
+        self._seems_converged = torch.where(which, seems_converged, self._seems_converged)
+        is_along_gradient = has_failed & (self._model.pairs == 0)
+        failure = self._search.shortest_failure.where(is_along_gradient, math.inf)
+        self._aim(which, here.gradient / -here.grad_norm, self._probes.begin(which, here, failure))
 
-    def _judge_probes(self, probing: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
-        """Returns who takes the probe as a step, and who starts again without a history."""
+    def _judge_probes(self, probing: Tensor, trial: Iterates, sample: Sample) -> Tensor:
+        """Returns who starts again without a history."""
         here, progress = self.here, self._progress
-        findings = self._probes.judge(here, row_dot(here.gradient, self._direction), sample)
+        findings = self._probes.judge(here, trial, sample)
         self._step = torch.where(probing, findings.step, self._step)
-        self._aim(findings.turns, self._probes.rescaled_gradient(here), findings.step)
-        self._end(findings.is_stationary, Status.CONVERGED)
-
-        gives_up = findings.is_not_stationary & progress.has_restarted
-        self._end(gives_up & progress.is_within_rounding(here), Status.CONVERGED)
-        self._end(gives_up, Status.SEARCH_FAILED)
-        restarts = findings.is_not_stationary & ~gives_up
+        is_done = probing & findings.is_done
+        is_minimum = is_done & (findings.is_minimum | self._seems_converged)
+        is_dead_end = is_minimum | (is_done & progress.has_restarted)
+        is_zero = is_dead_end & ~is_minimum & progress.is_within_rounding(here)
+        self._end((is_done & findings.leaves_no_doubt) | is_zero, Status.CONVERGED)
+        restarts = is_done & ~is_dead_end
         progress.record_restart(restarts)
         self._model.forget(restarts)
-        return probing & findings.descends, restarts
+        if (unsettled := is_dead_end & self._running).any():
+            restarts |= self._review(unsettled, is_minimum)
+        return restarts
+
+    def _review(self, which: Tensor, is_minimum: Tensor) -> Tensor:
+        """End these members, or restart them. Returns who does so at once."""
+        here, space = self.here, self._space
+        verdicts = self._restarts.review(which, is_minimum, here)
+        self._end(verdicts.has_converged, Status.CONVERGED)
+        self._end(verdicts.has_failed & self._probes.is_blocked, Status.STEP_TOO_SMALL)
+        self._end(verdicts.has_failed, Status.SEARCH_FAILED)
+        probe = scales.probe_direction(here.points.x, here.gradient, space.is_plain)
+        direction, length = normalized(space.feasible_direction(here.points, probe, here.gradient))
+        step = (scales.probe_share(space.eps) * length).clamp_min_(space.tiny)
+        self._aim(verdicts.measures, direction, step)
+        self._restart(verdicts.restarts_plainly, torch.ones_like(probe))
+        return verdicts.restarts_plainly
+
+    def _judge_scales(self, measuring: Tensor, trial: Iterates) -> Tensor:
+        """Returns who restarts with them."""
+        found = self._restarts.measure(self.here, trial)
+        self._end(measuring & found.is_rounding, Status.CONVERGED)
+        restarts = measuring & self._running
+        if restarts.any():
+            self._restart(restarts, found.diagonal)
+            self._has_new_scales = self._has_new_scales | restarts
+        return restarts
+
+    def _restart(self, which: Tensor, diagonal: Tensor) -> None:
+        self._model.rescale(which, diagonal)
+        self._progress.start_afresh(which, self.here)
 
     def _test(self, moves: Tensor) -> None:
         """End the members that have met a tolerance, a rule or a budget."""
         settings, progress, grad_norm = self._settings, self._progress, self.here.grad_norm
         is_flat = grad_norm <= max(settings.tolerance_grad, self._space.tiny)
         change = progress.distance.minimum(progress.loss_change.abs())
-        converged = is_flat | progress.has_converged | (change < settings.tolerance_change)
+        converged = is_flat | (change < settings.tolerance_change)
         self._end(converged, Status.CONVERGED)
         if (rule := settings.stop) is not None:
             codes = self._ask(lambda report: endings.codes_from_rule(rule, report))

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..criteria import MOST_FUTILE_TRIALS, SUFFICIENT_DECREASE
 from .space import BatchSpace
 
-# The customary constants for a quasi-Newton method (Nocedal and Wright, section 3.1).
-_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
+# The customary constant for a quasi-Newton method (Nocedal and Wright, section 3.1).
+_CURVATURE = 0.9
 # After the first number of trials any sufficient decrease will do. After the second, it fails.
 _PATIENT_TRIALS, _MOST_TRIALS = 20, 40
-# Where differences of the loss are lost in rounding, a shorter step should still flatten the
-# slope. After this many shorter steps that do not, the slopes are taken for noise as well.
-_MOST_FUTILE_TRIALS = 3
 # A step that is too short grows by this factor, and one whose loss is not finite shrinks by it.
 GROWTH = 4.0
 # A trial keeps this share of the bracket away from its ends, so that the bracket shrinks. It may
@@ -70,7 +68,7 @@ class Search:
         """
         self._record(trial)
         trial = self._denoised(trial, promised_slope)
-        decreases = trial.change <= _SUFFICIENT_DECREASE * trial.step * promised_slope
+        decreases = trial.change <= SUFFICIENT_DECREASE * trial.step * promised_slope
         decreases &= (promised_slope < 0) & self._can_verify(trial.step, promised_slope)
         # A trial above an earlier one has passed a minimizer, even if its own slope leads on.
         is_last_resort = self._trials >= _PATIENT_TRIALS
@@ -83,9 +81,14 @@ class Search:
         self._short = _choose(decreases, trial, self._short)
         self._long = _choose(decreases, self._long, trial)
         step = self._next_step()
-        can_go_on = (self._trials < _MOST_TRIALS) & (self._futile_trials < _MOST_FUTILE_TRIALS)
+        can_go_on = (self._trials < _MOST_TRIALS) & (self._futile_trials < MOST_FUTILE_TRIALS)
         can_go_on &= self._can_verify(step, self._initial_slope) & (step > 0)
         return accepts, ~(accepts | can_go_on), step
+
+    @property
+    def shortest_failure(self) -> Tensor:
+        """The shortest step that was too long, if the loss is finite there; else `inf`."""
+        return self._long.step.where(self._long.change < math.inf, math.inf)
 
     def _record(self, trial: Sample) -> None:
         """What the trial shows about rounding."""

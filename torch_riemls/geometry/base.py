@@ -8,10 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..precision import dot
+
 # The share of the way to a boundary that one step may cover.
 FRACTION_TO_BOUNDARY = 0.9
 # Where a retraction is exponential, one step may scale a point by at most e to this power.
 MAX_EXPONENT = 4.0
+_MANY_ENTRIES, _SHORT_ROW = 2**11, 7
 
 
 class CurvePoint(NamedTuple):
@@ -67,6 +70,8 @@ class Geometry(ABC):
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
     has_boundary = False
     """Whether a point can rest on a boundary, such as a bound or the ball's wall."""
+    has_bounds = False
+    """Whether single entries can rest on bounds."""
     interior: "Geometry | None" = None
     """A cheaper geometry that agrees with this one while every point `is_inside`. Its curves
     mark a point that reaches the boundary as not `valid`."""
@@ -104,6 +109,14 @@ class Geometry(ABC):
         """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
         return torch.full_like(v.real, math.inf)
 
+    def lifted(self, frame: Tensor) -> Tensor:
+        """The point, with each entry that is on a bound moved inside by next to nothing.
+
+        A loss such as logsumexp(log p + log w) is finite at w = 0, but autograd gives it NaN there.
+        The closure then sees this point, and the geometry goes on with the exact one as its frame.
+        """
+        raise NotImplementedError  # only a geometry with bounds is asked
+
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         """The mean velocity and the old gradient, in the motion that is free at the step's end.
 
@@ -114,6 +127,13 @@ class Geometry(ABC):
 
     def is_inside(self, frame: Tensor) -> Tensor:
         """Which points are clear of the boundary. Only a geometry with an `interior` is asked."""
+        raise NotImplementedError
+
+    def within(self, distance: float) -> "Geometry":
+        """With the wall at this distance from the origin, in units of the curvature's radius.
+
+        Only a geometry with an `interior` is asked.
+        """
         raise NotImplementedError
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
@@ -137,16 +157,34 @@ class Geometry(ABC):
         return self.transport(start, end, step, v)
 
 
+def least_lift(like: Tensor) -> float:
+    """A number that is lost in any sum, and whose products and reciprocal stay in range."""
+    return math.sqrt(torch.finfo(like.dtype).tiny)
+
+
+def _has_many_short_rows(a: Tensor) -> bool:
+    """On a CPU, torch reduces those up to twenty times as slowly as it multiplies by a vector."""
+    return a.numel() >= _MANY_ENTRIES and a.shape[-1] <= _SHORT_ROW and a.is_cpu
+
+
+def row_sum(a: Tensor) -> Tensor:
+    if _has_many_short_rows(a):
+        return a @ a.new_ones(a.shape[-1], 1)
+    return a.sum(-1, keepdim=True)
+
+
 def row_dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product along the last axis."""
     if a.is_complex():
         return (a.conj() * b).real.sum(-1, keepdim=True)
     if a.ndim == b.ndim == 1:
-        return torch.dot(a, b)  # one call, and it broadcasts alike
-    return (a * b).sum(-1, keepdim=True)
+        return dot(a, b)  # one call, and it broadcasts alike
+    return row_sum(a * b)
 
 
 def row_norm(a: Tensor) -> Tensor:
+    if _has_many_short_rows(a) and not a.is_complex():
+        return row_sum(a * a).sqrt_()
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 

@@ -16,6 +16,9 @@ from ..manifolds.embedded import Embedded
 from .blocks import Block, make_blocks
 from .layout import Layout
 
+# Fewer hyperbolic points than this have no arrangement to get wrong.
+_FEWEST_EMBEDDED = 8
+
 
 class Point(NamedTuple):
     x: Tensor
@@ -23,6 +26,8 @@ class Point(NamedTuple):
     frames: list[Tensor]
     on_wall: bool = False
     """Whether it touches the boundary of a geometry that has a cheaper `interior`."""
+    is_lifted: bool = False
+    """Whether x is just inside the bounds on which the frames are. See `Geometry.lifted`."""
 
 
 class Path(NamedTuple):
@@ -62,7 +67,7 @@ class Space:
         self._sizes = [block.size for block in self.blocks]
         self._interiors = [geometry.interior or geometry for geometry in self.geometries]
         self._has_walls = any(geometry.interior for geometry in self.geometries)
-        self.has_bounds = any(geometry.has_boundary for geometry in self._interiors)
+        self.has_bounds = any(geometry.has_bounds for geometry in self.geometries)
 
     def _geometries_at(self, point: Point) -> list[Geometry]:
         return self.geometries if point.on_wall else self._interiors
@@ -70,6 +75,20 @@ class Space:
     def may_be_held(self, point: Point) -> bool:
         """False if no boundary can be holding any part of the point."""
         return self.has_bounds or point.on_wall
+
+    def confine(self, distance: float | None) -> None:
+        """Put the walls of hyperbolic embeddings at this distance from the origin, or back."""
+        self.geometries = [
+            block.geometry.within(distance) if distance and _is_embedding(block) else block.geometry
+            for block in self.blocks
+        ]
+        self._interiors = [geometry.interior or geometry for geometry in self.geometries]
+
+    def is_embedding_within(self, point: Point, distance: float) -> bool:
+        """Whether there are hyperbolic embeddings, and all their points are so near the origin."""
+        pairs = zip(self.blocks, point.frames, strict=True)
+        flags = [b.geometry.within(distance).is_inside(x) for b, x in pairs if _is_embedding(b)]
+        return bool(flags) and not point.on_wall and _all_true(flags)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
@@ -148,6 +167,11 @@ class Space:
         first, last = torch.stack([torch.stack(firsts).amin(), torch.stack(lasts).amax()]).tolist()
         return first, last
 
+    def lifted(self, point: Point) -> Point:
+        parts = zip(self.geometries, point.frames, self.split(point.x), strict=True)
+        x = self.join([g.lifted(frame) if g.has_bounds else part for g, frame, part in parts])
+        return point._replace(x=x, is_lifted=True)
+
     def path(self, point: Point, v: Tensor) -> Path:
         curves = self._curves(self._geometries_at(point), point, v)
 
@@ -208,6 +232,12 @@ class Space:
         pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
         return torch.cat([x if block.is_plain else torch.zeros_like(x) for block, x in pieces])
 
+    @property
+    def is_plain(self) -> Tensor:
+        """A mask of the entries that `plain_part` keeps."""
+        ones = torch.ones(self.layout.size, dtype=torch.bool, device=self.layout.device)
+        return self.plain_part(ones)
+
     def extent(self, point: Point) -> float:
         """A distance that is large for this point: 1 on a curved manifold, ‖x‖ in flat space."""
         return max(1.0, safe_row_norm(self.plain_part(point.x)).item())
@@ -257,6 +287,10 @@ class Space:
             {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
             for b in self.blocks
         ]
+
+
+def _is_embedding(block: Block) -> bool:
+    return block.geometry.interior is not None and math.prod(block.shape[:-1]) >= _FEWEST_EMBEDDED
 
 
 def _count_unit_vectors(blocks: Sequence[Block]) -> int:
