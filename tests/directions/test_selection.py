@@ -34,7 +34,7 @@ def used(caplog):
     caplog.set_level(logging.DEBUG, "torch_riemls")
 
     def names():
-        found = [each.args[0] for each in caplog.records if "initial operator" in each.msg]
+        found = [each.args[0] for each in caplog.records if "initial operator:" in each.msg]
         caplog.clear()
         return found
 

@@ -83,10 +83,12 @@ class Selection:
     def __init__(self, candidates: dict[str, Candidate], allows_scalar: bool) -> None:
         self._candidates = candidates
         self._default = SCALAR if allows_scalar else next(iter(candidates), SCALAR)
+        self.in_use = SCALAR
+        _logger.debug("initial operator is scalar at first; candidates %s", list(candidates))
         self.reset()
 
     def reset(self) -> None:
-        self.in_use = SCALAR
+        self._use(SCALAR, "the memory is dropped")
         self._standings = {
             name: _Standing(credit=each.starting_credit) for name, each in self._candidates.items()
         }
@@ -137,10 +139,13 @@ class Selection:
             if not self._fit(name, here, pairs, new, is_chosen=name == chosen):
                 self._retire(name)
                 chosen = SCALAR if name == chosen else chosen
-        if chosen != self.in_use:
-            rounded = {name: round(score, 2) for name, score in scores.items()}
-            _logger.debug("initial operator: %s, after %s; scores %s", chosen, self.in_use, rounded)
-        self.in_use, self._cosines = chosen, []
+        self._use(chosen, {name: round(score, 2) for name, score in scores.items()})
+        self._cosines = []
+
+    def _use(self, name: str, reason: object) -> None:
+        if name != self.in_use:
+            _logger.debug("initial operator: %s in place of %s; %s", name, self.in_use, reason)
+        self.in_use = name
 
     def _fit(self, name: str, here: Iterate, pairs: Pairs, new: NewPair, is_chosen: bool) -> bool:
         """Returns whether it has an operator. The chosen one must also give a usable norm."""
@@ -206,9 +211,8 @@ class Selection:
         return trial
 
     def _can_pay(self, name: str) -> bool:
-        standing = self._standings[name]
-        price = self._candidates[name].price * _BACKOFF**standing.losses
-        return name == self._default or standing.credit >= price
+        standing, price = self._standings[name], self._candidates[name].price
+        return name == self._default or standing.credit >= price * _BACKOFF**standing.losses
 
     def _retire(self, name: str) -> None:
         standing = self._standings[name]

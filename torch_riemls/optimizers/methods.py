@@ -147,16 +147,19 @@ class RiemannianLBFGS(LineSearchOptimizer):
     `line_search_fn`. See `LineSearchOptimizer` for the remaining options.
 
     Args:
-        history_size: The number of curvature pairs. `None` keeps 100, or as many as fit in
-            512 MiB of float32, but at least 10.
+        history_size: The number of curvature pairs. `None` keeps up to 100, or as many as fit in
+            512 MiB of float32 beside the Kronecker factors, but at least 10. Above 2,600 entries
+            it keeps only 16 until the older ones prove useful.
         line_search_fn: torch's name for `line_search`.
         compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
             number is beyond about 1e8.
         cautious: Update only if ⟨s,y⟩/‖s‖² ≥ θ(‖g‖). Give θ, or `True` for θ(t) = 1e-4·t.
-        initial_scale: A number c makes the initial operator c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩, and
-            `None` makes it P. `"auto"` raises c from 1 to 2 between 20 and 30 pairs held. It
-            gives a scale of its own to each tensor and point of a batch, and on Stiefel to each
-            column and pair of columns; where there is only one scale, it damps its falls.
+        initial_scale: The initial operator. `"auto"` chooses among `"scalar"`, `"blocks"` (a scale
+            for each tensor, point and Stiefel column) and `"kronecker"` (two factors for each
+            matrix), by how well each predicts new pairs. One of these names forces that operator,
+            and a tuple of them limits the choice. The logger `torch_riemls` tells each change, at
+            the level `DEBUG`. A number c makes it c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩ for the
+            preconditioner P, and `None` makes it P.
         nondescent: What to do with a direction that does not descend: `"reset"` the memory,
             take the `"gradient"` this once, `"warn"` and keep it, or `"ignore"` it.
         reproject: Project the memory onto the tangent space after each move.
@@ -239,7 +242,8 @@ class RiemannianQuasiNewton(LineSearchOptimizer):
             and the basis then follows the point.
         max_size: The most entries that the parameters may have in all.
         initial_scale: As in `RiemannianLBFGS`. `"default"` takes the rule's choice, which is
-            1 for the self-scaled rules and `"auto"` for the others.
+            1 for the self-scaled rules and `"auto"` for the others. Here `"auto"` leaves out
+            `"kronecker"`.
     """
 
     def __init__(
