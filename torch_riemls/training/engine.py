@@ -127,7 +127,7 @@ class Engine:
                 states.change_unit(state, factor)
         size = sum(update.holder.size * len(update.holder.params) for update in survey.updates)
         for update in survey.updates:
-            update.unit, update.epsilon = self.scale.unit or 1.0, self.scale.epsilon(max(size, 1))
+            update.unit, update.epsilon = self.scale.unit, self.scale.epsilon(max(size, 1))
 
     def fresh_states(self, params: list[Tensor]) -> list[State]:
         restore_after_sharding(params)

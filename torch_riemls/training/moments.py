@@ -1,6 +1,6 @@
 """Adam's two moments, and the direction that they give.
 
-    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/(√v + ε)
+    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/√(v + ε²)
 
 (Kingma and Ba, ICLR 2015). The blend of m with g is Nesterov's momentum. m and v are held with
 their bias already corrected.
@@ -18,6 +18,11 @@ from .kinds import Kind
 def newest_weight(beta: float, count: int) -> float:
     """With this weight for the count-th term, a running mean has no bias towards its start."""
     return (1 - beta) / (1 - beta**count)
+
+
+def interval(wanted: int, longest: int) -> int:
+    """Steps between two rounds of costly work. It grows by doubling, so that no turn is missed."""
+    return min(longest, 2 ** max(wanted.bit_length() - 1, 0))
 
 
 def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
@@ -47,9 +52,10 @@ class Moments:
         else:
             self.second.lerp_(squares, second_weight)
 
-    def direction(self, g: Tensor, epsilon: Tensor | float) -> Tensor:
-        """Uphill. It overwrites g."""
-        return g.lerp_(self.first, self._betas[0]).div_(self.second.sqrt().add_(epsilon))
+    def direction(self, g: Tensor, squared_epsilon: Tensor | float) -> Tensor:
+        """Uphill, as a new tensor."""
+        blend = g.lerp(self.first, self._betas[0])
+        return blend.mul_((self.second + squared_epsilon).rsqrt_())
 
 
 def riemannian_squared_norm(kind: Kind, frame: Tensor, g: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import Adapter
-from ..geometry.base import Geometry, identity_like, minus_product, row_dot, row_norm
+from ..geometry.base import Geometry, identity_like, row_dot, row_norm
 from ..geometry.lorentz import Lorentz
 from ..geometry.simplex import Simplex
 from ..geometry.sphere import Sphere
@@ -22,9 +22,8 @@ from ..manifolds.orthonormal import Grassmann, Orthonormal
 _MOST_HALVINGS = 20  # to a millionth
 # Up to this Frobenius norm of a step, one Cholesky QR is exact to rounding. It is a turn of 72°.
 _LONGEST_TURN = 3.0
-# Two Newton-Schulz iterations of the third order are exact to float32's rounding up to this norm,
-# and three to float64's.
-_LONGEST_POLAR_TURN = 0.5
+# Up to this norm, one series for the polar factor errs by at most 2e-6, and two by rounding alone.
+_LONGEST_POLAR_TURN = 0.3
 # LAPACK takes a stack of matrices one at a time. Up to this many columns, products are faster.
 _POLAR_COLUMNS = 32
 # The radius of the wall in the unit ball, where geoopt puts it.
@@ -103,29 +102,58 @@ class SphereMove(Move):
         return y.div_(row_norm(y))
 
 
-class StiefelMove(Move):
-    """The polar factor of x + u for few columns, and its Q factor for many.
+class _EuclideanStiefel(Stiefel):
+    """For a square x, the tangent part of v is (v − xvᴴx)/2, which needs no slow transposed sum."""
 
-    The polar factor comes from y ← y(I − E/2 + 3E²/8) with E = yᴴy − I, which cubes the error
-    (Björck and Bowie, SIAM J. Numer. Anal. 8, 1971). The Q factor comes from yᴴy = RᴴR.
+    def __init__(self) -> None:
+        super().__init__(EUCLIDEAN)
+
+    def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        if frame.shape[-1] != frame.shape[-2]:
+            return super().project(frame, v)
+        x, w = frame.flatten(0, -3), v.flatten(0, -3)
+        return torch.baddbmm(w, x, w.mH @ x, beta=1 / 2, alpha=-1 / 2).view(v.shape)
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        return self.project(frame, euclidean)
+
+
+class StiefelMove(Move):
+    """The polar factor of y = x + u for few columns, and its Q factor for many.
+
+    The polar factor is y(I + E)^(−½) with E = yᴴy − I, which is uᴴu for a tangent u. Its series is
+    cut off after E⁴ (Björck and Bowie, SIAM J. Numer. Anal. 8, 1971). The Q factor comes from
+    yᴴy = RᴴR. A step that is too long for either is shortened.
     """
 
     def step(
         self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
     ) -> Tensor:
-        is_polar = x.shape[-1] <= _POLAR_COLUMNS
         u = self.geometry.project(x, u)
-        length = torch.linalg.vector_norm(u, dim=(-2, -1), keepdim=True)
-        longest = _LONGEST_POLAR_TURN if is_polar else _LONGEST_TURN
-        y = torch.addcdiv(x, u, length.div_(longest).clamp_min_(1))
-        if not is_polar:
-            r = torch.linalg.cholesky_ex(y.mH @ y).L.mH
-            return torch.linalg.solve_triangular(r, y, upper=True, left=False)
-        y, identity = y.reshape(-1, *y.shape[-2:]), identity_like(y)
-        for _ in range(2 if y.real.dtype is torch.float32 else 3):
-            error = (y.mH @ y).sub_(identity)
-            y = minus_product(y, y, torch.baddbmm(error, error, error, beta=1 / 2, alpha=-3 / 8))
-        return y.view(x.shape)
+        retract = _polar_factor if x.shape[-1] <= _POLAR_COLUMNS else _q_factor
+        return retract(x.flatten(0, -3), u.flatten(0, -3)).view(x.shape)
+
+
+def _shortening(matrices: Tensor, largest_norm: float) -> Tensor:
+    norms = torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=True)
+    return norms.div_(largest_norm).clamp_min_(1)
+
+
+def _q_factor(x: Tensor, u: Tensor) -> Tensor:
+    y = torch.addcdiv(x, u, _shortening(u, _LONGEST_TURN))
+    r = torch.linalg.cholesky_ex(y.mH @ y).L.mH
+    return torch.linalg.solve_triangular(r, y, upper=True, left=False)
+
+
+def _polar_factor(x: Tensor, u: Tensor) -> Tensor:
+    y = torch.addcdiv(x, u, _shortening(u, _LONGEST_POLAR_TURN))
+    identity = identity_like(y)
+    for _ in range(1 if y.real.dtype is torch.float32 else 2):
+        error = (y.mH @ y).sub_(identity)
+        square = error @ error
+        tail = torch.add(identity * (3 / 8), error, alpha=-5 / 16).add_(square, alpha=35 / 128)
+        y = y @ error.baddbmm_(square, tail, beta=-1 / 2).add_(identity)
+    return y
 
 
 class HyperbolicMove(Move):
@@ -185,8 +213,8 @@ def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
         return FlatMove(geometry, adapter)
     if isinstance(geometry, Stiefel):
         # The second moments undo a metric's weights anyway, and this metric costs least.
-        weight = GRASSMANN if isinstance(adapter.manifold, Grassmann) else EUCLIDEAN
-        return StiefelMove(Stiefel(weight), adapter)
+        is_subspace = isinstance(adapter.manifold, Grassmann)
+        return StiefelMove(Stiefel(GRASSMANN) if is_subspace else _EuclideanStiefel(), adapter)
     if isinstance(geometry, Sphere) and getattr(adapter.manifold, "projector", None) is None:
         return SphereMove(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):

@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .rates import FULL_RATE_STEPS
+from .rates import DECAY_POWER, FULL_RATE_STEPS
 
 # The decay of the running mean of the squared gradient norm.
 _BETA = 0.98
-_PW=.75
 # Adam's ε, as a share of a gradient's usual entry.
 _EPSILON = 1e-6
 # The moments get a new unit once the gradients are this many times larger or smaller than it.
-_UNIT_RANGE = 1e5
+_UNIT_RANGE = 1e4
 # A gradient of this many times the usual norm is an outlier. It would stop Adam for 400 steps.
 _OUTLIER = 300.0
 # An outlier has recurred if one of at least this share of its size came before. A batch with a rare
@@ -31,15 +30,15 @@ class GradientScale:
     """Keeps the moments in range, and wild gradients out of them.
 
     Attributes:
-        unit: Gradients are divided by it. So no square can overflow, and the scale of the loss has
-            no effect. It is 0 until a gradient is not.
+        unit: Gradients are divided by it, so that no square can under- or overflow. It stays 1
+            unless they are very large or small.
         usual: The running root mean square of the gradient norms that were not zero.
         count: How many those were.
         outlier: The norm of the last gradient that was refused.
         streak: How many in a row have been.
     """
 
-    unit: float = 0.0
+    unit: float = 1.0
     usual: float = 0.0
     count: int = 0
     outlier: float = 0.0
@@ -67,14 +66,14 @@ class GradientScale:
         self.count += 1
         weight = (1 - _BETA) / (1 - _BETA**self.count)
         self.usual = math.hypot(math.sqrt(1 - weight) * self.usual, math.sqrt(weight) * norm)
-        old = self.unit = self.unit or norm
+        old = self.unit
         if not 1 / _UNIT_RANGE < self.usual / self.unit < _UNIT_RANGE:
             self.unit = self.usual
         return old / self.unit
 
     def epsilon(self, size: int) -> float:
         """In the unit, for a gradient with this many entries."""
-        return _EPSILON * (self.usual / self.unit if self.unit else 1.0) / math.sqrt(size)
+        return _EPSILON * (self.usual / self.unit or 1.0) / math.sqrt(size)
 
 
 @dataclass
@@ -83,7 +82,7 @@ class Schedule:
 
     Attributes:
         iteration: Those that were completed.
-        decay: The share of its limit that a rate may reach: 1 at first, and then falling as 1/√k.
+        decay: The share of its limit that a rate may reach: 1 at first, and then less and less.
         caution: Multiplies the rates after a step was taken back.
         lr: The largest of the groups' in the last step; `highest_lr` is that of all steps.
     """
@@ -111,7 +110,7 @@ class Schedule:
         self.iteration += 1
         self.caution = min(1.0, self.caution * _RECOVERY)
         if not self.is_external and self.iteration > FULL_RATE_STEPS:
-            self.decay *= (1 - 1 / self.iteration) ** _PW
+            self.decay *= (1 - 1 / self.iteration) ** DECAY_POWER
 
     def retreat(self) -> None:
         self.caution *= _RETREAT

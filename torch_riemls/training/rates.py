@@ -21,24 +21,29 @@ from torch import Tensor
 
 from .holders import Holder, dots
 from .kinds import Kind
-from .moments import newest_weight
+from .moments import interval, newest_weight
 from .moves import HyperbolicMove, StiefelMove
 
 # The longest step, as a share of the natural size of an entry.
 _LONGEST = 0.2
+# Plain weights can also grow, which makes the next layer stiffer.
+_PLAIN_SHARE = 0.8
 # The natural size of a bias or a gain, whose shape says nothing about it.
 _VECTOR_SIZE = 0.1
-# A step turns all orthonormal columns at once, and they are stiffer than free weights of their size.
+# A step turns all orthonormal columns at once, so they are stiffer than unit vectors.
 _STIEFEL_SHARE = 0.6
 # In radii of curvature. Points of an embedding need long steps to pass each other early on.
 _LONGEST_HYPERBOLIC = 6.0
 # The rate over the estimate, which is only a lower bound. It falls shorter in hyperbolic space.
-_GAIN, _HYPERBOLIC_GAIN = 1.5, 3.0
+_GAIN, _HYPERBOLIC_GAIN = 1.0, 5.0
 # The first rate, as a share of the limit. It must be safe for a pretrained model.
 _FIRST_SHARE = 1 / 150
 # The steps for which a new tensor keeps its full rate. Without a scheduler, the rate then decays.
 FULL_RATE_STEPS = 100
-_DECAY = 0.75
+# It falls as k to this power: a run of unknown length needs it between ½ and 1.
+DECAY_POWER = 0.75
+# The rates are revised at every step at first, and later only after so many.
+_LONGEST_INTERVAL, _YOUTH = 4, 8
 # For independent gradients, ‖m‖₁ is a fifth of ‖m‖₁ + ‖g‖₁. It is a twentieth if each gradient
 # undoes the last, as when the rate is too high to settle at a minimum.
 _OSCILLATING, _SETTLING = 0.08, 0.9
@@ -60,6 +65,12 @@ class Rates:
 
     def __init__(self, holder: Holder, kind: Kind, x: Tensor, count: int) -> None:
         self._holder, self._kind, self._x, self._count = holder, kind, x, count
+        self._interval = interval(count // _YOUTH, _LONGEST_INTERVAL)
+
+    @property
+    def are_due(self) -> bool:
+        """Whether to `update` them in this step."""
+        return self._count % self._interval == 0
 
     def start(self) -> None:
         """Set the first rate, and the scale by which a rate that the user sets is multiplied."""
@@ -89,9 +100,8 @@ class Rates:
     def _geometric_limit(self) -> float:
         move, shape = self._kind.move, self._kind.shape
         if move.is_plain:  # a layer with n inputs keeps the size of its signal with entries of 1/√n
-            return (
-                _LONGEST * _FLAT * (shape[1:].numel() ** -0.5 if len(shape) > 1 else _VECTOR_SIZE)
-            )
+            size = shape[1:].numel() ** -0.5 if len(shape) > 1 else _VECTOR_SIZE
+            return _LONGEST * _PLAIN_SHARE * size
         if isinstance(move, HyperbolicMove):
             return _LONGEST_HYPERBOLIC * min(move.radius, 1) * move.entry_size(shape)
         share = _STIEFEL_SHARE if isinstance(move, StiefelMove) else 1
@@ -107,7 +117,7 @@ class Rates:
         self._holder.entry("pull").lerp_(pull, newest_weight(_BETA, self._count))
 
     def update(self, mean: Tensor, newest: Tensor, decay: float, may_fall: bool) -> None:
-        """Set the rates for the next step.
+        """Set the rates for the next steps.
 
         Args:
             mean: ‖m‖₁ for each tensor; likewise `newest`, ‖g‖₁ in the same basis.
@@ -118,14 +128,11 @@ class Rates:
         mean, newest = holder.total(torch.stack([mean, newest]))
         if may_fall:
             steadiness = holder.entry("steadiness")
-            steadiness.lerp_((mean / (mean + newest)).nan_to_num_(0.5), 1 - _BETA)
-            rate.mul_(torch.where(steadiness < _OSCILLATING, _SETTLING, 1.0))
+            steadiness.lerp_((mean / (mean + newest)).nan_to_num_(0.5), 1 - _BETA**self._interval)
+            rate.mul_(torch.where(steadiness < _OSCILLATING, _SETTLING**self._interval, 1.0))
             if self._count > FULL_RATE_STEPS:
-                rate.mul_((1 - 1 / self._count) ** _DECAY)
+                rate.mul_((1 - self._interval / self._count) ** DECAY_POWER)
         gain = _HYPERBOLIC_GAIN if isinstance(self._kind.move, HyperbolicMove) else _GAIN
         estimate = holder.entry("pull") / mean.maximum(newest.mul_(_LEAST_MEAN))
         estimate = estimate.nan_to_num_(0.0, 0.0, 0.0).mul_(gain).minimum(self.limit().mul_(decay))
         torch.maximum(rate, estimate, out=rate)
-
-
-_FLAT = 0.8

@@ -17,14 +17,14 @@ from torch import Tensor
 from ..kronecker import DAMPING, Factor, KroneckerFactors
 from .holders import Holder, per_tensor
 from .kinds import Kind
-from .moments import Moments, newest_weight
+from .moments import Moments, interval, newest_weight
 
 # The decay of the factors' running means, for each step.
 _FACTOR_BETA = 0.95
-# Steps between two refreshes of a basis, and between two samples of the factors.
-_REFRESH_INTERVAL, _SAMPLE_INTERVAL = 10, 2
-# A young basis rests on few gradients, so an interval is at most this share of the steps so far.
-_YOUTH = 1 / 3
+# Steps between two refreshes of a basis, and between two samples of the factors. A young basis
+# rests on few gradients, so neither interval is longer than the run so far.
+_REFRESH_INTERVAL, _SAMPLE_INTERVAL = 16, 2
+_YOUTH = 1
 # An eigenvalue below this share of the largest is not resolved in float32.
 _RESOLUTION = 1e-5
 # Rotating leaves rounding in entries that should be zero. This share of the usual entry is added
@@ -61,7 +61,7 @@ def fresh_state(like: Tensor, shape: tuple[int, ...], longest: int) -> dict[str,
 
 @dataclass
 class _Side(Factor):
-    """A factor that knows which of its eigenvectors mean something.
+    """A factor that knows which of its eigenvectors are more than rounding.
 
     Attributes:
         unresolved: A column, with 1 for each eigenvector that the last refresh left to rounding.
@@ -118,13 +118,12 @@ class Rotation:
     def learn(self, g: Tensor, moments: Moments) -> None:
         """Take in a rotated gradient. If a basis is refreshed, g and the moments turn in place."""
         g, m, v = (each.view(self._shape) for each in (g, moments.first, moments.second))
-        interval = self._interval(_SAMPLE_INTERVAL)
-        if self._count % interval == 0:
-            weight = newest_weight(_FACTOR_BETA**interval, self._count // interval)
-            self._factors.add_sample(g, weight)
-        interval = self._interval(_REFRESH_INTERVAL)
-        self._left.refresh_some(self._due(interval, 0), g, m, v)
-        self._right.refresh_some(self._due(interval, interval // 2), g.mT, m.mT, v.mT)
+        steps = interval(self._count // 4, _SAMPLE_INTERVAL)
+        if self._count % steps == 0:
+            self._factors.add_sample(g, newest_weight(_FACTOR_BETA**steps, self._count // steps))
+        steps = interval(self._count // _YOUTH, _REFRESH_INTERVAL)
+        self._left.refresh_some(self._due(steps, 0), g, m, v)
+        self._right.refresh_some(self._due(steps, steps // 2), g.mT, m.mT, v.mT)
 
     def pool(self, squares: Tensor) -> Tensor:
         """In place: make them independent of the unresolved eigenvectors."""
@@ -136,21 +135,18 @@ class Rotation:
         return self.pool(tensor.abs().square_()).sqrt_()
 
     def floor(self, second_moment: Tensor) -> Tensor:
-        """For each parameter, what is added to Adam's ε."""
+        """For each parameter, what is added to Adam's ε²."""
         mean = second_moment.reshape(len(second_moment), -1).mean(1)
-        return per_tensor(mean.sqrt_().mul_(_FLOOR), second_moment)
+        return per_tensor(mean.mul_(_FLOOR**2), second_moment)
 
-    def _interval(self, longest: int) -> int:
-        return max(1, min(longest, int(_YOUTH * self._count)))
-
-    def _due(self, interval: int, offset: int) -> list[int]:
+    def _due(self, steps: int, offset: int) -> list[int]:
         """The matrices take turns, in an order that does not depend on how they are held."""
         each = self._shape[0] // len(self._positions)
-        firsts = [(self._count + offset + _spread(at)) % interval for at in self._positions]
+        firsts = [(self._count + offset + _spread(at)) % steps for at in self._positions]
         return [
             member * each + index
             for member, first in enumerate(firsts)
-            for index in range(first, each, interval)
+            for index in range(first, each, steps)
         ]
 
 

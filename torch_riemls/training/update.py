@@ -101,7 +101,7 @@ class Update:
         moments.update(g, squares(self.kind, self.frame, g))
         if rotation:
             rotation.pool(moments.second)
-        if schedule:
+        if schedule and rates.are_due:
             sizes = map(rotation.magnitudes if rotation else Tensor.abs, (moments.first, g))
             mean, newest = map(sums, sizes)
             rates.update(mean, newest, schedule.decay, may_fall=not schedule.is_external)
@@ -121,12 +121,14 @@ class Update:
 
     def _preconditioned(self, g: Tensor, moments: Moments, rotation: Rotation | None) -> Tensor:
         if rotation is None:
-            return moments.direction(g, self.epsilon)
-        epsilon = rotation.floor(moments.second).add_(self.epsilon)
-        return rotation.out_of_basis(moments.direction(g, epsilon))
+            return moments.direction(g, self.epsilon**2)
+        floor = rotation.floor(moments.second).add_(self.epsilon**2)
+        return rotation.out_of_basis(moments.direction(g, floor))
 
     def _gradient_in_unit(self) -> Tensor:
-        return (self.kind.unfold(self.gradient) * (1 / self.unit)).contiguous()
+        """It may be the parameter's own `grad`, and must not be changed."""
+        g = self.kind.unfold(self.gradient)
+        return (g if self.unit == 1 else g * (1 / self.unit)).contiguous()
 
     def _rotation(self) -> Rotation | None:
         return Rotation(self.holder, self.count) if self._is_rotated else None
