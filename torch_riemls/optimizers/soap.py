@@ -28,7 +28,7 @@ class RiemannianSOAP(TrainingOptimizer):
 
     Args:
         max_side: A longer side, such as a vocabulary, is not rotated. One of n entries that is
-            rotated holds 2n² numbers, and needs an `eigh` of that size in every tenth step.
+            rotated holds 2n² numbers, and needs an `eigh` of that size every 8 to 32 steps.
 
     Examples:
         >>> import geoopt, torch
@@ -49,7 +49,7 @@ class RiemannianSOAP(TrainingOptimizer):
         params: Iterable[Any],
         lr: float | Tensor = 1,
         *,
-        betas: tuple[float, float] = (0.9, 0.98),
+        betas: tuple[float, float] = (0.9, 0.95),
         max_side: int = 512,
         max_iter: int = 1,
         max_eval: int | None = None,

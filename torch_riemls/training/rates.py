@@ -29,26 +29,28 @@ _LONGEST = 0.2
 # Plain weights can also grow, which makes the next layer stiffer.
 _PLAIN_SHARE = 0.8
 # The natural size of a bias or a gain, whose shape says nothing about it.
-_VECTOR_SIZE = 0.1
+_VECTOR_SIZE = 0.15
 # A step turns all orthonormal columns at once, so they are stiffer than unit vectors.
 _STIEFEL_SHARE = 0.6
 # In radii of curvature. Points of an embedding need long steps to pass each other early on.
 _LONGEST_HYPERBOLIC = 6.0
 # The rate over the estimate, which is only a lower bound. It falls shorter in hyperbolic space.
-_GAIN, _HYPERBOLIC_GAIN = 1.0, 5.0
+_GAIN, _HYPERBOLIC_GAIN = 1.5, 5.0
 # The first rate, as a share of the limit. It must be safe for a pretrained model.
 _FIRST_SHARE = 1 / 150
 # The steps for which a new tensor keeps its full rate. Without a scheduler, the rate then decays.
 FULL_RATE_STEPS = 100
 # It falls as k to this power: a run of unknown length needs it between ½ and 1.
 DECAY_POWER = 0.75
+# A scheduler passes its peak only briefly. A rate that stays must be lower.
+_UNSCHEDULED_SHARE = 0.5
 # The rates are revised at every step at first, and later only after so many.
 _LONGEST_INTERVAL, _YOUTH = 4, 8
 # For independent gradients, ‖m‖₁ is a fifth of ‖m‖₁ + ‖g‖₁. It is a twentieth if each gradient
 # undoes the last, as when the rate is too high to settle at a minimum.
 _OSCILLATING, _SETTLING = 0.08, 0.9
-# ‖m‖₁ of a few entries is near zero by chance, so it counts as at least this share of ‖g‖₁.
-_LEAST_MEAN = 0.15
+# Where noise dominates, ‖m‖₁ can be near zero by chance. It counts as at least this share of ‖g‖₁.
+_LEAST_MEAN = 0.3
 # The decay of the running means in the estimate.
 _BETA = 0.9
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
@@ -127,6 +129,7 @@ class Rates:
         holder, rate = self._holder, self._holder.entry("rate")
         mean, newest = holder.total(torch.stack([mean, newest]))
         if may_fall:
+            decay = min(decay, _UNSCHEDULED_SHARE)
             steadiness = holder.entry("steadiness")
             steadiness.lerp_((mean / (mean + newest)).nan_to_num_(0.5), 1 - _BETA**self._interval)
             rate.mul_(torch.where(steadiness < _OSCILLATING, _SETTLING**self._interval, 1.0))

@@ -21,10 +21,10 @@ from .moments import Moments, interval, newest_weight
 
 # The decay of the factors' running means, for each step.
 _FACTOR_BETA = 0.95
-# Steps between two refreshes of a basis, and between two samples of the factors. A young basis
-# rests on few gradients, so neither interval is longer than the run so far.
-_REFRESH_INTERVAL, _SAMPLE_INTERVAL = 16, 2
-_YOUTH = 1
+# Steps between two refreshes of a basis, and between two samples of the factors.
+_REFRESH_INTERVAL, _SAMPLE_INTERVAL = 8, 2
+# The work on longer sides than this dominates a step, so it is done more seldom.
+_CHEAP_SIDE = 128
 # An eigenvalue below this share of the largest is not resolved in float32.
 _RESOLUTION = 1e-5
 # Rotating leaves rounding in entries that should be zero. This share of the usual entry is added
@@ -118,12 +118,12 @@ class Rotation:
     def learn(self, g: Tensor, moments: Moments) -> None:
         """Take in a rotated gradient. If a basis is refreshed, g and the moments turn in place."""
         g, m, v = (each.view(self._shape) for each in (g, moments.first, moments.second))
-        steps = interval(self._count // 4, _SAMPLE_INTERVAL)
+        is_dear = min(self._shape[1:]) > _CHEAP_SIDE
+        steps = interval(self._count // 4, _SAMPLE_INTERVAL * (2 if is_dear else 1))
         if self._count % steps == 0:
             self._factors.add_sample(g, newest_weight(_FACTOR_BETA**steps, self._count // steps))
-        steps = interval(self._count // _YOUTH, _REFRESH_INTERVAL)
-        self._left.refresh_some(self._due(steps, 0), g, m, v)
-        self._right.refresh_some(self._due(steps, steps // 2), g.mT, m.mT, v.mT)
+        self._left.refresh_some(self._due(g.shape[-2], 0), g, m, v)
+        self._right.refresh_some(self._due(g.shape[-1], _REFRESH_INTERVAL // 2), g.mT, m.mT, v.mT)
 
     def pool(self, squares: Tensor) -> Tensor:
         """In place: make them independent of the unresolved eigenvectors."""
@@ -139,8 +139,11 @@ class Rotation:
         mean = second_moment.reshape(len(second_moment), -1).mean(1)
         return per_tensor(mean.mul_(_FLOOR**2), second_moment)
 
-    def _due(self, steps: int, offset: int) -> list[int]:
+    def _due(self, side: int, offset: int) -> list[int]:
         """The matrices take turns, in an order that does not depend on how they are held."""
+        slowness = math.ceil(side / _CHEAP_SIDE)
+        # A young basis rests on few gradients, and is soon out of date.
+        steps = interval(self._count // (1 if slowness > 1 else 2), slowness * _REFRESH_INTERVAL)
         each = self._shape[0] // len(self._positions)
         firsts = [(self._count + offset + _spread(at)) % steps for at in self._positions]
         return [
