@@ -13,7 +13,8 @@ from torch_riemls.optimizers.checkpoint import find_record
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]
-ALL_OPTIMIZERS = [*OPTIMIZERS, rl.LineSearchAdam]
+TRAINING_OPTIMIZERS = [rl.LineSearchAdam, rl.RiemannianSOAP]
+ALL_OPTIMIZERS = [*OPTIMIZERS, *TRAINING_OPTIMIZERS]
 SEARCHES = [
     "exact",
     "backtracking",

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 
 def is_sharded(tensor: Any) -> bool:
-    """Importing `DTensor` is slow, and there can be none until the user's program has done so."""
-    cls = getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", None)
-    return cls is not None and isinstance(tensor, cls)
+    """By name, since importing `DTensor` is slow and needs a distributed build of torch."""
+    return type(tensor).__name__ == "DTensor"
 
 
 def local(tensor: Any) -> Tensor:

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from .. import arguments, sharding
 from ..constraints import restore_after_sharding
-from ..geometry.rounding import is_half
 from ..linesearch.fixed import Automatic
 from ..objective import leftovers
 from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status
 from ..space.blocks import has_bounds
-from ..space.parameters import check_supported
+from ..space.parameters import check_trainable
 from ..training import previous
 from ..training.batch import FirstCall, average_gradients
 from ..training.engine import Engine, Weights
@@ -77,10 +76,7 @@ class TrainingOptimizer(BaseOptimizer):
 
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
         restore_after_sharding(params)
-        whole = [
-            i for i, p in enumerate(params) if not (is_half(p.dtype) or sharding.is_sharded(p))
-        ]
-        check_supported([params[i] for i in whole], [names[i] for i in whole])
+        check_trainable(params, names)
         for group in self.param_groups:
             _betas(group)
 

@@ -110,7 +110,7 @@ def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> li
         manifold, folded = manifold_of(param)
         kind: Hashable = param.dtype.to_real()
         if manifold is not None:
-            kind = _kind(manifold, scalars), folded is None, param.shape, param.dtype
+            kind = _kind(manifold, scalars), folded and (folded.dim,), param.shape, param.dtype
         kinds.setdefault(kind, []).append(index)
     firsts = [params[members[0]] for members in kinds.values()]
     adapters = _adapters(firsts, retraction, transport)

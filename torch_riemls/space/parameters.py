@@ -7,33 +7,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import sharding
 from ..geometry.adapted.adapter import own_tensors
 from .blocks import by_device_and_dtype, manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-_WORD = 4  # bytes: every supported dtype takes a multiple of it
+_WORD = 2  # bytes: every supported dtype takes a multiple of it
 
 
 def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
-    """Raise a `ValueError` unless these parameters can move together."""
+    """Raise a `ValueError` unless a full-batch method can move these parameters together."""
+    for param, name in zip(params, names, strict=True):
+        if sharding.is_sharded(param):
+            raise ValueError(
+                f"{name} is sharded (by FSDP, or as a DTensor), which only LineSearchAdam and "
+                "RiemannianSOAP support. Replicate the model with DistributedDataParallel."
+            )
+        if param.dtype not in _DTYPES:
+            raise ValueError(
+                f"{name} is {param.dtype}; half precision is too coarse for a line search. Keep "
+                "the weights in float32, and use torch.autocast inside the closure. LineSearchAdam "
+                "and RiemannianSOAP take half-precision weights."
+            )
+    check_trainable(params, names)
+
+
+def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
+    """The same for the training optimizers, which also take half precision and `DTensor`s."""
     ids = {id(param): name for param, name in zip(params, names, strict=True)}
     if len(ids) < len(params):
         raise ValueError("A parameter is given twice. Pass each one once.")
     for param, name in zip(params, names, strict=True):
-        if _is_sharded(param):
+        if _is_flat_shard(param):
             raise ValueError(
-                f"{name} is sharded (by FSDP, or as a DTensor), which is not supported. Replicate "
-                "the model with DistributedDataParallel."
+                f"{name} is sharded by the first FSDP, which flattens the weights and is not "
+                "supported. Use fully_shard with a training optimizer, or DistributedDataParallel."
             )
         if param.layout != torch.strided:
             raise ValueError(
                 f"{name} is sparse ({param.layout}). Make it dense with to_dense(), or optimize "
                 "its values alone. Sparse gradients of dense parameters are fine."
             )
-        if param.dtype not in _DTYPES:
+        if param.dtype not in (*_DTYPES, torch.float16, torch.bfloat16):
             raise ValueError(
-                f"{name} is {param.dtype}; half precision is too coarse for a line search. Keep "
-                "the weights in float32, and use torch.autocast inside the closure."
+                f"{name} is {param.dtype}, which cannot be trained. Convert it to float32 or "
+                "bfloat16, or freeze it."
             )
         if param.device != params[0].device:
             raise ValueError(
@@ -53,18 +71,17 @@ def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 )
 
 
-def _is_sharded(param: Tensor) -> bool:
-    """By name, since importing these classes is slow and needs a distributed build of torch."""
-    classes = {cls.__name__ for cls in type(param).__mro__}
+def _is_flat_shard(param: Tensor) -> bool:
+    """By name, since importing that class is slow and needs a distributed build of torch."""
     marks = ("_is_flat_param", "_fsdp_flattened")  # FSDP's flat shards, and its views of them
-    return bool(classes & {"DTensor", "FlatParameter"}) or any(hasattr(param, m) for m in marks)
+    return type(param).__name__ == "FlatParameter" or any(hasattr(param, mark) for mark in marks)
 
 
 def _check_separate_storage(params: Sequence[Tensor], names: Sequence[str]) -> None:
     """Views of one buffer are fine, as a recurrent layer's are on CUDA, unless they overlap."""
     sharers: dict[int, list[int]] = {}
     for index, param in enumerate(params):
-        if param.numel() and not param.is_meta:
+        if param.numel() and not (param.is_meta or sharding.is_sharded(param)):
             sharers.setdefault(param.untyped_storage().data_ptr(), []).append(index)
     for indices in sharers.values():
         if len(indices) > 1 or 0 in params[indices[0]].stride():
@@ -72,13 +89,14 @@ def _check_separate_storage(params: Sequence[Tensor], names: Sequence[str]) -> N
 
 
 def _check_no_overlap(params: Sequence[Tensor], names: Sequence[str]) -> None:
-    """Mark each parameter's part of their one storage with its number, in words of four bytes."""
+    """Mark each parameter's part of their one storage with its number, in words of two bytes."""
     owners = np.full(params[0].untyped_storage().nbytes() // _WORD, -1, np.int32)
+    item = owners.itemsize
     for number, (param, name) in enumerate(zip(params, names, strict=True)):
         words = param.element_size() // _WORD
-        strides = [stride * param.element_size() for stride in param.stride()]
+        strides = [stride * words * item for stride in param.stride()]
         start = owners[param.storage_offset() * words :]
-        own = np.lib.stride_tricks.as_strided(start, (*param.shape, words), (*strides, _WORD))
+        own = np.lib.stride_tricks.as_strided(start, (*param.shape, words), (*strides, item))
         repeats = any(n > 1 and not stride for n, stride in zip(param.shape, strides, strict=True))
         if repeats or own.max() >= 0:
             other = "its own entries" if repeats else names[own.max()]

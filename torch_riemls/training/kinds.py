@@ -46,7 +46,7 @@ def kinds_of(params: Sequence[Tensor], retraction: str, transport: str) -> list[
         for index in block.members:
             param = params[index]
             manifold, folded = manifold_of(param)
-            key = param.shape, param.dtype, folded and folded.dim
+            key = param.shape, param.dtype
             if key not in known:
                 shape = torch.Size(folded.matrix_shape) if folded else param.shape
                 is_free = folded is None and len(shape) > move.geometry.ndim

@@ -212,7 +212,7 @@ def _step_blindly(run: Run, survey: Survey) -> Ending | None:
     """The rule does not look at the line, so each tensor moves before the next has a direction."""
     if isinstance(run.search, Automatic):
         schedule = run.engine.schedule
-        size = run.lr * schedule.caution
+        size = run.lr * schedule.caution * run.engine.scale.damping(schedule.is_external)
         run.report.step_size = size * survey.mean_rate
     else:
         nowhere = CachedFunction(lambda _: (math.nan, math.nan), (math.nan, math.nan), math.inf, 0)

@@ -27,7 +27,7 @@ def from_format_2(record: Record, params: list[Tensor], group: Record, engine: E
     if not (memory and memory["direction"]["count"]):
         return
     old = memory["direction"]
-    engine.scale = GradientScale(old["unit"] or 1.0, old["unit"], old["count"])
+    engine.scale = GradientScale(old["unit"] or 1.0, old["unit"], old["unit"], old["count"])
     step = _step_size(memory["line"], old, group["betas"][0], float(group["lr"]))
     used = [params[index] for index in memory["in_use"]]
     kinds, states = kinds_of(used, *engine.options), engine.fresh_states(used)

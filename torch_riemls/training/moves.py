@@ -102,6 +102,18 @@ class SphereMove(Move):
         return y.div_(row_norm(y))
 
 
+class DoublyStochasticMove(Move):
+    """The momentum shrinks with each entry. If it kept its size, it would drive entries to zero."""
+
+    def step(
+        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
+    ) -> Tensor:
+        y = super().step(x, frame, u, gradient, None)
+        if momentum is not None:
+            momentum.mul_(y / x)
+        return y
+
+
 class _EuclideanStiefel(Stiefel):
     """For a square x, the tangent part of v is (v − xvᴴx)/2, which needs no slow transposed sum."""
 
@@ -219,4 +231,6 @@ def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
         return SphereMove(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):
         return HyperbolicMove(geometry, adapter)
+    if isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
+        return DoublyStochasticMove(geometry, adapter)
     return Move(geometry, adapter)

@@ -4,10 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from .moments import newest_weight
 from .rates import DECAY_POWER, FULL_RATE_STEPS
 
-# The decay of the running mean of the squared gradient norm.
-_BETA = 0.98
+# The decays of a fast and a slow running mean of the squared gradient norm.
+_BETA, _SLOW_BETA = 0.98, 0.999
+# Steps shrink with the gradients once the fast mean's root is this many times below the slow one's.
+# A scheduler shrinks them too, so there is more room under one.
+_CALM, _SCHEDULED_CALM = 2.0, 4.0
 # Adam's ε, as a share of a gradient's usual entry.
 _EPSILON = 1e-6
 # The moments get a new unit once the gradients are this many times larger or smaller than it.
@@ -33,6 +37,7 @@ class GradientScale:
         unit: Gradients are divided by it, so that no square can under- or overflow. It stays 1
             unless they are very large or small.
         usual: The running root mean square of the gradient norms that were not zero.
+        lasting: The same with a long memory.
         count: How many those were.
         outlier: The norm of the last gradient that was refused.
         streak: How many in a row have been.
@@ -40,6 +45,7 @@ class GradientScale:
 
     unit: float = 1.0
     usual: float = 0.0
+    lasting: float = 0.0
     count: int = 0
     outlier: float = 0.0
     streak: int = 0
@@ -47,9 +53,9 @@ class GradientScale:
     def is_wild(self, norm: float) -> bool:
         """Whether to refuse a gradient. One that is large for a reason comes again, and passes."""
         has_recurred = self.outlier >= _ALIKE * norm and (
-            norm <= _WILD * self.usual or self.streak >= _LONGEST_STREAK
+            norm <= _WILD * self.lasting or self.streak >= _LONGEST_STREAK
         )
-        if norm <= _OUTLIER * self.usual or has_recurred or not self.count:
+        if norm <= _OUTLIER * max(self.usual, self.lasting) or has_recurred or not self.count:
             self.streak = 0
             return False
         self.outlier, self.streak = norm, self.streak + 1
@@ -64,16 +70,30 @@ class GradientScale:
         if not norm:
             return 1.0
         self.count += 1
-        weight = (1 - _BETA) / (1 - _BETA**self.count)
-        self.usual = math.hypot(math.sqrt(1 - weight) * self.usual, math.sqrt(weight) * norm)
+        self.usual = _with_term(self.usual, norm, newest_weight(_BETA, self.count))
+        self.lasting = _with_term(self.lasting, norm, newest_weight(_SLOW_BETA, self.count))
         old = self.unit
         if not 1 / _UNIT_RANGE < self.usual / self.unit < _UNIT_RANGE:
             self.unit = self.usual
         return old / self.unit
 
+    def damping(self, is_scheduled: bool) -> float:
+        """Multiplies the estimated rates.
+
+        Adam's steps keep their length however small the gradients become. So it cannot settle at a
+        minimum, and between two rare events it runs much farther than either brings it back (Reddi,
+        Kale and Kumar, ICLR 2018). This gives it a long memory of their size alone.
+        """
+        room = _SCHEDULED_CALM if is_scheduled else _CALM
+        return min(1.0, room * self.usual / self.lasting) if self.lasting else 1.0
+
     def epsilon(self, size: int) -> float:
         """In the unit, for a gradient with this many entries."""
         return _EPSILON * (self.usual / self.unit or 1.0) / math.sqrt(size)
+
+
+def _with_term(root_mean_square: float, term: float, weight: float) -> float:
+    return math.hypot(math.sqrt(1 - weight) * root_mean_square, math.sqrt(weight) * term)
 
 
 @dataclass

@@ -34,8 +34,8 @@ _VECTOR_SIZE = 0.15
 _STIEFEL_SHARE = 0.6
 # In radii of curvature. Points of an embedding need long steps to pass each other early on.
 _LONGEST_HYPERBOLIC = 6.0
-# The rate over the estimate, which is only a lower bound. It falls shorter in hyperbolic space.
-_GAIN, _HYPERBOLIC_GAIN = 1.5, 5.0
+# The rate over the estimate, which is only a lower bound. See `_gain`.
+_GAIN, _LARGEST_GAIN = 1.5, 5.0
 # The first rate, as a share of the limit. It must be safe for a pretrained model.
 _FIRST_SHARE = 1 / 150
 # The steps for which a new tensor keeps its full rate. Without a scheduler, the rate then decays.
@@ -135,7 +135,12 @@ class Rates:
             rate.mul_(torch.where(steadiness < _OSCILLATING, _SETTLING**self._interval, 1.0))
             if self._count > FULL_RATE_STEPS:
                 rate.mul_((1 - self._interval / self._count) ** DECAY_POWER)
-        gain = _HYPERBOLIC_GAIN if isinstance(self._kind.move, HyperbolicMove) else _GAIN
         estimate = holder.entry("pull") / mean.maximum(newest.mul_(_LEAST_MEAN))
-        estimate = estimate.nan_to_num_(0.0, 0.0, 0.0).mul_(gain).minimum(self.limit().mul_(decay))
-        torch.maximum(rate, estimate, out=rate)
+        estimate = estimate.nan_to_num_(0.0, 0.0, 0.0).mul_(self._gain())
+        torch.maximum(rate, estimate.minimum(self.limit().mul_(decay)), out=rate)
+
+    def _gain(self) -> float:
+        """n hyperbolic points spread to a radius of about log n, and must get there early."""
+        if not isinstance(self._kind.move, HyperbolicMove):
+            return _GAIN
+        return min(max(_GAIN, math.log(self._kind.shape[:-1].numel())), _LARGEST_GAIN)

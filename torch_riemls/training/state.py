@@ -13,6 +13,7 @@ from .kinds import Kind
 
 # The entries that are in the gradients' unit, and the power of it.
 _POWERS_OF_UNIT = {"exp_avg": 1, "pull": 1, "exp_avg_sq": 2, "left_moment": 2, "right_moment": 2}
+_HALF_DTYPES = torch.bfloat16, torch.float16
 _NUMBERS = {"rate": 0.0, "scale": 1.0, "pull": 0.0, "steadiness": 0.5, "checksum": math.nan}
 
 
@@ -42,16 +43,21 @@ def fresh(param: Tensor, kind: Kind, longest_side: int) -> State:
 
 
 def follow(state: State, param: Tensor) -> None:
-    """Give a state the device and the precision that its parameter has now."""
+    """Give a state the device and the precision that its parameter has now.
+
+    A parameter that has left half precision gets the digits of its master copy.
+    """
     real = working_dtype(param.dtype).to_real()
     for key, value in state.items():
         if isinstance(value, Tensor) and key != "previous":
             dtype = real.to_complex() if value.is_complex() else real
             state[key] = value.to(param.device, value.dtype if key == "previous_rows" else dtype)
-    if not is_half(param.dtype):
-        state.pop("master", None)
-    elif "master" not in state:
+    if is_half(param.dtype) and "master" not in state:
         state["master"] = param.detach().float().contiguous()
+    elif not is_half(param.dtype) and "master" in state:
+        master, weights = sharding.local(state.pop("master")), sharding.local(param.detach())
+        are_roundings = [master.to(half).to(weights.dtype) == weights for half in _HALF_DTYPES]
+        weights.copy_(master.where(torch.logical_or(*are_roundings), weights))
 
 
 def change_unit(state: State, factor: float) -> None:

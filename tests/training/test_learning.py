@@ -1,0 +1,288 @@
+"""What the training optimizers promise in the ordinary loop."""
+
+import math
+
+import geoopt
+import numpy as np
+import pytest
+import torch
+import zoo
+from batches import (
+    each_loop,
+    each_method,
+    fitting,
+    held_out_error,
+    network,
+    noisy,
+    quiet,
+    train,
+    violation,
+)
+from helpers import F32, F64, Closure, close, definite, normal, parameter, same, unit, values
+from torch import nn
+from torch.nn import functional as F
+
+import torch_riemls as rl
+
+pytestmark = each_method
+
+
+def test_a_constrained_network_trains_as_well_as_with_a_tuned_adam(method):
+    def error_after(make):
+        model = network(F32)
+        optimizer = make(model.parameters())
+        scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+        train(optimizer, range(200), fitting(model), scheduler=scheduler)
+        assert violation(model.state_dict()) < 1e-5
+        return held_out_error(model)
+
+    adam = geoopt.optim.RiemannianAdam
+    best = min(error_after(lambda params, lr=lr: adam(params, lr)) for lr in (0.01, 0.03, 0.1))
+    assert error_after(method) < 1.5 * best
+
+
+@pytest.mark.parametrize("single", [False, True], ids=["double", "single"])
+@pytest.mark.parametrize("name", zoo.NAMES)
+def test_it_trains_on_every_manifold(method, name, single):
+    manifold, start, target = zoo.make(name, single)
+    x = parameter(start, manifold)
+
+    def loss(x):
+        return zoo.difference(name, x, target).square().sum()
+
+    train(method([x]), range(100), lambda k: lambda x: (1 + 0.3 * (-1) ** k) * loss(x))
+    assert loss(x) < 0.05 * loss(start)
+    assert manifold.check_point_on_manifold(x.detach(), atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [2.0**-27, 2.0**27, 2.0**-70, 2.0**70])
+def test_the_scale_of_the_loss_does_not_matter(method, scale):
+    model, twin = network(F32), network(F32)
+    train(method(model.parameters()), range(30), lambda k: lambda *_: scale * fitting(model)(k)())
+    train(method(twin.parameters()), range(30), fitting(twin))
+    close(*(nn.utils.parameters_to_vector(each.parameters()) for each in (model, twin)), 2e-3)
+
+
+def test_a_full_batch_converges_to_the_minimizer(method):
+    a, x = definite(8), parameter(unit(8, seed=2), geoopt.Sphere())
+    train(method([x]), range(400), lambda k: lambda x: x @ a @ x)
+    close(x @ a @ x, 1, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["SymmetricPositiveDefinite", "Stereographic-negative", "Simplex"])
+def test_a_full_batch_converges_on_curved_manifolds(method, name):
+    manifold, target, start = zoo.make(name)
+    x = parameter(start, manifold)
+    train(method([x]), range(200), lambda k: lambda x: (x - target).square().sum() - 1)
+    close(x, target, 1e-2)
+
+
+def test_complex_weights_and_maximize(method):
+    z, target = parameter(torch.zeros(3, 2, dtype=torch.complex128)), 0.5 - 0.3j
+    optimizer = method([z], maximize=True)
+    train(optimizer, range(300), lambda k: lambda z: -(z - target).abs().square().sum())
+    close(z, target, 1e-2)
+
+
+def test_bounds_are_reached_and_kept(method):
+    x = parameter([0.0] * 4, rl.manifolds.Box(-1, 0.4))
+    train(method([x]), range(100))
+    assert x.max() <= 0.4 and x.min() > 0.39
+
+
+def test_skewed_noise_leads_to_the_mean_and_not_the_median(method):
+    x, samples = parameter([0.0]), normal(600).square()  # their median is 0.45
+    train(method([x]), range(600), lambda k: lambda x: (x - samples[k]).square().sum())
+    close(x, 1, 0.25)
+
+
+def test_it_follows_a_minimizer_that_moves(method):
+    x = parameter([0.0] * 4)
+    optimizer = train(method([x]), range(300))
+    train(optimizer, range(300, 600), lambda k: lambda x: noisy(k)(x - 3))
+    close(x, 4, 0.1)
+
+
+@pytest.mark.parametrize("gap", [50, 120])
+def test_a_rare_large_gradient_is_not_cut(method, gap):
+    """One label in so many is positive, and its gradient balances all the others."""
+    logit = parameter([-math.log(gap)])
+
+    def loss(k):
+        label = torch.tensor([float(k % gap == 30)], dtype=F64)
+        return lambda x: F.binary_cross_entropy_with_logits(x, label)
+
+    train(method([logit]), range(10 * gap), loss)
+    assert 0.1 < gap * logit.sigmoid() < 10
+
+
+def test_a_rare_gradient_that_is_wildly_large_passes_once_it_recurs(method):
+    x = parameter([0.0] * 4)
+    optimizer, statuses = method([x]), []
+    for start in (0, 50):
+        train(optimizer, range(start, start + 49))
+        train(optimizer, [49], lambda k: lambda x: 3000 * noisy(k)(x))
+        statuses.append(optimizer.report.status)
+    assert statuses == ["skipped", "max_iterations"]
+
+
+@each_loop
+def test_masks_that_numpy_draws_do_no_harm(method, closure):
+    x, random = parameter([0.0] * 8), np.random.default_rng(0)
+
+    def loss(k):
+        return lambda x: ((x - 1).square() * torch.tensor(random.random(8) < 0.5)).sum()
+
+    train(method([x]), range(300), loss, closure)
+    close(x, 1, 0.05)
+
+
+@each_loop
+def test_a_zero_gradient_makes_an_ordinary_step(method, closure):
+    x = parameter([0.0] * 4)
+    optimizer = train(method([x]), range(10), closure=closure)
+    before = x.detach().clone()
+    train(optimizer, [10], lambda k: lambda x: 0 * x.sum(), closure)
+    assert optimizer.report.status == "max_iterations" and (x - before).sum() > 0
+
+
+def test_weight_decay_acts_before_any_gradient_is_nonzero(method):
+    x = parameter([1.0, -2.0])
+    optimizer = method([x], weight_decay=0.5, line_search=rl.Constant(0.1))
+    train(optimizer, range(2), lambda k: lambda x: 0 * x.sum())
+    close(x, [0.95**2, -2 * 0.95**2])
+
+
+@quiet
+@each_loop
+@pytest.mark.parametrize("at", [0, 1, 50])
+@pytest.mark.parametrize("factor", [math.nan, math.inf, 1e12])
+def test_one_bad_batch_leaves_no_trace(method, closure, factor, at):
+    x, twin = (parameter([0.0] * 4, dtype=F32) for _ in range(2))
+    optimizer = train(method([x]), range(at), closure=closure)
+    before = values([x])
+    train(optimizer, [at], lambda k: lambda x: factor * noisy(k)(x), closure)
+    if at or not math.isfinite(factor):  # nothing shows yet that a first gradient is wild
+        assert same([x], before)
+        assert optimizer.report.status == ("skipped" if math.isfinite(factor) else "non_finite")
+    train(optimizer, range(at + 1, 200), closure=closure)
+    train(method([twin]), [k for k in range(200) if k != at])
+    close(x, twin, 0 if at else 0.05)
+
+
+def test_a_lasting_leap_of_the_losss_scale_is_accepted(method):
+    x = parameter([0.0] * 4, dtype=F32)
+    optimizer = train(method([x]), range(10))
+    train(optimizer, range(10, 300), lambda k: lambda x: 1e20 * noisy(k)(x))
+    close(x, 1, 0.15)
+
+
+def test_the_gradients_are_left_as_they_were(method):
+    model = network()
+    optimizer = train(method(model.parameters(), weight_decay=0.1), range(3), fitting(model))
+    gradients = [param.grad.clone() for param in model.parameters()]
+    optimizer.step()
+    assert same([param.grad for param in model.parameters()], gradients)
+
+
+@each_loop
+def test_frozen_unused_and_resting_parameters_stay(method, closure):
+    used, unused, frozen, resting = (parameter(unit(4), geoopt.Sphere()) for _ in range(4))
+    groups = [{"params": [used, unused, frozen.requires_grad_(False)]}]
+    optimizer = method([*groups, {"params": [resting], "lr": 0}], weight_decay=0.1)
+    train(optimizer, range(9), lambda k: lambda a, _, c, d: noisy(k)(a, c, d), closure)
+    assert [torch.equal(x, unit(4)) for x in (used, unused, frozen, resting)] == [0, 1, 1, 1]
+    frozen.requires_grad_()
+    train(optimizer, range(9), closure=closure)
+    assert not torch.equal(frozen, unit(4)) and not torch.equal(unused, unit(4))
+
+
+def test_each_parameter_counts_its_own_steps(method):
+    heads, twin = [parameter([0.0] * 4) for _ in range(2)], parameter([0.0] * 4)
+    optimizer = method(heads)
+    for k in range(21):
+        optimizer.zero_grad()
+        noisy(k)(heads[k % 2]).backward()
+        optimizer.step()
+    assert [optimizer.state[head]["step"] for head in heads] == [11, 10]
+    if method is rl.LineSearchAdam:
+        train(method([twin]), range(0, 21, 2))
+        close(heads[0], twin)
+
+
+def test_a_weight_that_other_code_has_made_invalid_is_refused_by_name(method):
+    model = network()
+    optimizer = train(method(model.named_parameters()), range(3), fitting(model))
+    model[2].weight.data.mul_(1.1)
+    before = values(model.parameters())
+    with pytest.raises(ValueError, match=r"2\.weight"):
+        train(optimizer, [3], fitting(model))
+    assert same(model.parameters(), before)
+
+
+def test_the_moments_last_when_another_optimizer_learns_the_curvature(method):
+    ball = geoopt.PoincareBall(learnable=True)
+    optimizer = method([x := parameter([0.0] * 4, ball)])
+    for k in range(20):
+        train(optimizer, [k])
+        ball.isp_c.data -= 0.01
+    assert optimizer.state[x]["step"] == 20
+
+
+def test_minimize_runs_it(method):
+    x = parameter([0.0] * 4)
+    with pytest.warns(rl.OptimizationWarning):
+        rl.minimize(lambda: (x - 1).square().sum(), [x], method=method, max_iter=5)
+    rl.minimize(lambda: (x - 1).square().sum(), [x], method=method, tolerance_grad=1e-4)
+    close(x, 1, 1e-4)
+
+
+class TestTheRate:
+    def test_lr_scales_each_groups_step(self, method):
+        def moves(*rates):
+            groups = [{"params": [parameter([0.0] * 4)], "lr": lr} for lr in rates]
+            train(method(groups), [0])
+            return torch.stack([group["params"][0] for group in groups])
+
+        close(moves(0.5, 0.125), moves(1, 1) * torch.tensor([[0.5], [0.125]]))
+
+    def test_a_habitual_lr_draws_a_warning(self, method):
+        with pytest.warns(rl.OptimizationWarning, match="lr=0.001.*Leave lr at 1"):
+            method([parameter([0.0])], 1e-3)
+        method([parameter([0.0])], 1e-3, line_search=rl.Constant(1))
+
+    @pytest.mark.parametrize("who", ["nobody", "scheduler", "own code"])
+    def test_it_decays_unless_something_else_schedules_it(self, method, who):
+        optimizer, sizes = method([parameter([0.0] * 4)]), []
+        if who == "scheduler":
+            torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1.0)
+        for k in range(800):
+            if who == "own code":
+                optimizer.param_groups[0]["lr"] = 1 - 1e-9 * k
+            sizes.append(train(optimizer, [k]).report.step_size)
+        share = sizes[-1] / max(sizes)
+        assert share < 0.6 if who == "nobody" else share > 0.99
+
+    def test_one_cycle_sets_lr_and_betas(self, method):
+        optimizer = method([x := parameter([0.0] * 4)])
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1, total_steps=200)
+        train(optimizer, range(200), scheduler=scheduler)
+        close(x, 1, 0.1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"betas": 0.9}, {"betas": (0.9, 1)}, {"preconditioner": lambda p, v: v}, {"max_side": -1}],
+    ids=["one beta", "beta of 1", "preconditioner", "max_side"],
+)
+def test_bad_options_are_named(method, options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        method([parameter([0.0])], **options)
+
+
+def test_a_search_that_needs_a_closure_asks_for_one(method):
+    x = parameter([0.0])
+    Closure(noisy(0), x)()
+    with pytest.raises(ValueError, match=r"Armijo.*step\(closure\)"):
+        method([x], line_search="armijo").step()
+    assert x == 0
