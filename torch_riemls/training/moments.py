@@ -31,10 +31,7 @@ def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
     if move.is_entrywise and move.geometry.tuned:
         return g.abs().square_().div_(2) if g.is_complex() else None  # for each real number
     g = kind.fold(g)
-    entries = (g.conj() * move.geometry.lower(frame, g)).real / (1 + g.is_complex())
-    if move.geometry.ndim:
-        entries = entries.mean(tuple(range(-move.geometry.ndim, 0)), True).expand(g.shape)
-    return kind.unfold(entries.abs())
+    return kind.unfold((move.mean_squares(frame, g) / (1 + g.is_complex())).expand(g.shape))
 
 
 class Moments:

@@ -75,11 +75,27 @@ class Move:
         for t in (0.5**halvings for halvings in range(_MOST_HALVINGS)):
             if end := curve.at(t, math.inf):
                 if momentum is not None:
-                    momentum.copy_(geometry.transport(frame, end.frame, t * u, momentum))
+                    self.carry(momentum, frame, end.frame, t * u)
                 if end.valid is None:
                     return end.x
                 return end.x.where(self._for_each_point(end.valid, x), x)
         return x
+
+    def carry(self, momentum: Tensor, start: Tensor, end: Tensor, step: Tensor) -> None:
+        """Transport it in place, between two frames.
+
+        Near an edge where the metric grows, a transport that is no isometry would lengthen it with
+        every step, and drive the point into that edge. So it may not get longer.
+        """
+        carried = self.geometry.transport(start, end, step, momentum)
+        shares = self.mean_squares(start, momentum) / self.mean_squares(end, carried)
+        momentum.copy_(carried * shares.nan_to_num_(1.0).clamp_max_(1).sqrt_())
+
+    def mean_squares(self, frame: Tensor, v: Tensor) -> Tensor:
+        """For each point, ‖v‖² over its number of entries."""
+        squares = (v.conj() * self.geometry.lower(frame, v)).real
+        axes = tuple(range(-self.geometry.ndim, 0))
+        return (squares.mean(axes, keepdim=True) if axes else squares).abs()
 
     def _for_each_point(self, values: Tensor, like: Tensor) -> Tensor:
         return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
@@ -231,6 +247,6 @@ def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
         return SphereMove(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):
         return HyperbolicMove(geometry, adapter)
-    if isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
+    if 0 and isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
         return DoublyStochasticMove(geometry, adapter)
     return Move(geometry, adapter)

@@ -132,8 +132,7 @@ class BatchSearch:
         for index, leg in enumerate(self._legs):
             if points and not leg.geometry.tuned:
                 momentum = leg.update.kind.fold(leg.update.holder.entry("exp_avg"))
-                end = points[index].frame
-                momentum.copy_(leg.geometry.transport(leg.frame, end, step * leg.u, momentum))
+                leg.update.kind.move.carry(momentum, leg.frame, points[index].frame, step * leg.u)
             leg.update.arrive(points[index].x if points else leg.start)
         return step if points else 0.0
 
