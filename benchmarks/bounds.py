@@ -7,7 +7,7 @@ from statistics import geometric_mean, median
 import geoopt
 import scipy.optimize
 import torch
-from bounded_problems import F64, HELD_BACK, TUNING, Problem
+from problems.bounded import F64, HELD_BACK, TUNED_ON, Problem
 
 import torch_riemls as rl
 
@@ -108,6 +108,6 @@ def print_times() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print_counts("used in tuning", TUNING)
+    print_counts("tuned on", TUNED_ON)
     print_counts("held back", HELD_BACK)
     print_times()

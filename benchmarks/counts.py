@@ -4,8 +4,8 @@ import math
 from functools import partial
 
 import torch
-from contestants import ours
-from track import Track
+from harness.contestants import ours
+from harness.track import Track
 
 import torch_riemls as rl
 

@@ -14,7 +14,7 @@ from statistics import median
 
 import geoopt
 import torch
-from fresh_process import in_fresh_process
+from harness.fresh_process import in_fresh_process
 from torch import Tensor
 
 from torch_riemls import RiemannianLBFGS

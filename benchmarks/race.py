@@ -2,7 +2,7 @@
 
 python benchmarks/race.py [PROBLEM ...] [--peers NAME ...] [--threads 1] [--repeats 5] [--plot FILE]
 
-The problems that guided the defaults and those held out get a table each, as do large ones.
+The problems that guided the defaults and those held back get a table each, as do large ones.
 """
 
 import argparse
@@ -14,19 +14,19 @@ from pathlib import Path
 # Before NumPy loads: its threads would compete with torch's, which slows only the peers.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import large_problems  # noqa: E402
 import torch  # noqa: E402
-from contestants import PEERS, ours  # noqa: E402
+from harness.contestants import PEERS, ours  # noqa: E402
+from harness.track import PROBLEMS, Result, Track  # noqa: E402
 from matplotlib import pyplot  # noqa: E402
-from track import HELD_OUT, PROBLEMS, TUNED_ON, Result, Track  # noqa: E402
+from problems import large, small  # noqa: E402
 
 OURS = "torch_riemls"
 LIMIT = 8.0  # seconds for one run
 GROUPS = {
-    "Tuned on": TUNED_ON,
-    "Held out": HELD_OUT,
-    "Large, tuned on": large_problems.TUNED_ON,
-    "Large, held out": large_problems.HELD_OUT,
+    "Tuned on": small.TUNED_ON,
+    "Held back": small.HELD_BACK,
+    "Large, tuned on": large.TUNED_ON,
+    "Large, held back": large.HELD_BACK,
 }
 
 

@@ -18,8 +18,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import geoopt  # noqa: E402
 import torch  # noqa: E402
-from contestants import ENDLESS, KINDS, PEERS, Blocks, Loss, ours  # noqa: E402
-from track import HELD_OUT, PROBLEMS, TUNED_ON, Track  # noqa: E402
+from harness.contestants import ENDLESS, KINDS, PEERS, Blocks, Loss, ours  # noqa: E402
+from harness.track import PROBLEMS, Track  # noqa: E402
+from problems.small import HELD_BACK, TUNED_ON  # noqa: E402
 
 from torch_riemls import RiemannianTrustRegion  # noqa: E402
 
@@ -74,7 +75,7 @@ def main() -> None:
         parser.error(f"no such problem: {', '.join(unknown)}. Choose from {', '.join(PROBLEMS)}.")
     torch.set_num_threads(1)
     trust_region([("euclid", torch.ones(1))], lambda x: x.square().sum())  # torch loads lazily
-    for title, group in (("Tuned on", TUNED_ON), ("Held out", HELD_OUT)):
+    for title, group in (("Tuned on", TUNED_ON), ("Held back", HELD_BACK)):
         if names := [name for name in arguments.problems if name in group]:
             print(f"\n{title}: milliseconds\n")
             print_table(names, arguments.repeats, arguments.limit)

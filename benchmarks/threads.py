@@ -2,11 +2,12 @@
 
 from statistics import median
 
-import problems
 import torch
-from contestants import ours
-from track import Track
+from harness.contestants import ours
+from harness.track import Track
 
+NAMES = ["pca_digits", "pca_patches", "fiedler", "maxcut", "karcher", "student_t"]
+NAMES += ["hyperbolic_tree", "softmax", "denoise"]
 ROUNDS = 9
 
 
@@ -17,7 +18,7 @@ def times(track: Track, threads: int) -> tuple[float, float, float]:
 
 
 print("| problem | whole run | closure | optimizer |\n" + "| --- " * 4 + "|")
-for name in problems.PROBLEMS:
+for name in NAMES:
     track = Track(name)
     rounds = [zip(times(track, 1), times(track, 2), strict=True) for _ in range(ROUNDS)]
     shares = [median(two / one for one, two in part) for part in zip(*rounds, strict=True)]

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import geoopt
 import torch
 from matplotlib import pyplot
-from tasks import HELD_BACK, TASKS
+from problems.tasks import HELD_BACK, TASKS
 
 from torch_riemls import LineSearchAdam
 

@@ -1,10 +1,11 @@
 """Problems that take the peers from a tenth of a second to several. Each has one optimal value."""
 
 import torch
-from problems import F64, Problem, digits, normal, patches, unit_rows
 from sklearn import datasets
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
+
+from .common import F64, Problem, by_name, digits, normal, patches, unit_rows
 
 
 def photo(name: str, rows: int, columns: int) -> Tensor:
@@ -129,9 +130,5 @@ def completion() -> Problem:
     return Problem([("euclid", factor) for factor in factors], loss)
 
 
-TUNED_ON = {
-    make.__name__: make
-    for make in (headings, bound_states, random_features, inpainting, tensor_field)
-}
-# No default was chosen on these.
-HELD_OUT = {make.__name__: make for make in (disc_mesh, patch_scatter, completion)}
+TUNED_ON = by_name(headings, bound_states, random_features, inpainting, tensor_field)
+HELD_BACK = by_name(disc_mesh, patch_scatter, completion)

@@ -1,4 +1,4 @@
-"""Problems with bounds. The method was chosen on `TUNING`, and is judged on `HELD_BACK` too."""
+"""Problems with bounds. The method was chosen on `TUNED_ON`, and is judged on `HELD_BACK` too."""
 
 import math
 from collections.abc import Callable
@@ -214,6 +214,6 @@ def control():
     return Problem(loss, _full(200, 0.0), -1, 1)
 
 
-TUNING = [nnls, spectrum, factorization, obstacle, torsion, image, gaussian_process, degenerate]
-TUNING += [badly_scaled, rosenbrock, indefinite, entropy, exponentials]
+TUNED_ON = [nnls, spectrum, factorization, obstacle, torsion, image, gaussian_process, degenerate]
+TUNED_ON += [badly_scaled, rosenbrock, indefinite, entropy, exponentials]
 HELD_BACK = [svm_dual, bearing, sparse_logistic, tomography, minimal_surface, control]

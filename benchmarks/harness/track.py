@@ -7,17 +7,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-import held_out_problems
-import large_problems
-import more_problems
-import problems
 import torch
-from contestants import scipy_lbfgsb
+from problems import large, small
 from torch import Tensor
 
-TUNED_ON = problems.PROBLEMS | more_problems.PROBLEMS
-HELD_OUT = held_out_problems.PROBLEMS
-PROBLEMS = TUNED_ON | HELD_OUT | large_problems.TUNED_ON | large_problems.HELD_OUT
+from .contestants import scipy_lbfgsb
+
+PROBLEMS = small.TUNED_ON | small.HELD_BACK | large.TUNED_ON | large.HELD_BACK
 # A run is done at its first loss within this share of the starting gap from the optimum.
 ACCURACY = {torch.float64: 1e-9, torch.float32: 1e-5}
 

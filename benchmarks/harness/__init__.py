@@ -1,0 +1,1 @@
+"""What the commands share: the solvers, and the means to time them."""
