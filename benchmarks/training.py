@@ -1,141 +1,147 @@
-"""Held-out loss after equal closure calls: `LineSearchAdam` untuned, and Adam at seven rates.
+"""Held-out loss on mini-batches: ours with no learning rate, against tuned and scheduled peers.
 
-python benchmarks/training.py [TASK ...] [--longer 5] [--retune] [--plot FILE]
+python benchmarks/training.py [TASK ...] [--table NAME ...] [--retune] [--plot FILE]
 
-Adam is geoopt's RiemannianAdam. Its losses take long to measure, so adam.json keeps them until
---retune is given. For the longer runs it keeps only the rates around the best. A ratio under 1 is
-a win.
+A ratio under 1 is a win. docs/training-benchmarks.md describes each table.
 """
 
 import argparse
-import json
 import math
 import statistics
-import time
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
 
-import geoopt
 import torch
+from harness.training_peers import PEERS, Run, train, tuned_peers
 from matplotlib import pyplot
 from problems.tasks import HELD_BACK, TASKS
 
-from torch_riemls import LineSearchAdam
+from torch_riemls import LineSearchAdam, RiemannianSOAP
 
-RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-RECORD = Path(__file__).with_name("adam.json")
+METHODS = LineSearchAdam, RiemannianSOAP
 SEEDS = 2
+LENGTHS = {"short": lambda budget: 100, "long": lambda budget: 5 * budget}
+# The peers are tuned again for each length, which takes too long to do on all tasks.
+FEW_TASKS = "mlp", "rnn", "tree", "ratings", "words", "residual"
 
 
-class Result(NamedTuple):
-    loss: float
-    calls_per_batch: float
-    seconds: float
+@cache
+def ours(task, method, **options):
+    runs = [train(task, lambda m: method(m.parameters()), seed, **options) for seed in range(SEEDS)]
+    return Run(*map(statistics.fmean, zip(*runs, strict=True)))
 
 
-def ours(model):
-    return LineSearchAdam(model.parameters(), model=model)
+def best(peers, kind=""):
+    """The name of the best peer of this kind."""
+    return min((name for name in peers if kind in name), key=lambda name: peers[name]["loss"])
 
 
-def adam(rate, model):
-    return geoopt.optim.RiemannianAdam(model.parameters(), rate, stabilize=50)
+def over_peers(task, peers, **options):
+    adam, soap = (ours(task, method, **options).loss for method in METHODS)
+    best_adam, best_peer = (peers[best(peers, kind)]["loss"] for kind in ("Adam", ""))
+    return {
+        "LineSearchAdam / best Adam": adam / best_adam,
+        "RiemannianSOAP / best Adam": soap / best_adam,
+        "RiemannianSOAP / best peer": soap / best_peer,
+    }
 
 
-def train(name, make_optimizer, seed, longer):
-    torch.manual_seed(seed)
-    task = TASKS[name]()
-    optimizer, calls, batches = make_optimizer(task.model), 0, 0
-
-    def closure():
-        nonlocal calls
-        calls += 1
-        optimizer.zero_grad()
-        loss = task.loss(*batch)
-        loss.backward()
-        return loss
-
-    began = time.process_time()
-    try:
-        while calls < longer * task.budget:
-            batch, batches = task.batch(), batches + 1
-            optimizer.step(closure)
-    except (torch.linalg.LinAlgError, ValueError):  # Adam at too high a rate
-        return Result(math.inf, math.nan, math.nan)
-    seconds = time.process_time() - began
-    task.model.eval()
-    with torch.no_grad():
-        loss = task.loss(*task.held_out).nan_to_num(math.inf).item()
-    return Result(loss, calls / batches, seconds)
+def at_equal_time(task, peers):
+    """Ours makes as many steps as fit in the time that the peer takes for all of its own."""
+    row = {}
+    for label, name in ("best Adam", best(peers, "Adam")), ("best peer", best(peers)):
+        seconds = peer_seconds(task, name, peers[name]["rate"])
+        for method in METHODS if label == "best Adam" else METHODS[1:]:
+            slowness = ours(task, method).seconds / seconds
+            loss = ours(task, method, steps=shortened(slowness)).loss
+            row[f"{method.__name__} / {label}: step's time"] = slowness
+            row[f"{method.__name__} / {label}: loss"] = loss / peers[name]["loss"]
+    return row
 
 
-def mean(name, make_optimizer, longer):
-    runs = [train(name, make_optimizer, seed, longer) for seed in range(SEEDS)]
-    return Result(*map(statistics.fmean, zip(*runs, strict=True)))
+@cache
+def peer_seconds(task, name, rate):
+    return train(task, lambda model: PEERS[name](model, rate), 0).seconds
 
 
-def draw(curves, losses, path):
-    columns = min(5, len(losses))
-    rows = math.ceil(len(losses) / columns)
-    figure, axes = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(2.2 * columns, 1.8 * rows + 0.6),
-        layout="constrained",
-        squeeze=False,
-    )
-    for ax in axes.flat[len(losses) :]:
+@cache
+def shortened(slowness):
+    return lambda budget: budget / slowness
+
+
+TABLES = {
+    "scheduled": over_peers,
+    "unscheduled": partial(over_peers, is_scheduled=False),
+    "time": at_equal_time,
+    **{name: partial(over_peers, steps=steps) for name, steps in LENGTHS.items()},
+}
+
+
+def print_table(name, tasks, retune):
+    rows = {}
+    for task in tasks:
+        length = (name, LENGTHS[name]) if name in LENGTHS else ()
+        is_first_use = name == "scheduled" or name in LENGTHS
+        rows[task] = TABLES[name](task, tuned_peers(task, *length, retune=retune and is_first_use))
+        if len(rows) == 1:
+            print(
+                f"\n| {name} | {' | '.join(rows[task])} |\n"
+                + "| --- " * len(rows[task])
+                + "| --- |"
+            )
+        print_row(task.__name__, rows[task].values())
+    for label, is_held_back in ("tuned on", False), ("held back", True):
+        chosen = [row.values() for task, row in rows.items() if (task in HELD_BACK) == is_held_back]
+        for summary in (statistics.geometric_mean, statistics.median, max) if chosen else ():
+            print_row(f"{label}: {summary.__name__}", map(summary, zip(*chosen, strict=True)))
+
+
+def print_row(label, values):
+    print(f"| {label} | " + " | ".join(f"{value:.2f}" for value in values) + " |", flush=True)
+
+
+def draw(tasks, path):
+    columns = min(5, len(tasks))
+    rows = math.ceil(len(tasks) / columns)
+    size = 2.2 * columns, 1.7 * rows + 0.8
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    for ax in axes.flat[len(tasks) :]:
         ax.set_axis_off()
-    for ax, (name, loss) in zip(axes.flat, losses.items(), strict=False):
-        best = min(curves[name].values())
-        ratios = [min(each / best, 100) for each in curves[name].values()]
-        rates = [float(rate) for rate in curves[name]]
-        ax.semilogx(rates, ratios, ".-", color="tab:gray", label="RiemannianAdam at each rate")
-        ax.axhline(loss / best, color="tab:blue", label="LineSearchAdam, untuned")
-        is_held_back = TASKS[name] in HELD_BACK
-        ax.set(title=name + " (held back)" * is_held_back, ylim=(0.3, 2.5))
-    figure.supxlabel("Adam's learning rate")
-    figure.supylabel("held-out loss, over Adam's best")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    colours, lines = dict(zip(PEERS, ("0.7", "0.4", "tab:orange"), strict=True)), {}
+    for ax, task in zip(axes.flat, tasks, strict=False):
+        peers = tuned_peers(task)
+        least = peers[best(peers)]["loss"]
+        for name, peer in peers.items():
+            ratios = [min(loss / least, 100) for loss in peer["curve"].values()]
+            rates = list(map(float, peer["curve"]))
+            (lines[name],) = ax.semilogx(rates, ratios, ".-", color=colours[name])
+        ratios = [ours(task, method).loss / least for method in METHODS]
+        for method, ratio, style in zip(METHODS, ratios, ("--", "-"), strict=True):
+            lines[f"{method.__name__}, no rate"] = ax.axhline(ratio, color="tab:blue", ls=style)
+        ax.set_title(task.__name__ + " (held back)" * (task in HELD_BACK), fontsize=10)
+        ax.set_ylim(min(0.85, 0.9 * min(ratios)), max(1.6, 1.1 * max(ratios)))
+    figure.supxlabel("the peer's learning rate")
+    figure.supylabel("held-out loss, over the best peer's at its best rate")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(lines))
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=90)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(TASKS))
-    parser.add_argument("--longer", type=int, default=1, help="multiplies each task's budget")
-    parser.add_argument("--retune", action="store_true")
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--table", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--retune", action="store_true", help="tune the peers again")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    longer, record = arguments.longer, json.loads(RECORD.read_text())
-    curves, losses, ratios = record.setdefault(str(longer), {}), {}, {False: [], True: []}
-
-    print("| task | ours | Adam | at the rate | ratio | calls per batch | time over Adam's |")
-    print("| --- " * 7 + "|")
-    for name in arguments.names:
-        if arguments.retune or name not in curves:
-            curves[name] = {str(r): mean(name, partial(adam, r), longer).loss for r in RATES}
-            RECORD.write_text(json.dumps(record, indent=1) + "\n")
-        rate = min(curves[name], key=curves[name].get)
-        seconds = train(name, partial(adam, float(rate)), 0, longer).seconds
-        result, best = mean(name, ours, longer), curves[name][rate]
-        losses[name] = result.loss
-        ratios[TASKS[name] in HELD_BACK].append(result.loss / best)
-        print(
-            f"| {name} | {result.loss:.4g} | {best:.4g} | {rate} | {result.loss / best:.2f} | "
-            f"{result.calls_per_batch:.2f} | {result.seconds / seconds:.2f} |",
-            flush=True,
-        )
-    for is_held_back, values in ratios.items():
-        if values:
-            label = "held back" if is_held_back else "tuned on"
-            print(f"{label}: geometric mean {statistics.geometric_mean(values):.2f}")
+    for table in arguments.table:
+        names = arguments.names or (FEW_TASKS if table in LENGTHS else TASKS)
+        print_table(table, [TASKS[name] for name in names], arguments.retune)
     if arguments.plot:
-        draw(curves, losses, arguments.plot)
+        draw([TASKS[name] for name in arguments.names or TASKS], arguments.plot)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,12 @@
 """A digit classifier with an orthogonal layer and dropout, with no learning rate to tune."""
 
-from functools import partial
-
 import geoopt
 import torch
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import nn
 
-from torch_riemls import LineSearchAdam
+from torch_riemls import RiemannianSOAP
 from torch_riemls.nn import constrain
 
 EPOCHS, BATCH = 30, 100
@@ -30,22 +28,18 @@ def accuracy(model, inputs, labels):
 
 
 def train(model, optimizer, inputs, labels):
-    def closure(rows):
-        optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(model(inputs[rows]), labels[rows])
-        loss.backward()
-        return loss
-
     for _ in range(EPOCHS):
         for rows in torch.randperm(len(inputs)).split(BATCH):
-            optimizer.step(partial(closure, rows))
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
+            optimizer.step()
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     inputs, held_out_inputs, labels, held_out_labels = digits()
     model = network()
-    train(model, LineSearchAdam(model.parameters()), inputs, labels)
+    train(model, RiemannianSOAP(model.parameters()), inputs, labels)
     weight = model[0].weight
     print(f"Held-out accuracy {accuracy(model, held_out_inputs, held_out_labels):.3f}")
     print(f"Orthogonality error {(weight.T @ weight - torch.eye(64)).abs().max():.1e}")

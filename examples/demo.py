@@ -1,7 +1,8 @@
-"""Two fits to scikit-learn's digits, each checked against an independent answer."""
+"""On scikit-learn's digits: a constrained network, and two fits with an independent answer."""
 
 from pathlib import Path
 
+import classifier
 import geoopt
 import numpy as np
 import scipy.linalg
@@ -9,7 +10,14 @@ import torch
 from matplotlib import pyplot
 from sklearn.datasets import load_digits
 
-from torch_riemls import MaxIterations, RiemannianGD, RiemannianLBFGS, minimize, plot
+from torch_riemls import (
+    MaxIterations,
+    RiemannianGD,
+    RiemannianLBFGS,
+    RiemannianSOAP,
+    minimize,
+    plot,
+)
 
 pixels, labels = map(torch.tensor, load_digits(return_X_y=True))
 pixels = pixels / 16
@@ -62,6 +70,13 @@ def mean_by_fixed_point(matrices):
 
 
 torch.set_num_threads(1)  # these matrices are too small to share out
+torch.manual_seed(0)
+inputs, held_out_inputs, digits, held_out_digits = classifier.digits()
+model = classifier.network()
+classifier.train(model, RiemannianSOAP(model.parameters()), inputs, digits)
+print("A network with an orthogonal layer, in the ordinary loop and with no learning rate")
+print(f"  held-out accuracy {classifier.accuracy(model, held_out_inputs, held_out_digits):.3f}")
+
 problems = {
     "Orthonormal basis, 64×10 (against eigh)": principal_axes,
     "Mean of covariances, 64×64 (against a fixed-point iteration)": mean_covariance,

@@ -5,7 +5,7 @@ import torch
 from classifier import BATCH, EPOCHS, accuracy, digits, network
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_riemls import LineSearchAdam
+from torch_riemls import RiemannianSOAP
 from torch_riemls.lightning import LineSearchMonitor, ManifoldCheck
 
 
@@ -19,7 +19,7 @@ class Classifier(lightning.LightningModule):
         return torch.nn.functional.cross_entropy(self.network(inputs), labels)
 
     def configure_optimizers(self):
-        return LineSearchAdam(self.parameters())
+        return RiemannianSOAP(self.parameters())
 
 
 torch.manual_seed(0)

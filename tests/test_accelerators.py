@@ -31,7 +31,7 @@ def problem(name):
 
 def train(method, params, loss, scale=1.0):
     optimizer = method(params, max_iter=1)
-    for _ in range(10):  # past the first fit of the block scales
+    for _ in range(12):  # past the first fit of the block scales, and a warm-up
         optimizer.step(Closure(lambda *xs: scale * loss(*xs), *params))
     optimizer.load_state_dict(optimizer.state_dict())
     return params

@@ -6,7 +6,17 @@ import geoopt
 import pytest
 import torch
 import zoo
-from helpers import F32, F64, OPTIMIZERS, Closure, normal, orthonormal, parameter, unit
+from helpers import (
+    F32,
+    F64,
+    OPTIMIZERS,
+    TRAINING_OPTIMIZERS,
+    Closure,
+    normal,
+    orthonormal,
+    parameter,
+    unit,
+)
 from torch.overrides import TorchFunctionMode
 
 import torch_riemls as rl
@@ -150,11 +160,30 @@ def test_host_reads_do_not_grow_with_the_number_of_manifolds(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_adam_reads_twice_in_a_step_without_a_search(kind):
+@pytest.mark.parametrize("has_closure", [False, True])
+def test_adam_reads_once_in_a_step(kind, has_closure):
     params = torch.nn.ParameterList(KINDS[kind](seed) for seed in range(5)).float()
     closure = Closure(lambda *xs: sum((x - 0.1).pow(4).sum() for x in xs), *params)
-    optimizer = rl.LineSearchAdam(params, weight_decay=0.01)
+    optimizer, counts = rl.LineSearchAdam(params, weight_decay=0.01), []
     for _ in range(12):
+        if not has_closure:
+            closure()
         with HostReads() as reads:
-            optimizer.step(closure)
-    assert (optimizer.report.evaluations, reads.count) == (1, 2)
+            optimizer.step(closure if has_closure else None)
+        counts.append(reads.count)
+    assert set(counts[1:]) == {1}
+
+
+@pytest.mark.parametrize("name", [name for name in zoo.NAMES if name != "ProductManifold"])
+@pytest.mark.parametrize("method", TRAINING_OPTIMIZERS)
+def test_training_makes_no_tensor_on_the_default_device(method, name):
+    manifold, start, _ = zoo.make(name)
+    params = [parameter(start, manifold), parameter(start, manifold), parameter(normal(3))]
+    with torch.device("meta"):
+        optimizer = method(params)
+        for _ in range(5):
+            for param in params:
+                param.grad = param.detach().flip(0).sin()
+            optimizer.step()
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert params[0].isfinite().all() and not torch.equal(params[0], start)

@@ -147,3 +147,87 @@ def test_a_manifold_made_in_inference_mode():
         sphere = geoopt.Sphere(complement=torch.ones(4, 1))
     x = geoopt.ManifoldParameter(torch.tensor([0.5, -0.5, 0.5, -0.5]), manifold=sphere)
     close(rl.minimize(lambda: x[0], [x]).loss, -(0.75**0.5), 1e-6)
+
+
+@pytest.mark.parametrize("dim", [0, 1, -2, -1])
+def test_unit_vectors_along_any_axis(dim):
+    layer = constrain(nn.Conv1d(3, 4, 2), "weight", geoopt.Sphere(), dim=dim)
+    fit(layer, (5, 3, 4))
+    close(layer.weight.norm(dim=dim), 1, 1e-5)
+
+
+def test_equal_weights_with_different_axes_are_kept_apart():
+    model = nn.Sequential(nn.Conv1d(3, 3, 3), nn.Conv1d(3, 3, 3))
+    for dim, layer in enumerate(model):
+        constrain(layer, "weight", geoopt.Sphere(), dim=dim)
+    fit(model, (5, 3, 8))
+    for dim, layer in enumerate(model):
+        close(layer.weight.norm(dim=dim), 1, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(4, 5, 2), (4, 2, 5), (2, 3, 3, 3)])
+def test_a_stack_of_matrices(shape):
+    layer = nn.Conv1d(shape[1], shape[0], shape[2]) if len(shape) == 3 else nn.Conv2d(3, 2, 3)
+    constrain(layer, "weight", geoopt.Stiefel(), stacked=True)
+    fit(layer, (5, shape[1], *[6] * (len(shape) - 2)))
+    for matrix in layer.weight.flatten(0, -3):
+        assert_orthonormal(matrix)
+
+
+@pytest.mark.parametrize(
+    ("manifold", "options", "words"),
+    [
+        (geoopt.Sphere(), {"stacked": True}, "stacked=True needs"),
+        (geoopt.Stiefel(), {"dim": 0}, "dim needs"),
+        (geoopt.Sphere(), {"dim": 2}, "no axis"),
+    ],
+)
+def test_axes_that_make_no_sense_are_refused(manifold, options, words):
+    with pytest.raises(ValueError, match=words):
+        constrain(nn.Linear(3, 3), "weight", manifold, **options)
+
+
+def test_a_pattern_constrains_all_matches_or_none():
+    model = nn.Sequential(nn.Linear(3, 3), nn.Sequential(nn.Linear(3, 2)))
+    with pytest.raises(ValueError, match=r"no parameter '\*.wieght'.*0\.weight"):
+        constrain(model, "*.wieght", geoopt.Stiefel())
+    with pytest.raises(ValueError, match="0.bias"):
+        constrain(model, "*", geoopt.Stiefel())
+    assert not any(hasattr(param, "manifold") for param in model.parameters())
+    constrain(model, "*.weight", geoopt.Stiefel())
+    assert [hasattr(param, "manifold") for param in model.parameters()] == [True, False] * 2
+
+
+@pytest.mark.parametrize("name", ["0.weight", "1.weight", "*.weight"])
+def test_tied_weights_stay_tied(name):
+    model = nn.Sequential(nn.Embedding(6, 4), nn.Linear(4, 6))
+    model[1].weight = model[0].weight
+    constrain(model, name, geoopt.Sphere())
+    for each in (model, copy.deepcopy(model).double()):
+        assert each[0].weight is each[1].weight and hasattr(each[1].weight, "manifold")
+
+
+@pytest.mark.parametrize("dtype", [F32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("manifold", [geoopt.Stiefel(), geoopt.Sphere(), geoopt.PoincareBall()])
+def test_a_weight_that_is_valid_keeps_its_values(manifold, dtype):
+    layer, loaded = (nn.Linear(40, 10, dtype=dtype) for _ in range(2))
+    loaded.load_state_dict(constrain(layer, "weight", manifold).state_dict())
+    constrain(loaded, "weight", manifold)
+    assert loaded.weight.dtype is dtype and torch.equal(loaded.weight, layer.weight)
+
+
+@pytest.mark.parametrize("setting", ["swap", "overwrite", None])
+@pytest.mark.parametrize(
+    "convert",
+    [nn.Module.double, lambda module: module.to("meta").to_empty(device="cpu")],
+    ids=["double", "to_empty"],
+)
+def test_a_conversion_keeps_the_constraint(convert, setting):
+    model = constrain(nn.Sequential(nn.Linear(5, 3)), "0.weight", geoopt.Stiefel())
+    switch = getattr(torch.__future__, f"set_{setting}_module_params_on_conversion", bool)
+    switch(True)
+    try:
+        convert(model)
+    finally:
+        switch(False)
+    assert isinstance(model[0].weight, geoopt.ManifoldParameter)

@@ -72,7 +72,7 @@ def test_dropout_is_replayed_and_a_checkpoint_resumes(method):
         model[2].register_forward_hook(
             lambda _, x, y: masks.add(tuple((y == 0).flatten().tolist()))
         )
-        return model, method(model.parameters(), model=model)
+        return model, method(model.parameters(), model=model, line_search="wolfe")
 
     def step(model, optimizer, seed):
         torch.manual_seed(seed)

@@ -486,9 +486,9 @@ def residual() -> Task:
     return split(nn.ModuleList([first, *branches, last]), loss, 64, 400, *noisy_digits())
 
 
-TUNING = (mlp, cnn, rnn, transformer, autoencoder, tree, sentences, wide)
-TUNING += (prototypes, mixture, ratings, summed, small_batch, large_batch, subspace)
-TUNING += (lookup, kinship, cosines, regression, logistic, bearing, covariance)
+TUNED_ON = (mlp, cnn, rnn, transformer, autoencoder, tree, sentences, wide)
+TUNED_ON += (prototypes, mixture, ratings, summed, small_batch, large_batch, subspace)
+TUNED_ON += (lookup, kinship, cosines, regression, logistic, bearing, covariance)
 # These played no part in the choice of the optimizers' constants.
 HELD_BACK = (words, metric, denoiser, rigid, centres, bilinear, residual)
-TASKS = {make.__name__: make for make in TUNING + HELD_BACK}
+TASKS = {make.__name__: make for make in TUNED_ON + HELD_BACK}

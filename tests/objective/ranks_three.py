@@ -89,8 +89,7 @@ def adam_meets_bad_weights():
     bad = []
 
     def before(call, net):
-        """The tenth step's search is the last for a while, so call 35 begins a step."""
-        if call == 35:
+        if call == 15:
             bad.append(net[3].bias.item())
         if RANK == 2 and net[3].bias.item() in bad:
             raise ValueError

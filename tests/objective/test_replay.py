@@ -29,7 +29,7 @@ def test_one_step_sees_one_draw_and_consumes_one(method):
         draws.append(torch.rand(()).item())
         return (x - draws[-1]).pow(4).sum()
 
-    optimizer, per_step = method([x], max_iter=3), []
+    optimizer, per_step = method([x], max_iter=3, line_search="wolfe"), []
     torch.manual_seed(1)
     for _ in range(3):
         draws.clear()

@@ -5,7 +5,7 @@ import copy
 import geoopt
 import pytest
 import torch
-from helpers import Closure, close, normal, orthonormal, parameter, same, saved_memory, values
+from helpers import Closure, close, normal, orthonormal, parameter, same, values
 
 import torch_riemls as rl
 
@@ -15,10 +15,6 @@ def step(optimizer, params, k):
         return sum((x - normal(*x.shape, seed=k)).pow(4).sum() for x in xs)
 
     optimizer.step(Closure(loss, *params))
-
-
-def direction(optimizer):
-    return saved_memory(optimizer)["direction"]
 
 
 @pytest.mark.parametrize("way", ["requires_grad", "lr"])
@@ -31,7 +27,7 @@ def test_a_frozen_layer_stays_exactly_and_costs_no_averages(way):
         optimizer.param_groups[1]["lr"] = 0 if is_frozen and way == "lr" else 1
         step(optimizer, params, k)
         assert same(params[1:], before) == is_frozen
-    assert direction(optimizer)["count"] == 20
+    assert [optimizer.state[param]["step"] for param in params] == [20, 10]
 
 
 def test_a_parameter_that_joins_leaves_the_others_moments_as_they_are():

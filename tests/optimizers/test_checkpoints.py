@@ -218,7 +218,10 @@ def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, t
         options = StateDictOptions(full_state_dict=way == "full_state_dict")
         set_optimizer_state_dict(model, fresh, state["optimizer"], options=options)
     assert same(advance(fresh, range(2)), advance(optimizer, range(2)))
-    assert list(fresh.state.values()) == list(optimizer.state.values())
+    states = [
+        [each.state[x] for x in each.param_groups[0]["params"]] for each in (fresh, optimizer)
+    ]
+    torch.testing.assert_close(*states, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("weights_first", [True, False])

@@ -9,9 +9,11 @@ import lit
 import pytest
 import torch
 from helpers import close
-from released import scenarios
+from released import scenarios, training_scenarios
 
+import torch_riemls as rl
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
+from torch_riemls.space.blocks import as_real
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.cpu_only
@@ -27,9 +29,24 @@ every_record = pytest.mark.parametrize(
 )
 
 
+def assert_moved_alike(model, record):
+    """Each weight has gone the way that it went in the release, at about the same pace."""
+    for key, weight in model.named_parameters():
+        start = record["weights"][key]
+        now, then = (as_real(x - start).flatten() for x in (weight, record["next weights"][key]))
+        if then.any():
+            assert torch.cosine_similarity(now, then, 0, 0) > 0.8, key
+            assert 0.5 < now.norm() / then.norm() < 2, key
+        else:
+            assert not now.any(), key
+
+
 def assert_continues(model, optimizer, record):
     optimizer.param_groups[0]["max_iter"] = 1
     scenarios.step(model, optimizer)
+    if isinstance(optimizer, rl.LineSearchAdam):  # its rule for the step has changed since 0.2
+        assert_moved_alike(model, record)
+        return
     for key, weight in model.state_dict().items():
         close(weight, record["next weights"][key], 1e-6)
     assert any(not torch.equal(w, record["weights"][key]) for key, w in model.named_parameters())
@@ -63,3 +80,29 @@ def test_a_lightning_checkpoint_of_format_1_resumes():
     trainer = lit.trainer(max_epochs=3, callbacks=[LineSearchMonitor(), StopOnConvergence()])
     trainer.fit(module, lit.loader(batches), ckpt_path=HERE / "format_1.ckpt")
     close(lit.loss_of(module.net, batches[0]), 0.13045802015776464)  # as 0.1.0 went on
+
+
+@pytest.mark.parametrize("way", ["state_dict", "pickle"])
+@pytest.mark.parametrize("name", training_scenarios.SCENARIOS)
+def test_a_long_training_run_of_format_2_goes_on(name, way):
+    record = torch.load(HERE / "training_2.pt", weights_only=True)[name]
+    if way == "pickle":
+        model, optimizer = torch.load(io.BytesIO(record["pickle"].numpy()), weights_only=False)
+    else:
+        model, optimizer = training_scenarios.build(name)
+        model.load_state_dict(record["weights"])
+        optimizer.load_state_dict(record["state"])
+    optimizer.load_state_dict(optimizer.state_dict())  # it is now in the present format
+    steps, first = training_scenarios.STEPS, optimizer.state[next(model.parameters())]
+    assert first["n_iter"] == optimizer.state[model.head.bias]["step"] == steps
+    training_scenarios.step(model, optimizer, steps)
+    assert_moved_alike(model, record)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_a_lightning_checkpoint_of_format_2_resumes():
+    """It holds 60 epochs of `LineSearchAdam`, which had reached a loss of 0.0976."""
+    module, trainer = lit.Module(rl.LineSearchAdam), lit.trainer(max_epochs=90)
+    trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / "training_2.ckpt")
+    assert trainer.optimizers[0].state[module.net[0].weight]["step"] == 180
+    assert lit.loss_of(module.net, lit.data()) < 0.0976

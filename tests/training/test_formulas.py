@@ -22,11 +22,13 @@ def linear(gradients):
     return lambda k: lambda x: (x * gradients[k].conj()).real.sum()
 
 
-def test_without_momentum_the_direction_is_torchs_adamw():
-    x, twin = parameter([0.0] * 4), parameter([0.0] * 4)
+@pytest.mark.parametrize("dtype", [F64, C128])
+def test_without_momentum_the_direction_is_torchs_adamw(dtype):
+    x, twin = (parameter([0.0] * 4, dtype=dtype) for _ in range(2))
+    loss = linear(normal(20, 4, dtype=dtype))
     options = {"betas": (0.0, 0.9), "weight_decay": 0.5}
-    train(rl.LineSearchAdam([x], line_search=rl.Constant(0.05), **options), range(20))
-    train(torch.optim.AdamW([twin], 0.05, eps=0, **options), range(20))
+    train(rl.LineSearchAdam([x], line_search=rl.Constant(0.05), **options), range(20), loss)
+    train(torch.optim.AdamW([twin], 0.05, eps=0, **options), range(20), loss)
     close(x, twin, 1e-7)
 
 
@@ -129,7 +131,9 @@ def test_the_rate_is_the_estimate_of_the_distance():
     for k, g in enumerate(gradients, 1):
         pull, m = 0.9 * pull - 0.1 * g @ x.detach(), 0.9 * m + 0.1 * g
         history.append(train(optimizer, [k - 1], linear(gradients)).state[x]["rate"].item())
-        close(history[-1], max(*history[:-1], history[0], rates._GAIN * pull / m.abs().sum()), 1e-12)
+        close(
+            history[-1], max(*history[:-1], history[0], rates._GAIN * pull / m.abs().sum()), 1e-12
+        )
     assert history[-1] > 3 * history[0]
 
 
@@ -156,7 +160,11 @@ def test_which_sides_are_rotated(shape, manifold, options, sides):
 
 
 def test_the_refreshes_are_spread_over_the_steps(monkeypatch):
-    params, counts, eigh = [parameter(normal(4, 4, seed=i)) for i in range(32)], [], torch.linalg.eigh
+    params, counts, eigh = (
+        [parameter(normal(4, 4, seed=i)) for i in range(32)],
+        [],
+        torch.linalg.eigh,
+    )
     optimizer = train(rl.RiemannianSOAP(params), range(40))
 
     def counting(matrices):
@@ -225,7 +233,10 @@ def test_a_move_on_stiefel_is_a_factor_of_the_sum_and_stays_orthonormal(shape, d
 
 @pytest.mark.parametrize(
     "manifold",
-    [geoopt.PoincareBall(torch.tensor(0.6, dtype=F64)), geoopt.Lorentz(torch.tensor(2.5, dtype=F64))],
+    [
+        geoopt.PoincareBall(torch.tensor(0.6, dtype=F64)),
+        geoopt.Lorentz(torch.tensor(2.5, dtype=F64)),
+    ],
     ids=["ball", "Lorentz"],
 )
 def test_a_hyperbolic_move_is_geoopts_exponential_and_transport(manifold):

@@ -98,7 +98,9 @@ def restore(
     if isinstance(saved, dict) and "shapes" in saved:
         known = [i for i in known if saved["shapes"][i] is not None]
         saved = saved | {"shapes": [saved["shapes"][i] for i in known]}
-    record = checkpoint.checked(saved, method, [params[i] for i in known], [names[i] for i in known])
+    record = checkpoint.checked(
+        saved, method, [params[i] for i in known], [names[i] for i in known]
+    )
     if "entries" not in record:
         memory = record["memory"]
         if memory:

@@ -74,7 +74,7 @@ def _split(
                 part = vector[start : start + real_size(param)].to(param.device)
                 if param.is_complex():
                     real, imaginary = part.view(*shape, 2).unbind(-1)
-                    is_real = key in ("v", "scales")
+                    is_real = key == "scales" or (key == "v" and not kinds[index].move.is_plain)
                     part = (real + imaginary) / 2 if is_real else torch.complex(real, imaginary)
                 parts[key] = part.reshape(shape)
             frame = None if frames is None else frames.reshape(-1, *shape)[member].to(parts["x"])

@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..space.blocks import as_real
 from .holders import Holder
 from .kinds import Kind
 
@@ -26,16 +27,20 @@ def interval(wanted: int, longest: int) -> int:
 
 
 def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
-    """What each entry adds to v, or `None` if that is just g·g."""
+    """What each entry adds to v, or `None` if that is its own square."""
     move = kind.move
     if move.is_entrywise and move.geometry.tuned:
-        return g.abs().square_().div_(2) if g.is_complex() else None  # for each real number
+        return None
     g = kind.fold(g)
     return kind.unfold((move.mean_squares(frame, g) / (1 + g.is_complex())).expand(g.shape))
 
 
 class Moments:
-    """Those of one holder. Gradients and directions are in the basis in which they are held."""
+    """Those of one holder. Gradients and directions are in the basis in which they are held.
+
+    Where v is complex, the two parts of an entry count as two numbers, as in torch's Adam.
+    Otherwise they share a second moment, and the direction does not depend on the entry's phase.
+    """
 
     def __init__(self, holder: Holder, betas: tuple[float, float], count: int) -> None:
         self.first, self.second = holder.entry("exp_avg"), holder.entry("exp_avg_sq")
@@ -44,15 +49,22 @@ class Moments:
     def update(self, g: Tensor, squares: Tensor | None) -> None:
         first_weight, second_weight = (newest_weight(beta, self._count) for beta in self._betas)
         self.first.lerp_(g, first_weight)
+        v, g = as_real(self.second), self._shaped_like_second(g)
+        if squares is None and g.is_complex():
+            squares = g.abs().square_().div_(2)
         if squares is None:
-            self.second.mul_(1 - second_weight).addcmul_(g, g, value=second_weight)
+            v.mul_(1 - second_weight).addcmul_(g, g, value=second_weight)
         else:
-            self.second.lerp_(squares, second_weight)
+            v.lerp_(squares, second_weight)
 
     def direction(self, g: Tensor, squared_epsilon: Tensor | float) -> Tensor:
         """Uphill, as a new tensor."""
         blend = g.lerp(self.first, self._betas[0])
-        return blend.mul_((self.second + squared_epsilon).rsqrt_())
+        self._shaped_like_second(blend).mul_((as_real(self.second) + squared_epsilon).rsqrt_())
+        return blend
+
+    def _shaped_like_second(self, tensor: Tensor) -> Tensor:
+        return as_real(tensor) if self.second.is_complex() else tensor
 
 
 def riemannian_squared_norm(kind: Kind, frame: Tensor, g: Tensor) -> Tensor:

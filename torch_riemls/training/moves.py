@@ -247,6 +247,6 @@ def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
         return SphereMove(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):
         return HyperbolicMove(geometry, adapter)
-    if 0 and isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
+    if isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
         return DoublyStochasticMove(geometry, adapter)
     return Move(geometry, adapter)

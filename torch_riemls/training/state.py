@@ -30,11 +30,12 @@ def fresh(param: Tensor, kind: Kind, longest_side: int) -> State:
         return torch.zeros_like(param.detach(), dtype=dtype, memory_format=torch.contiguous_format)
 
     state: State = {key: one.real.new_full((), value) for key, value in _NUMBERS.items()}
-    state |= {"step": 0, "exp_avg": zeros(dtype), "exp_avg_sq": zeros(dtype.to_real())}
-    state["travel"] = zeros(dtype)
+    state |= {"step": 0, "exp_avg": zeros(dtype), "travel": zeros(dtype)}
+    shape = rotation.matrix_shape(kind, param.shape, longest_side)
+    state["exp_avg_sq"] = zeros(dtype if kind.move.is_plain and not shape else dtype.to_real())
     if is_half(param.dtype):
         state["master"] = zeros(dtype).copy_(param.detach())
-    if shape := rotation.matrix_shape(kind, param.shape, longest_side):
+    if shape:
         for key, tensor in rotation.fresh_state(one, shape, longest_side).items():
             is_sharded = sharding.is_sharded(param)
             state[key] = sharding.sharded_like(tensor, param, 0).clone() if is_sharded else tensor

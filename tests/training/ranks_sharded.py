@@ -1,0 +1,109 @@
+"""Run under torchrun by test_sharded.py. Rank 0 saves what each case has given."""
+
+import sys
+from pathlib import Path
+
+import geoopt
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from batches import data, error, network, train
+from helpers import F64, TRAINING_OPTIMIZERS
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_riemls import sharding
+
+STEPS = 10
+
+
+def shard(model):
+    return fully_shard(model, mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
+
+
+def shard_each_layer(model):
+    for layer in model[::2]:
+        shard(layer)
+    return shard(model)
+
+
+def shard_a_frozen_layer(model):
+    shard(model[2].requires_grad_(False))
+    return model
+
+
+def assign_manifolds_and_shard(model):
+    plain = torch.nn.Linear(5, 7, dtype=F64)
+    plain.weight = geoopt.ManifoldParameter(model[0].weight.detach(), manifold=geoopt.Stiefel())
+    plain.bias, model[0] = model[0].bias, plain
+    return shard(model)
+
+
+# Each has what is done to the model, the optimizer's options, and whether a closure is passed.
+CASES = {
+    "ddp": (DistributedDataParallel, {}, False),
+    "ddp with a closure": (DistributedDataParallel, {}, True),
+    "sharded": (shard, {"weight_decay": 0.1}, False),
+    "by layers, with a closure": (shard_each_layer, {}, True),
+    "with a search": (shard, {"line_search": "armijo"}, True),
+    "frozen": (shard_a_frozen_layer, {}, False),
+    "assigned": (assign_manifolds_and_shard, {}, False),
+}
+
+
+def advance(model, optimizer, batches, closure=False):
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+
+    def loss(k):
+        return lambda *_: error(model, *(each[rank::ranks] for each in data(k)))
+
+    train(optimizer, batches, loss, closure)
+    weights = torch.cat([sharding.whole(x.detach()).flatten() for x in model.state_dict().values()])
+    dist.all_gather(everyones := [torch.empty_like(weights) for _ in range(ranks)], weights)
+    return torch.stack(everyones)
+
+
+def training_state(model, optimizer):
+    weights, moments = get_state_dict(model, optimizer)
+    return {"model_state_dict": weights, "optim_state_dict": moments}
+
+
+def start(method, folder):
+    results = {}
+    for name, (wrap, options, closure) in CASES.items():
+        model = wrap(network())
+        results[name] = advance(model, method(model.parameters(), **options), range(STEPS), closure)
+    for dtype in (F64, torch.bfloat16):
+        model = shard(network(dtype))
+        advance(model, optimizer := method(model.parameters()), range(STEPS))
+        dcp.save(
+            training_state(model, optimizer), checkpoint_id=folder / f"{method.__name__}{dtype}"
+        )
+        results[str(dtype)] = advance(model, optimizer, range(STEPS, 2 * STEPS))
+    model = shard(network())
+    advance(model, optimizer := method(model.parameters()), range(2))
+    held = [x for state in optimizer.state.values() for x in state.values() if torch.is_tensor(x)]
+    sizes = [(sharding.local(x).numel(), x.numel()) for x in held if x.ndim]
+    return results | {"share": sum(own for own, _ in sizes) / sum(all_ for _, all_ in sizes)}
+
+
+def resume(method, folder):
+    results = {}
+    for dtype in (F64, torch.bfloat16):
+        model = shard(network(dtype, seed=1))
+        state = training_state(model, optimizer := method(model.parameters()))
+        dcp.load(state, checkpoint_id=folder / f"{method.__name__}{dtype}")
+        set_state_dict(model, optimizer, **state)
+        results[str(dtype)] = advance(model, optimizer, range(STEPS, 2 * STEPS))
+    return results
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    job, folder = {"start": start, "resume": resume}[sys.argv[1]], Path(sys.argv[2])
+    results = {method.__name__: job(method, folder) for method in TRAINING_OPTIMIZERS}
+    if dist.get_rank() == 0:
+        torch.save(results, folder / "results.pt")
+    dist.destroy_process_group()
