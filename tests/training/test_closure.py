@@ -3,7 +3,6 @@
 import math
 
 import pytest
-import torch
 import zoo
 from batches import each_method, fitting, network, noisy, quiet, train, violation
 from helpers import (
