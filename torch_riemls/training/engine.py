@@ -58,7 +58,7 @@ class Engine:
         self.scale, self.schedule = GradientScale(), Schedule()
         self._fingerprint: Fingerprint | None = None
         self._kinds: dict[int, Kind] = {}
-        self._stacks: dict[Hashable, Stack] = {}
+        self._kept: dict[Hashable, Holder] = {}
         self._valid_versions: dict[int, int] = {}
         self._must_check_all = False
 
@@ -143,14 +143,14 @@ class Engine:
             return
         restore_after_sharding(chosen)
         self._kinds = dict(zip(trained, kinds_of(chosen, *self.options), strict=True))
-        self._stacks, self._must_check_all = {}, True
+        self._kept, self._must_check_all = {}, True
         for param in chosen:
             if "step" in self.state.get(param, ()):
                 states.follow(self.state[param], param)
         self._fingerprint = Fingerprint(chosen)
 
     def _holders(self, weights: Weights, moving: list[int]) -> list[Holder]:
-        holders: list[Holder] = []
+        plans: list[tuple[type[Holder], list[int]]] = []
         alike: dict[Hashable, list[int]] = {}
         for index in moving:
             param, kind = weights.params[index], self._kinds[index]
@@ -158,27 +158,32 @@ class Engine:
             if "step" not in state:
                 state |= states.fresh(param, kind, self.longest_side)
             if holder_type := _holder_of_its_own(param, kind, state):
-                holder = holder_type([param], [state], [index])
-                holders += [holder] if holder.size else []
-            else:
+                plans.append((holder_type, [index]))
+            elif param.numel():
                 alike.setdefault((kind, weights.options[index], state["step"]), []).append(index)
-        stacks, self._stacks = self._stacks, {}
         for positions in alike.values():
             count = _LARGEST_STACK // weights.params[positions[0]].numel()
-            for at in range(0, len(positions), count):
-                holders.append(self._stack(weights.params, positions[at : at + count], stacks))
-        return holders
+            parts = (positions[at : at + count] for at in range(0, len(positions), count))
+            plans += [(Stack if len(part) > 1 else Holder, part) for part in parts]
+        known, self._kept = self._kept, {}
+        holders = (self._holder(*plan, weights.params, known) for plan in plans)
+        return [holder for holder in holders if holder.size]
 
-    def _stack(
-        self, params: list[Tensor], positions: list[int], known: dict[Hashable, Stack]
+    def _holder(
+        self,
+        holder_type: type[Holder],
+        positions: list[int],
+        params: list[Tensor],
+        known: dict[Hashable, Holder],
     ) -> Holder:
+        """One that holds only views of the state serves from step to step."""
         members = [params[index] for index in positions]
         held = [self.state[param] for param in members]
-        if len(members) == 1:
-            return Holder(members, held, positions)
+        if holder_type not in (Holder, Stack):
+            return holder_type(members, held, positions)
         key = (*positions, *map(id, held))
-        self._stacks[key] = known.get(key) or Stack(members, held, positions)
-        return self._stacks[key]
+        self._kept[key] = known.get(key) or holder_type(members, held, positions)
+        return self._kept[key]
 
     def _is_unchecked(self, holder: Holder) -> bool:
         """A checksum of a whole table would cost more than its step, so its version must do."""

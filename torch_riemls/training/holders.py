@@ -32,10 +32,14 @@ class Holder:
         self.params, self.states, self.positions = params, states, positions
         self.dtype = working_dtype(params[0].dtype)
         self._has_master = is_half(params[0].dtype)
+        self._views: dict[str, tuple[Tensor, Tensor]] = {}
 
     def entry(self, key: str) -> Tensor:
         """A tensor of the state. Change it in place, and then call `flush`."""
-        return self._read([state[key] for state in self.states])
+        tensor, known = self.states[0][key], self._views.get(key)
+        if known is None or known[0] is not tensor:
+            known = self._views[key] = tensor, self._read([tensor])
+        return known[1]
 
     def flush(self) -> None:
         """Make the changes of the entries last."""
@@ -107,9 +111,9 @@ class _Copying(Holder):
 
     def entry(self, key: str) -> Tensor:
         if key == "master":  # `write` changes it
-            return super().entry(key)
+            return self._read([self.states[0][key]])
         if key not in self._copies:
-            self._copies[key] = super().entry(key)
+            self._copies[key] = self._read([self.states[0][key]])
         return self._copies[key]
 
     def flush(self) -> None:
@@ -186,11 +190,11 @@ def per_tensor(values: Tensor, like: Tensor) -> Tensor:
 
 def sums(a: Tensor) -> Tensor:
     """For each parameter."""
-    return a.reshape(len(a), -1).sum(1)
+    return a.reshape(a.shape[0], -1).sum(1)
 
 
 def dots(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product, for each parameter."""
     if a.is_complex():
         return sums((a.conj() * b).real)
-    return torch.dot(a.flatten(), b.flatten()).unsqueeze(0) if len(a) == 1 else sums(a * b)
+    return a.flatten().dot(b.flatten()).unsqueeze(0) if a.shape[0] == 1 else sums(a * b)

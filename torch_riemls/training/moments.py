@@ -1,6 +1,6 @@
 """Adam's two moments, and the direction that they give.
 
-    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/√(v + ε²)
+    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)(|g|² + ε²),    direction = (β₁m + (1 − β₁)g)/√v
 
 (Kingma and Ba, ICLR 2015). The blend of m with g is Nesterov's momentum. m and v are held with
 their bias already corrected.
@@ -26,15 +26,6 @@ def interval(wanted: int, longest: int) -> int:
     return min(longest, 2 ** max(wanted.bit_length() - 1, 0))
 
 
-def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
-    """What each entry adds to v, or `None` if that is its own square."""
-    move = kind.move
-    if move.is_entrywise and move.geometry.tuned:
-        return None
-    g = kind.fold(g)
-    return kind.unfold((move.mean_squares(frame, g) / (1 + g.is_complex())).expand(g.shape))
-
-
 class Moments:
     """Those of one holder. Gradients and directions are in the basis in which they are held.
 
@@ -46,21 +37,22 @@ class Moments:
         self.first, self.second = holder.entry("exp_avg"), holder.entry("exp_avg_sq")
         self._betas, self._count = betas, count
 
-    def update(self, g: Tensor, squares: Tensor | None) -> None:
+    def update(self, g: Tensor, squares: Tensor | None, epsilon: float) -> None:
         first_weight, second_weight = (newest_weight(beta, self._count) for beta in self._betas)
         self.first.lerp_(g, first_weight)
         v, g = as_real(self.second), self._shaped_like_second(g)
         if squares is None and g.is_complex():
             squares = g.abs().square_().div_(2)
+        torch.add(second_weight * epsilon**2, v, alpha=1 - second_weight, out=v)
         if squares is None:
-            v.mul_(1 - second_weight).addcmul_(g, g, value=second_weight)
+            v.addcmul_(g, g, value=second_weight)
         else:
-            v.lerp_(squares, second_weight)
+            v.add_(squares, alpha=second_weight)
 
-    def direction(self, g: Tensor, squared_epsilon: Tensor | float) -> Tensor:
-        """Uphill, as a new tensor."""
-        blend = g.lerp(self.first, self._betas[0])
-        self._shaped_like_second(blend).mul_((as_real(self.second) + squared_epsilon).rsqrt_())
+    def direction(self, g: Tensor, floor: Tensor | None = None) -> Tensor:
+        """Uphill, as a new tensor. `floor` is added to v."""
+        blend, v = g.lerp(self.first, self._betas[0]), as_real(self.second)
+        self._shaped_like_second(blend).mul_(v.rsqrt() if floor is None else (v + floor).rsqrt_())
         return blend
 
     def _shaped_like_second(self, tensor: Tensor) -> Tensor:

@@ -27,8 +27,8 @@ _REFRESH_INTERVAL, _SAMPLE_INTERVAL = 8, 2
 _CHEAP_SIDE = 128
 # An eigenvalue below this share of the largest is not resolved in float32.
 _RESOLUTION = 1e-5
-# Rotating leaves rounding in entries that should be zero. This share of the usual entry is added
-# to Adam's ε, so that they stay near zero.
+# Rotating leaves rounding in entries that should be zero. This share of the usual entry serves
+# as a second ε, so that they stay near zero.
 _FLOOR = 1e-3
 SIDES = "left", "right"
 
@@ -135,7 +135,7 @@ class Rotation:
         return self.pool(tensor.abs().square_()).sqrt_()
 
     def floor(self, second_moment: Tensor) -> Tensor:
-        """For each parameter, what is added to Adam's ε²."""
+        """For each parameter, what is added to the second moment."""
         mean = second_moment.reshape(len(second_moment), -1).mean(1)
         return per_tensor(mean.mul_(_FLOOR**2), second_moment)
 

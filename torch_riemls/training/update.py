@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .holders import Holder, Rows, per_tensor, sums
 from .kinds import Kind
-from .moments import Moments, riemannian_squared_norm, squares
+from .moments import Moments, riemannian_squared_norm
 from .pace import Schedule
 from .rates import Rates
 from .rotation import Rotation
@@ -98,7 +98,7 @@ class Update:
         if rotation := self._rotation():
             g = rotation.into_basis(g)
             rotation.learn(g, moments)
-        moments.update(g, squares(self.kind, self.frame, g))
+        moments.update(g, self._squares(g), self.epsilon)
         if rotation:
             rotation.pool(moments.second)
         if schedule and rates.are_due:
@@ -119,11 +119,19 @@ class Update:
         moments.first.copy_(g)
         return self._preconditioned(g, moments, rotation)
 
+    def _squares(self, g: Tensor) -> Tensor | None:
+        """What each entry adds to the second moment, or `None` if that is its own square."""
+        move = self.kind.move
+        if move.is_entrywise and move.geometry.tuned:
+            return None
+        g = self.kind.fold(g)
+        squares = move.mean_squares(self.frame, g) / (1 + g.is_complex())
+        return self.kind.unfold(squares.expand(g.shape))
+
     def _preconditioned(self, g: Tensor, moments: Moments, rotation: Rotation | None) -> Tensor:
         if rotation is None:
-            return moments.direction(g, self.epsilon**2)
-        floor = rotation.floor(moments.second).add_(self.epsilon**2)
-        return rotation.out_of_basis(moments.direction(g, floor))
+            return moments.direction(g)
+        return rotation.out_of_basis(moments.direction(g, rotation.floor(moments.second)))
 
     def _gradient_in_unit(self) -> Tensor:
         """It may be the parameter's own `grad`, and must not be changed."""
