@@ -9,6 +9,7 @@ import argparse
 import math
 import os
 import statistics
+import time
 from pathlib import Path
 
 # Before NumPy loads: its threads would compete with torch's, which slows only the peers.
@@ -69,7 +70,7 @@ def print_table(names: list[str], peers: list[str], repeats: int) -> dict[str, f
     print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
     leads = {}
     for name in names:
-        track = Track(name)
+        track = Track(name, time.process_time if torch.get_num_threads() == 1 else time.perf_counter)
         results = race(track, peers, repeats)
         leads[name] = min(LIMIT, *(results[peer].seconds for peer in peers)) / results[OURS].seconds
         split = min(track.run(ours, LIMIT, split=True) for _ in range(3))

@@ -1,5 +1,6 @@
 """The time on two threads as a share of that on one, for the whole run and for its two parts."""
 
+import time
 from statistics import median
 
 import torch
@@ -19,7 +20,7 @@ def times(track: Track, threads: int) -> tuple[float, float, float]:
 
 print("| problem | whole run | closure | optimizer |\n" + "| --- " * 4 + "|")
 for name in NAMES:
-    track = Track(name)
+    track = Track(name, time.perf_counter)
     rounds = [zip(times(track, 1), times(track, 2), strict=True) for _ in range(ROUNDS)]
     shares = [median(two / one for one, two in part) for part in zip(*rounds, strict=True)]
     print(f"| {name} | " + " | ".join(f"{share:.2f}" for share in shares) + " |", flush=True)

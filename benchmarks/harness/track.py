@@ -31,7 +31,10 @@ class _Over(BaseException):
 
 
 class Track:
-    def __init__(self, name: str) -> None:
+    """The default clock, CPU time, ignores other jobs. It suits only runs on one thread."""
+
+    def __init__(self, name: str, clock: Callable[[], float] = time.process_time) -> None:
+        self._clock = clock
         self.problem = problem = PROBLEMS[name]()
         starts = [x for _, x in problem.blocks]
         self.optimum = problem.optimum
@@ -50,20 +53,20 @@ class Track:
 
         def loss(*points: Tensor) -> Tensor:
             nonlocal finish
-            calls.append(span := [time.perf_counter()])
+            calls.append(span := [self._clock()])
             value = self.problem.loss(*points)
-            span.append(time.perf_counter())
+            span.append(self._clock())
             if abs(value.item() - self.optimum) <= self.margin:
                 finish = span[-1] - began
             if finish < math.inf or span[-1] - began > seconds or len(calls) >= evaluations:
                 raise _Over
             if split:  # run the backward pass here, and hand the solver a stand-in
                 value.backward()
-                span.append(time.perf_counter())
+                span.append(self._clock())
                 return _Differentiated(value)
             return value
 
-        began = time.perf_counter()
+        began = self._clock()
         # A solver that raises has missed the target.
         with warnings.catch_warnings(), suppress(_Over, Exception):
             warnings.simplefilter("ignore")

@@ -32,7 +32,7 @@ class BlockScaling(Candidate):
     """
 
     # They cost little, and gain most at the start, so the first trial is free.
-    bar, price, starting_credit = 1.05, 100.0, 100.0
+    bar, price, starting_credit = 1.05, 400.0, 400.0
 
     def __init__(self, partition: Partition) -> None:
         self._partition = partition

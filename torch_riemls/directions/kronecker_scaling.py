@@ -36,8 +36,8 @@ _MOST_NUMBERS, _MATRICES_PER_SIDE = 2**25, 3
 # Beside them there are two sums of squares, and for a long vector its moment and its diagonal.
 _VECTORS = 4
 
-# For short sides. On problems that gain nothing from the factors, scores up to about 2 are common.
-_BAR, _PRICE = 2.0, 2500.0
+# For short sides. Smooth fields score about 1, and from 1.5 on the saved evaluations pay the cost.
+_BAR, _PRICE = 1.5, 2500.0
 # Where the full sides of a matrix add up to this length, the bar and the price are doubled.
 _COSTLY_SIDES = 1000
 

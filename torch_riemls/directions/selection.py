@@ -20,8 +20,6 @@ _logger = logging.getLogger("torch_riemls")
 
 # A score is the median over this many pairs, or over those since the last trial began.
 _SCORED_PAIRS = 3 * PERIOD
-# A cheaper candidate goes on competing while it is within this factor of the one in use.
-_CLOSE = 2
 # Each loss multiplies the price of a candidate's next trial by this.
 _BACKOFF = 4
 # A smaller cosine earns no more credit than this one.
@@ -47,7 +45,7 @@ class _Standing:
         scores: cos(s, Dy)/cos(s, Py), for each of the latest pairs.
         unread: For each pair since the last review, ⟨s,Dy⟩ and ‖Dy‖, still on the device.
         credit: What it has earned towards its next trial.
-        losses: The reviews that it has lost since it last held its place for long.
+        losses: The reviews that it has lost.
     """
 
     is_active: bool = False
@@ -177,19 +175,14 @@ class Selection:
         return cosines
 
     def _judge(self, scores: dict[str, float]) -> str:
-        """Return the best for its cost, and retire all others but close and cheaper ones."""
+        """Return the best for its cost, and retire the others."""
         merits = {name: score / self._bar(name) for name, score in scores.items()}
         if self._default not in merits:
             merits = {SCALAR: 1.0} | merits
-        names = list(merits)
-        winner = max(names, key=merits.__getitem__)
+        winner = max(merits, key=merits.__getitem__)
         for name in scores:
-            is_cheaper = names.index(name) < names.index(winner)
-            is_close = is_cheaper and merits[name] > max(1, merits[winner] / _CLOSE)
-            if name not in (winner, self._default) and not is_close:
+            if name not in (winner, self._default):
                 self._retire(name)
-        if winner != SCALAR and len(self._standings[winner].scores) == _SCORED_PAIRS:
-            self._standings[winner].losses = 0
         return winner
 
     def _bar(self, name: str) -> float:
