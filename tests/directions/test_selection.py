@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from types import SimpleNamespace
 
 import geoopt
 import pytest
@@ -22,7 +23,9 @@ from helpers import (
 )
 
 import torch_riemls as rl
+from torch_riemls.directions.candidate import PERIOD
 from torch_riemls.directions.kronecker_scaling import KroneckerScaling
+from torch_riemls.directions.selection import NewPair, Selection
 
 LBFGS = rl.RiemannianLBFGS
 SHAPE = 24, 12
@@ -115,6 +118,41 @@ def test_scales_that_predict_badly_are_dropped(used):
     assert used()[:2] == ["blocks", "scalar"]
     assert automatic < count("blocks") / 1.2
     assert used() == ["blocks"]
+
+
+def test_factors_that_start_slowly_are_kept_on_a_two_sided_regression(used):
+    left = normal(150, 100) * torch.logspace(0, -1, 100, dtype=F64) @ orthonormal(100, 100)
+    right, target = normal(80, 120, seed=1), normal(100, 80, seed=2)
+    x = parameter(torch.zeros_like(target))
+    evaluations(lambda x: (left @ (x - target) @ right).square().mean(), x)
+    assert used() == ["kronecker"]
+    close(x, target, 1e-3)
+
+
+@pytest.mark.parametrize(("sign", "scale", "wanted"), [(1, 9, "k"), (-1, 9, "k"), (1, 1, "scalar")])
+def test_a_candidate_is_judged_by_how_far_it_turns_y_towards_the_line_of_s(sign, scale, wanted):
+    """s and y are nearly orthogonal, so a small error in the candidate decides the sign."""
+    s, y = torch.tensor([[1.0, 0.0], [0.01, 1.0]], dtype=F64)
+    error = 0.0 if sign > 0 else -0.2
+    matrix = torch.tensor([[scale, error], [error, 1.0]], dtype=F64)
+    costs = {"bar": 2.0, "price": 1e12, "starting_credit": 1e12}
+    candidate = SimpleNamespace(
+        fit=lambda *_: True, apply=lambda _, v: matrix @ v, forget=lambda: None, **costs
+    )
+    selection, pairs = Selection({"k": candidate}, True), SimpleNamespace(newest_pair=(s, y))
+    assert sign * (s @ matrix @ y) > 0
+    for count in range(1, 5 * PERIOD):
+        selection.learn(None, pairs, count, NewPair(None, 0.01, 1.0))
+    assert selection.in_use == wanted
+
+
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_a_history_shorter_than_a_period_still_gains_from_the_factors(pairs):
+    def count(scale):
+        loss, x = matrix_fit(normal(*SHAPE)), parameter(normal(*SHAPE, seed=1))
+        return evaluations(loss, x, history_size=pairs, initial_scale=scale)
+
+    assert count("auto") < count("scalar") / 2
 
 
 def two_tensors():

@@ -141,7 +141,7 @@ class AutomaticOperator(InitialOperator):
             covector = move.end.lower(image)
             ypy, spy, pypy = read([(v, covector) for v in (move.y, move.mean_velocity, image)])
             spy *= move.step
-        cosine = _ratio(spy, math.sqrt(ss) * math.sqrt(abs(pypy)))
+        cosine = _ratio(abs(spy), math.sqrt(ss) * math.sqrt(abs(pypy)))
         self._new_pair = NewPair(precondition, cosine, _ratio(ypy, yy))
         self.gamma = self._adjusted(_ratio(sy, ypy), pairs_held)
 

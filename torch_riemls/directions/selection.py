@@ -31,7 +31,7 @@ class NewPair(NamedTuple):
 
     precondition: Preconditioner | None
     cosine: float
-    """cos(s, Py)."""
+    """|cos(s, Py)|."""
     gain: float
     """⟨y,Py⟩/⟨y,y⟩."""
 
@@ -42,7 +42,7 @@ class _Standing:
 
     Attributes:
         is_active: Whether it is being fitted and scored. If not, it holds nothing.
-        scores: cos(s, Dy)/cos(s, Py), for each of the latest pairs.
+        scores: |cos(s, Dy)/cos(s, Py)|, for each of the latest pairs.
         unread: For each pair since the last review, ⟨s,Dy⟩ and ‖Dy‖, still on the device.
         credit: What it has earned towards its next trial.
         losses: The reviews that it has lost.
@@ -59,8 +59,10 @@ class Selection:
     """D in H₀ = γ·D: the preconditioner P (by default I), or its `Composition` with a candidate.
 
     Each new pair scores the active candidates before they are fitted to it, by
-    cos(s, Dy)/cos(s, Py). Every `PERIOD` pairs, the one whose median score is furthest above its
-    `bar` is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1.
+    |cos(s, Dy)/cos(s, Py)|. Every `PERIOD` pairs, the one whose median score is furthest above its
+    `bar` is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1. The sign is
+    dropped since only ⟨s,y⟩ is sure to be positive: where s and y are nearly orthogonal, ⟨s,Dy⟩ is
+    often negative even for a D that helps greatly.
 
     A candidate that loses becomes inactive, and then costs nothing. It comes back by a *trial*,
     in which it is used for one period. Scoring it from the side would not do: on a network, steps
@@ -90,7 +92,7 @@ class Selection:
         self._standings = {
             name: _Standing(credit=each.starting_credit) for name, each in self._candidates.items()
         }
-        self._cosines: list[float] = []  # cos(s, Py), for each pair since the last review
+        self._cosines: list[float] = []  # |cos(s, Py)|, for each pair since the last review
         self._norm: Tensor | None = None
         self._is_diagonal = False  # of the preconditioner
         for candidate in self._candidates.values():
@@ -159,14 +161,14 @@ class Selection:
         return 0 < self._norm.item() < math.inf
 
     def _read_scores(self) -> dict[str, list[float]]:
-        """Bring the scores up to date, with one read. Returns each one's latest cos(s, Dy)."""
+        """Bring the scores up to date, with one read. Returns each one's latest |cos(s, Dy)|."""
         cosines = {SCALAR: self._cosines}
         unread = [value for name in self._active() for value in self._standings[name].unread]
         values = iter(torch.stack(unread).tolist() if unread else [])
         for name in self._active():
             standing = self._standings[name]
             products = [(next(values), next(values)) for _ in standing.unread[::2]]
-            cosines[name] = [sdy / norm if 0 < norm < math.inf else 0.0 for sdy, norm in products]
+            cosines[name] = [abs(sdy) / n if 0 < n < math.inf else 0.0 for sdy, n in products]
             # The pair that brings the review is not scored, since that would take one more product.
             scalars = self._cosines[-1 - len(products) : -1]
             ratios = [new / old for new, old in zip(cosines[name], scalars, strict=True)]
