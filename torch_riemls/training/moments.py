@@ -1,6 +1,6 @@
 """Adam's two moments, and the direction that they give.
 
-    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/(√v + ε)
+    m ← β₁m + (1 − β₁)g,    v ← β₂v + (1 − β₂)|g|²,    direction = (β₁m + (1 − β₁)g)/√(v + ε²)
 
 (Kingma and Ba, ICLR 2015). The blend of m with g is Nesterov's momentum. m and v are held with
 their bias already corrected.
@@ -20,16 +20,18 @@ def newest_weight(beta: float, count: int) -> float:
     return (1 - beta) / (1 - beta**count)
 
 
+def interval(wanted: int, longest: int) -> int:
+    """Steps between two rounds of costly work. It grows by doubling, so that no turn is missed."""
+    return min(longest, 2 ** max(wanted.bit_length() - 1, 0))
+
+
 def squares(kind: Kind, frame: Tensor, g: Tensor) -> Tensor | None:
     """What each entry adds to v, or `None` if that is just g·g."""
     move = kind.move
     if move.is_entrywise and move.geometry.tuned:
         return g.abs().square_().div_(2) if g.is_complex() else None  # for each real number
     g = kind.fold(g)
-    entries = (g.conj() * move.geometry.lower(frame, g)).real / (1 + g.is_complex())
-    if move.geometry.ndim:
-        entries = entries.mean(tuple(range(-move.geometry.ndim, 0)), True).expand(g.shape)
-    return kind.unfold(entries.abs())
+    return kind.unfold((move.mean_squares(frame, g) / (1 + g.is_complex())).expand(g.shape))
 
 
 class Moments:
@@ -47,9 +49,10 @@ class Moments:
         else:
             self.second.lerp_(squares, second_weight)
 
-    def direction(self, g: Tensor, epsilon: Tensor | float) -> Tensor:
-        """Uphill. It overwrites g."""
-        return g.lerp_(self.first, self._betas[0]).div_(self.second.sqrt().add_(epsilon))
+    def direction(self, g: Tensor, squared_epsilon: Tensor | float) -> Tensor:
+        """Uphill, as a new tensor."""
+        blend = g.lerp(self.first, self._betas[0])
+        return blend.mul_((self.second + squared_epsilon).rsqrt_())
 
 
 def riemannian_squared_norm(kind: Kind, frame: Tensor, g: Tensor) -> Tensor:
