@@ -14,9 +14,9 @@ from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spe
 from .newton.hessian import Hessian, NoHessian
 from .newton.subproblem import Array
 from .objective.calls import Calls
-from .objective.closure import Objective
 from .objective.graph import GradientGraph
-from .objective.projection import Projection
+from .objective.objective import Objective
+from .objective.projection import ProjectedObjective, Projection
 from .objective.ranks import Ranks
 from .objective.replay import Replay
 from .space.blocks import real_size
@@ -83,7 +83,7 @@ def covariance(
     with Ranks(free, device) as ranks, Replay(device, None) as replay:
         calls = Calls(graph, free, replay, ranks)
         # There is no search to abandon, should the loss turn out to change the weights.
-        objective = Objective(calls, space, known=Projection(is_found=True))
+        objective = ProjectedObjective(calls, space, Projection(is_found=True))
         try:
             point = space.locate(held)
             calls.first()

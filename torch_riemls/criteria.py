@@ -143,4 +143,4 @@ _STEEPENING = 1e6
 
 def has_gained(decrease: Value, noise: Value, promise: Value, first_promise: Value) -> Value:
     """Whether a restart has achieved anything. The promises are ⟨g,Dg⟩, now and at its start."""
-    return (decrease > VISIBLE * noise) | (promise > _STEEPENING * first_promise)
+    return (decrease > noise) | (promise > _STEEPENING * first_promise)

@@ -7,11 +7,9 @@ It has converged when neither lowers the loss visibly.
 """
 
 import torch
-from torch import Tensor
 
 from .. import criteria
 from ..space import scales
-from ..space.product import Point
 from . import ending, stationarity
 from .outcome import Ending
 from .progress import Restarts
@@ -47,7 +45,7 @@ def review(run: Run, end: Ending) -> Ending | None:
     if run.objective.remaining < 1:
         return ending.out_of_evaluations(run)
     measured = _measure(run)
-    if measured.is_rounding:
+    if measured.leaves_no_doubt:
         return _finish(run, ending.PRECISION_USED_UP)
     record.scales = measured.diagonal
     record.promise = float(scales.promise(measured.diagonal, here.gradient))
@@ -56,30 +54,12 @@ def review(run: Run, end: Ending) -> Ending | None:
     return None
 
 
-def precondition_by_scales(run: Run) -> None:
-    """Let the directions use the scales of the restart that is under way, if it has any."""
-    settings, memory = run.settings, run.memory
-    given = getattr(settings.precondition, "given", settings.precondition)
-    measured = memory.progress.restarts.scales
-    settings.precondition = given if measured is None else _Rescaled(measured, given)
-
-
-class _Rescaled:
-    """Takes the place of the `given` preconditioner, which the run has exhausted."""
-
-    def __init__(self, diagonal: Tensor, given: object) -> None:
-        self._diagonal, self.given = diagonal, given
-
-    def __call__(self, point: Point, v: Tensor) -> Tensor:
-        return self._diagonal * v
-
-
 def _measure(run: Run) -> scales.Scales:
     """It takes one evaluation."""
     here, space = run.here, run.here.space
     x, gradient, is_plain = here.point.x, here.gradient, space.is_plain
-    ray = Ray(run.objective, here, scales.probe_direction(x, gradient, is_plain), sensitivity=0.0)
-    trial = ray.trial(scales.probe_share(space.eps))
+    ray = Ray(run.objective, here, scales.perturbation(x, gradient, is_plain), sensitivity=0.0)
+    trial = ray.trial(scales.perturbation_share(space.eps))
     change = torch.zeros_like(gradient) if trial is None else trial.gradient - gradient
     return scales.measure(x, gradient, change, is_plain, space.eps)
 
@@ -91,7 +71,6 @@ def _restart(run: Run, record: Restarts) -> None:
     memory.progress.restarts = record
     if record.scales is not None:
         memory.progress.searches.next_trial = 1.0  # the scales give the direction a natural length
-    precondition_by_scales(run)
 
 
 def _finish(run: Run, end: Ending) -> Ending:

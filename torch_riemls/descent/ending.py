@@ -12,13 +12,18 @@ from ..report import Status
 from .outcome import Ending
 from .run import Run
 
-PRECISION_USED_UP = Ending(Status.CONVERGED, "the precision of the dtype is used up")
-DRIFTING = Ending(Status.CONVERGED, "the loss no longer depends on the parameters that still move")
+
+class DeadEnd(Ending):
+    """An ending for want of a step, at a minimum or not."""
+
+
+PRECISION_USED_UP = DeadEnd(Status.CONVERGED, "the precision of the dtype is used up")
+DRIFTING = DeadEnd(Status.CONVERGED, "the loss no longer depends on the parameters that still move")
 # `confirmation` replaces this one, or lets the run go on.
-APPARENT_MINIMUM = Ending(Status.CONVERGED, "no step along the gradient lowers the loss")
-SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
-STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
-STALLED = Ending(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
+APPARENT_MINIMUM = DeadEnd(Status.CONVERGED, "no step along the gradient lowers the loss")
+SEARCH_FAILED = DeadEnd(Status.SEARCH_FAILED, "the search found no acceptable step")
+STEP_TOO_SMALL = DeadEnd(Status.STEP_TOO_SMALL, "the search reached its smallest step")
+STALLED = DeadEnd(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
 UNBOUNDED = Ending(Status.SEARCH_FAILED, "the loss still falls at the end of the dtype's range")
 
 
@@ -42,9 +47,7 @@ def without_parameters(calls: Calls, skipped_by_closure: bool) -> Ending:
 
 
 def is_dead_end(end: Ending) -> bool:
-    """Whether the run has ended because no step could be found."""
-    minima = PRECISION_USED_UP, DRIFTING, APPARENT_MINIMUM
-    return end in (*minima, SEARCH_FAILED, STEP_TOO_SMALL, STALLED)
+    return isinstance(end, DeadEnd)
 
 
 def test(run: Run) -> Ending | None:

@@ -3,7 +3,7 @@
 import math
 
 from ..arguments import is_built_in
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..objective.projection import ProjectionFound
 from ..report import Report
 from . import ending, remedies, start
@@ -86,7 +86,7 @@ def _adopt_projection(run: Run) -> None:
 def _limit_calls(run: Run) -> None:
     """Mapped gradients cost a second call each. Keep a step near its usual cost."""
     calls = run.objective.calls
-    if run.objective.projection.is_found and calls.cap == math.inf:
+    if run.objective.changes_points and calls.cap == math.inf:
         calls.cap = max(
             int(_CALLS_PER_ITERATION * run.settings.max_iter), calls.count, _FEWEST_CALLS
         )
@@ -105,9 +105,9 @@ def _move(run: Run, step: Step) -> None:
 
 def _learn(run: Run, step: Step) -> None:
     memory = run.memory
-    if not memory.direction.learn(step.move, run.settings.precondition):
+    if not memory.direction.learn(step.move, run.precondition):
         run.report.skipped_updates += 1
-    memory.progress.record(step)
+    memory.progress.record(step, run.objective.noise_at)
     remedies.after_deep_cuts(memory)
 
 

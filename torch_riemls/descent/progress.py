@@ -1,6 +1,7 @@
 """The records of a run on one objective. They last from step to step, and are saved."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -215,7 +216,7 @@ class Progress:
         slack = 1.0 if self.has_converged else _GRADIENT_REPEATABILITY
         return same_loss and abs(here.grad_norm - self.grad_norm) <= slack * self.grad_norm
 
-    def record(self, step: Step) -> None:
+    def record(self, step: Step, noise_at: Callable[[Iterate], float]) -> None:
         here = step.move.end
         change = abs(here.loss - self.loss)
         self.searches.record(step, change, self.stall.iterations)
@@ -223,12 +224,16 @@ class Progress:
         self.zero.record(step)
         self.drift.record(step, change)
         self.seems_converged = self.zero.is_reached_by(step) or self.drift.is_drifting
-        self.has_converged = self.seems_converged and self._leaves_no_doubt(step)
+        self.has_converged = self.seems_converged and self._leaves_no_doubt(step, noise_at(here))
         self.loss, self.grad_norm = here.loss, here.grad_norm
 
-    def _leaves_no_doubt(self, step: Step) -> bool:
-        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
-        start, here, noise = step.move.start, step.move.end, step.ray.noise
+    def _leaves_no_doubt(self, step: Step, noise: float) -> bool:
+        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau.
+
+        Args:
+            noise: At the step's end. After a fall from a cliff, the ray's would hide all the rest.
+        """
+        start, here = step.move.start, step.move.end
         if self.zero.is_within_rounding(here) or criteria.is_zero(here.loss, noise):
             return True
         if self.drift.is_drifting:

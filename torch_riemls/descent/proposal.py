@@ -33,7 +33,7 @@ def propose(run: Run) -> Proposal:
 
 
 def _ask_direction(run: Run) -> Proposal:
-    direction, precondition = run.memory.direction, run.settings.precondition
+    direction, precondition = run.memory.direction, run.precondition
     is_gradient = direction.is_gradient and precondition is None
     vector = direction.propose(run.here, precondition)
     # The loss's noise matters only if the step is evaluated.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linesearch.cached import SearchEnded
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..space.iterate import Iterate, read, root
 from ..space.product import Path, Point
 
@@ -35,8 +35,7 @@ class Ray:
     ) -> None:
         space = start.space
         self.start = start
-        if objective.projection.is_active:  # the closure would undo a move of the blocked entries
-            direction = direction * (start.euclidean != 0)
+        direction = objective.unblocked(start, direction)
         self.direction = direction = space.feasible_direction(
             start.point, direction, start.gradient
         )
@@ -151,9 +150,7 @@ class Ray:
             return
         step, iterate = self._newest
         self._newest, earlier = None, self._earlier
-        if (
-            self._objective.projection.is_found
-        ):  # the closure chose the point, so it cannot be redone
+        if self._objective.changes_points:  # the point could not be recomputed
             return
         earlier[step] = iterate.loss, iterate.euclidean
         if len(earlier) * iterate.space.layout.size > _KEPT_ENTRIES:

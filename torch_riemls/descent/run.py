@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from ..linesearch.base import LineSearch
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..report import Report
 from ..space.iterate import Iterate, Preconditioner
 from ..stopping import StoppingRule
@@ -56,6 +56,12 @@ class Run:
     accepted: Tensor
     is_new_objective: bool = False
     last_distance: float = float("inf")
+
+    @property
+    def precondition(self) -> Preconditioner | None:
+        """The optimizer's, unless `confirmation` has restarted the run with scales of its own."""
+        scales = self.memory.progress.restarts.scales
+        return self.settings.precondition if scales is None else lambda point, v: scales * v
 
     @property
     def needs_evaluation(self) -> bool:

@@ -7,6 +7,7 @@ from ..linesearch import first_step
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from ..space.iterate import Move, read, root
+from .memory import Memory
 from .outcome import Step, UnevaluatedStep
 from .proposal import Proposal
 from .ray import Ray
@@ -92,7 +93,7 @@ def move_along(run: Run, ray: Ray, size: float) -> Move | None:
     # Only locking needs the velocity, so it is computed again and not kept with each trial.
     arrival = ray.point(size) if run.memory.direction.locking else None
     direction, length = ray.direction, ray.length
-    if run.objective.projection.is_found and trial.space.flat:  # take the move that was really made
+    if run.objective.changes_points and trial.space.flat:  # take the move that was really made
         direction = (trial.point.x - ray.start.point.x) / size
         length = root(*read([(direction, direction)]))
     return Move(ray.start, trial, direction, length, size, arrival and arrival[1])
@@ -103,16 +104,9 @@ def _context(run: Run, proposal: Proposal) -> Context:
     quasi_newton = memory.direction.is_scaled and not proposal.is_gradient
     is_preconditioned = run.settings.has_user_preconditioner and not proposal.is_gradient
     has_natural_length = quasi_newton or is_preconditioned
-    rule: float | str = memory.direction.first_step
-    # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
-    if has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line):
-        rule = "unit"
-    # A quadratic model says little about a turn of more than 45°.
-    if quasi_newton and rule == "unit" and memory.space.unit_vectors and ray.is_finite:
-        rule = min(1.0, ray.unit_step)
     return Context(
         default_step=1.0 if has_natural_length else _default_step(run, ray),
-        rule=memory.progress.searches.next_trial or rule,
+        rule=_first_trial(memory, ray, has_natural_length, quasi_newton),
         iteration=memory.iteration,
         memory=memory.line,
         lr=run.settings.lr,
@@ -120,6 +114,22 @@ def _context(run: Run, proposal: Proposal) -> Context:
         injectivity_radius=memory.space.injectivity_radius,
         curvature_pair=lambda size: _curvature_pair(run, ray, size),
     )
+
+
+def _first_trial(
+    memory: Memory, ray: Ray, has_natural_length: bool, quasi_newton: bool
+) -> float | str:
+    """A step, or the name of the rule in `first_step` that gives it."""
+    if step := memory.progress.searches.next_trial:
+        return step
+    rule = memory.direction.first_step
+    # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
+    is_natural = has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line)
+    if not (is_natural or rule == "unit"):
+        return rule
+    # A quadratic model says little about a turn of more than 45°.
+    may_turn_too_far = quasi_newton and memory.space.unit_vectors and ray.is_finite
+    return min(1.0, ray.unit_step) if may_turn_too_far else 1.0
 
 
 def _default_step(run: Run, ray: Ray) -> float:
@@ -135,6 +145,6 @@ def _curvature_pair(run: Run, ray: Ray, size: float) -> tuple[float, float, floa
     if move is None:
         return math.nan, math.nan, math.nan
     dd, dy, yy = move.end.products(move.mean_velocity, move.y)
-    if run.settings.precondition:  # the direction is −Pg, so ⟨d,P⁻¹d⟩ is minus the slope
-        dd, yy = -ray.slope, move.ypy(run.settings.precondition)
+    if run.precondition:  # the direction is −Pg, so ⟨d,P⁻¹d⟩ is minus the slope
+        dd, yy = -ray.slope, move.ypy(run.precondition)
     return size * size * dd, size * dy, yy

@@ -1,8 +1,7 @@
 """The point from which a step iterates: where the parameters are."""
 
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..report import Report
-from . import confirmation
 from .memory import Memory
 from .run import Run, Settings
 
@@ -34,4 +33,3 @@ def compare_objectives(run: Run) -> None:
         memory.drop_scales()
         memory.progress = memory.progress.starting_at(here)
         memory.direction.on_new_objective()
-    confirmation.precondition_by_scales(run)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from .. import criteria
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..space import scales
 from ..space.iterate import Iterate
 from .ending import APPARENT_MINIMUM, PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL
@@ -106,7 +106,8 @@ class _Probes:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
         if self._is_zero or not self._is_negligible:
             return self._is_zero
-        trial = self.ray.trial(step)
+        turns_upward = criteria.turns_upward(self.ray.slope, self._slope(step))
+        trial = self.ray.trial(step) if turns_upward else None
         return bool(trial and scales.responds(self._here.gradient, trial.gradient))
 
     def is_sharp_minimum(self) -> bool:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..descent.ray import Ray
 from ..objective.calls import Calls
-from ..objective.closure import Objective
-from ..objective.projection import Projection
+from ..objective.objective import Objective
+from ..objective.projection import ProjectedObjective, Projection
 from ..objective.ranks import Ranks
 from ..objective.replay import Replay
 from ..space.iterate import Iterate, read, root
@@ -86,7 +86,7 @@ def check_gradient(
         held = space.read()
         calls = Calls(closure, params, replay, ranks)
         # The check has no search to abandon, should the loss turn out to change the weights.
-        objective = Objective(calls, space, known=Projection(is_found=True))
+        objective = ProjectedObjective(calls, space, Projection(is_found=True))
         try:
             point = space.locate(held)
             calls.first()

@@ -18,14 +18,14 @@ class Verdicts(NamedTuple):
     has_failed: Tensor
     restarts_plainly: Tensor
     measures: Tensor
-    """Who probes for scales next."""
+    """Who measures its scales next."""
 
 
 class Restarts:
     """How far each member has come. `descent.progress.Restarts` explains the records.
 
     Attributes:
-        is_measuring: Whose next trial is the probe for scales.
+        is_measuring: Whose next trial is the perturbation that measures its scales.
     """
 
     def __init__(self, space: BatchSpace, start: Iterates) -> None:
@@ -54,7 +54,7 @@ class Restarts:
         return Verdicts(ends & is_apparent, ends & ~is_apparent, is_plain, measures)
 
     def measure(self, here: Iterates, trial: Iterates) -> scales.Scales:
-        """From the probe that the members in `is_measuring` have just made."""
+        """From the trial that the members in `is_measuring` have just made."""
         space = self._space
         change = (trial.gradient - here.gradient).where(trial.is_finite, 0)
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)

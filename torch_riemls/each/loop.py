@@ -14,7 +14,7 @@ from ..report import Status
 from ..space import scales
 from . import endings
 from .confirmation import Restarts
-from .endings import RUNNING, Settings
+from .endings import RUNNING, Options
 from .model import Model
 from .objective import Iterates, Objective
 from .progress import Progress, Step
@@ -35,7 +35,7 @@ class Run:
     """The state of all members.
 
     Each is on a line from its accepted point, which it either searches or, if it can go no
-    further, probes for stationarity or for the scales with which to restart.
+    further, probes for stationarity or measures the scales with which to restart.
 
     Attributes:
         here: The accepted points. They are replaced in one assignment, so they are whole whenever
@@ -43,13 +43,13 @@ class Run:
     """
 
     def __init__(
-        self, objective: Objective, start: Iterates, settings: Settings, replay: Replay
+        self, objective: Objective, start: Iterates, options: Options, replay: Replay
     ) -> None:
         self._space = space = objective.space
-        self._objective, self._settings, self._replay = objective, settings, replay
+        self._objective, self._options, self._replay = objective, options, replay
         self.here = start
         self._codes = space.full(RUNNING)
-        self._model = Model(space, settings.history_size)
+        self._model = Model(space, options.history_size)
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
         self._progress, self._restarts = Progress(space, start), Restarts(space, start)
@@ -194,17 +194,17 @@ class Run:
         self._end(verdicts.has_converged, Status.CONVERGED)
         self._end(verdicts.has_failed & self._probes.is_blocked, Status.STEP_TOO_SMALL)
         self._end(verdicts.has_failed, Status.SEARCH_FAILED)
-        probe = scales.probe_direction(here.points.x, here.gradient, space.is_plain)
-        direction, length = normalized(space.feasible_direction(here.points, probe, here.gradient))
-        step = (scales.probe_share(space.eps) * length).clamp_min_(space.tiny)
+        v = scales.perturbation(here.points.x, here.gradient, space.is_plain)
+        direction, length = normalized(space.feasible_direction(here.points, v, here.gradient))
+        step = (scales.perturbation_share(space.eps) * length).clamp_min_(space.tiny)
         self._aim(verdicts.measures, direction, step)
-        self._restart(verdicts.restarts_plainly, torch.ones_like(probe))
+        self._restart(verdicts.restarts_plainly, torch.ones_like(v))
         return verdicts.restarts_plainly
 
     def _judge_scales(self, measuring: Tensor, trial: Iterates) -> Tensor:
         """Returns who restarts with them."""
         found = self._restarts.measure(self.here, trial)
-        self._end(measuring & found.is_rounding, Status.CONVERGED)
+        self._end(measuring & found.leaves_no_doubt, Status.CONVERGED)
         restarts = measuring & self._running
         if restarts.any():
             self._restart(restarts, found.diagonal)
@@ -217,16 +217,16 @@ class Run:
 
     def _test(self, moves: Tensor) -> None:
         """End the members that have met a tolerance, a rule or a budget."""
-        settings, progress, grad_norm = self._settings, self._progress, self.here.grad_norm
-        is_flat = grad_norm <= max(settings.tolerance_grad, self._space.tiny)
+        options, progress, grad_norm = self._options, self._progress, self.here.grad_norm
+        is_flat = grad_norm <= max(options.tolerance_grad, self._space.tiny)
         change = progress.distance.minimum(progress.loss_change.abs())
-        converged = is_flat | (change < settings.tolerance_change)
+        converged = is_flat | (change < options.tolerance_change)
         self._end(converged, Status.CONVERGED)
-        if (rule := settings.stop) is not None:
+        if (rule := options.stop) is not None:
             codes = self._ask(lambda report: endings.codes_from_rule(rule, report))
             self._codes = torch.where(self._running, codes, self._codes)
-        self._end(progress.iterations >= settings.max_iter, Status.MAX_ITERATIONS)
-        if (callback := settings.callback) is not None and moves.any():
+        self._end(progress.iterations >= options.max_iter, Status.MAX_ITERATIONS)
+        if (callback := options.callback) is not None and moves.any():
             stops = self._ask(lambda report: endings.as_mask(callback(report), report))
             self._end(stops, Status.STOPPED)
         if self._objective.function.remaining < 1:

@@ -16,7 +16,7 @@ from ..criteria import DEFAULT_ITERATIONS, MOST_ITERATIONS
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
-from .endings import Settings
+from .endings import Options
 from .loop import Run
 from .objective import Iterates, LossFunction, Objective
 from .report import EachReport
@@ -94,7 +94,7 @@ def minimize_each(
     if callback is not None:
         arguments.function("callback", callback, "(report) -> None or bool")
     stop = None if stop is None else stopping.checked(stop)
-    settings = Settings(
+    options = Options(
         tolerance_grad=_tolerance("tolerance_grad", tolerance_grad),
         tolerance_change=_tolerance("tolerance_change", tolerance_change),
         max_iter=_iteration_limit(max_iter, stop),
@@ -117,7 +117,7 @@ def minimize_each(
         parts = [Part(param, name) for param, name in zip(params, names, strict=True)]
         function = LossFunction(loss_fn, params[0], replay, budget)
         objective, start = _begin(function, parts, bool(maximize))
-        run = Run(objective, start, settings, replay)
+        run = Run(objective, start, options, replay)
         try:
             report = run.solve(lambda finished: _show(bar, finished, function.evaluations))
         finally:

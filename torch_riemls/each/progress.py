@@ -56,9 +56,9 @@ class Progress:
 
     def leaves_no_doubt(self, start: Iterates, end: Iterates) -> Tensor:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
-        is_zero = self.is_within_rounding(end) | criteria.is_zero(end.loss, start.noise)
+        is_zero = self.is_within_rounding(end) | criteria.is_zero(end.loss, end.noise)
         extent = self._space.extent(end.points)
-        is_negligible = criteria.is_negligible(end.grad_norm, extent, start.noise)
+        is_negligible = criteria.is_negligible(end.grad_norm, extent, end.noise)
         is_negligible &= scales.responds(end.gradient, start.gradient)
         has_drifted = criteria.has_drifted_to_rest(
             end.grad_norm, start.sensitivity, end.loss, self._eps

@@ -50,27 +50,47 @@ class Probes:
         return self._distances(here)[:, :1]
 
     def judge(self, here: Iterates, trial: Iterates, sample: Sample) -> Findings:
-        space, extent = self._space, self._space.extent(here.points)
         distances = self._distances(here)
         self.is_blocked = self.is_blocked | (self.under_way & ~(sample.slope < 0))
         is_outer, is_inner = self.under_way & ~self._is_inner, self.under_way & self._is_inner
-        is_negligible = criteria.is_negligible(here.grad_norm, extent, here.noise)
-        is_zero = criteria.is_zero(here.loss, here.noise)
-        is_level = criteria.is_level(here.grad_norm, extent, here.loss, space.eps, space.tiny)
-
         is_for_tf32 = (self._index == distances.shape[-1] - 1) & (self._product_eps > 0)
-        encloses = is_outer & torch.where(
+
+        encloses, is_smooth = self._judge_outer(here, sample, is_for_tf32)
+        is_minimum = is_outer & (is_smooth | self._is_sharp_minimum(here, trial, sample))
+        is_minimum |= is_inner & self._judge_inner(here, sample)
+        leaves_no_doubt = is_outer & is_smooth & self._leaves_no_doubt(here, trial, sample)
+        goes_inward = is_outer & encloses & ~is_minimum
+        return self._advance(goes_inward, is_minimum, leaves_no_doubt, distances, sample)
+
+    def _judge_outer(
+        self, here: Iterates, sample: Sample, is_for_tf32: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Whose probe encloses a minimizer, and who is at one with no need of an inner probe."""
+        space, extent = self._space, self._space.extent(here.points)
+        encloses = torch.where(
             is_for_tf32, self._is_level_in_tf32(here, sample), self._encloses(here, sample)
         )
-        is_smooth = (is_outer & is_level) | (encloses & ~is_for_tf32 & (is_negligible | is_zero))
-        responds = sample.slope.isfinite() & scales.responds(here.gradient, trial.gradient)
-        leaves_no_doubt = is_smooth & (is_zero | (is_negligible & responds))
+        is_spent = self._is_negligible(here) | criteria.is_zero(here.loss, here.noise)
+        is_level = criteria.is_level(here.grad_norm, extent, here.loss, space.eps, space.tiny)
+        return encloses, is_level | (encloses & is_spent & ~is_for_tf32)
 
-        is_gradual = criteria.rises_gradually(-here.grad_norm, sample.slope, self._outer_slope)
-        is_sharp = criteria.is_opposite(-here.grad_norm, sample.slope, trial.grad_norm, space.eps)
-        is_sharp &= sample.step <= self._just_visible(here)
-        is_minimum = is_smooth | (is_inner & is_gradual) | (is_outer & is_sharp)
-        return self._advance(encloses & ~is_minimum, is_minimum, leaves_no_doubt, distances, sample)
+    def _judge_inner(self, here: Iterates, sample: Sample) -> Tensor:
+        return criteria.rises_gradually(-here.grad_norm, sample.slope, self._outer_slope)
+
+    def _is_sharp_minimum(self, here: Iterates, trial: Iterates, sample: Sample) -> Tensor:
+        """Whether the gradient reverses at a kink, before the loss has fallen visibly."""
+        slopes = -here.grad_norm, sample.slope
+        reverses = criteria.is_opposite(*slopes, trial.grad_norm, self._space.eps)
+        return reverses & (sample.step <= self._just_visible(here))
+
+    def _leaves_no_doubt(self, here: Iterates, trial: Iterates, sample: Sample) -> Tensor:
+        """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
+        responds = scales.responds(here.gradient, trial.gradient)
+        responds &= criteria.turns_upward(-here.grad_norm, sample.slope)
+        return criteria.is_zero(here.loss, here.noise) | (self._is_negligible(here) & responds)
+
+    def _is_negligible(self, here: Iterates) -> Tensor:
+        return criteria.is_negligible(here.grad_norm, self._space.extent(here.points), here.noise)
 
     def _advance(
         self,

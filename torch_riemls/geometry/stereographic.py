@@ -34,8 +34,8 @@ class Stereographic(Geometry):
     """With curvature k the metric is λ²·I, λ = 2/(1 + k‖x‖²), and u has the coordinates λu.
 
     The retraction is x + u/√(1 + ρ²), where ρ is 1 if x + u is nine tenths of the way to the
-    ball's boundary, and 0 if there is none. So each point slows down by itself. Geodesics take
-    more evaluations: they bend outward, to where many losses are nearly flat.
+    ball's boundary, and 0 if there is none. So each point slows down by itself. Geodesics would
+    bend outward, to where many losses are nearly flat.
 
     Args:
         limit: A point is valid if its norm is less than this.
@@ -93,8 +93,8 @@ class Ball(Stereographic):
     """geoopt keeps the points of a ball within a *wall* just inside its boundary.
 
     The wall is a bound on the norm. A point that the loss presses against it slides along it, so
-    that it does not hold up the others. Its curvature pairs are left whole: with only their
-    `free_part`, embeddings of trees end with about 3% more loss.
+    that it does not hold up the others. Its curvature pairs are left whole: restricted to their
+    `free_part`, they give worse embeddings.
     """
 
     has_boundary = True

@@ -10,7 +10,7 @@ from typing import Any
 
 from .cached import CachedFunction
 
-Memory = dict[str, Any]
+LineMemory = dict[str, Any]
 
 # After a line that did not curve upward there is no minimizer to aim at, so the step just grows.
 _GROWTH_WITHOUT_CURVATURE = 4.0
@@ -21,17 +21,17 @@ _RELAXATION = 0.9
 _KEYS = ("previous_step", "previous_decrease", "previous_minimizer")
 
 
-def _previous(memory: Memory, slope: float) -> float | None:
+def _previous(memory: LineMemory, slope: float) -> float | None:
     return memory.get("previous_step")
 
 
-def _interpolated(memory: Memory, slope: float) -> float | None:
+def _interpolated(memory: LineMemory, slope: float) -> float | None:
     """The minimizer of the parabola that falls as far as the last line did."""
     decrease = memory.get("previous_decrease", 0.0)
     return 2 * decrease / -slope if decrease > 0 > slope else _previous(memory, slope)
 
 
-def _secant(memory: Memory, slope: float) -> float | None:
+def _secant(memory: LineMemory, slope: float) -> float | None:
     """Just short of where the last line's slope would have vanished, so that the step can grow."""
     previous = _previous(memory, slope)
     if previous is None:
@@ -41,7 +41,7 @@ def _secant(memory: Memory, slope: float) -> float | None:
     return min(_RELAXATION * memory["previous_minimizer"], _MOST_GROWTH * previous)
 
 
-RULES: dict[str, Callable[[Memory, float], float | None]] = {
+RULES: dict[str, Callable[[LineMemory, float], float | None]] = {
     "unit": lambda memory, slope: 1.0,
     "previous": _previous,
     "interpolated": _interpolated,
@@ -49,16 +49,16 @@ RULES: dict[str, Callable[[Memory, float], float | None]] = {
 }
 
 
-def has_previous(memory: Memory) -> bool:
+def has_previous(memory: LineMemory) -> bool:
     return "previous_step" in memory
 
 
-def saw_curvature(memory: Memory) -> bool:
+def saw_curvature(memory: LineMemory) -> bool:
     """False if the last line did not curve upward."""
     return memory.get("previous_minimizer") != math.inf
 
 
-def remember(memory: Memory, phi: CachedFunction, step: float, lr: float) -> None:
+def remember(memory: LineMemory, phi: CachedFunction, step: float, lr: float) -> None:
     """Record an accepted trial. `lr` is divided out, or it would compound from line to line."""
     if step == phi.remembered:  # a built-in search records its step before the loop does
         return
@@ -68,6 +68,6 @@ def remember(memory: Memory, phi: CachedFunction, step: float, lr: float) -> Non
     memory.update(zip(_KEYS, (step / lr, -phi.change(step) / lr, minimizer), strict=True))
 
 
-def forget(memory: Memory) -> None:
+def forget(memory: LineMemory) -> None:
     for key in _KEYS:
         memory.pop(key, None)

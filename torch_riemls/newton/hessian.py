@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import safe_row_norm
-from ..objective.closure import Objective
 from ..objective.graph import GradientGraph, lacks_derivative
+from ..objective.objective import Objective
 from ..objective.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate
@@ -54,7 +54,7 @@ class Hessian:
         self.here, self.space, self.face = here, here.space, Face(here)
         self._objective, self._graph, self._loss_scale = objective, graph, loss_scale
         # A closure that changes the weights hides that change from autograd.
-        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.projection.is_active
+        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.maps_gradients
         self.is_central = True
         self.stiffness = torch.zeros_like(here.point.x) if stiffness is None else stiffness
         self._spacing: tuple[Tensor, scaling.Spacing] | None = None

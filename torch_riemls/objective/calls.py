@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import exceptions
-from .graphs import FirstResult, FixedGradients
+from .cuda_graphs import FirstResult, FixedGradients
 from .ranks import Ranks, Topic
 from .replay import Replay
 

@@ -14,7 +14,7 @@ from ..descent.run import Settings
 from ..directions.base import Direction
 from ..objective import leftovers
 from ..objective.calls import NO_GRADIENT, Calls, Closure
-from ..objective.closure import Objective
+from ..objective.projection import ProjectedObjective
 from ..report import Report
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported
@@ -61,7 +61,7 @@ class LineSearchOptimizer(BaseOptimizer):
     def _forget(self) -> None:
         super()._forget()
         self._carryover = Carryover()
-        self._was_stuck = False
+        self._is_stuck = False  # whether the last step could not move
         self._first_trainable: int | None = None  # in the first step
 
     # What a subclass supplies.
@@ -89,20 +89,36 @@ class LineSearchOptimizer(BaseOptimizer):
         groups = self._begin_step(closure)
         if self._first_trainable is None:
             self._first_trainable = checkpoint.first_trainable(groups.params)
+        was_stuck, self._is_stuck = self._is_stuck, False
         try:
             calls = self._run_with_closure(closure, groups, self._run)
         finally:
-            self._add_to_counters(self.report)
+            self._add_to_counters(self.report, was_stuck)
 
         memory = self._carryover.memory
         changes_weights = memory is not None and memory.projection.is_found
-        for warning in (
-            calls.warnings | advice.about_ending(self.report, calls, changes_weights)
-        ).items():
-            self.warn_once(*warning)
+        warnings = calls.warnings | advice.about_ending(self.report, calls, changes_weights)
+        for kind, message in warnings.items():
+            self.warn_once(kind, message)
         return calls.first_result
 
     def _run(self, calls: Calls, groups: Groups) -> Ending:
+        used = self._evaluate_first(calls, groups)
+        in_use = groups.movable(used) if used else []
+        if not in_use:
+            self.report.loss = float(calls.first_loss)
+            return ending.without_parameters(calls, skipped_by_closure=used is None)
+
+        memory = self._carryover.memory_for(groups, in_use, self._space, self.make_direction)
+        space, maximize = memory.space, groups.options["maximize"]
+        decay, rates = groups.decay(space, in_use), [groups.rates[index] for index in in_use]
+        objective = ProjectedObjective(calls, space, memory.projection, maximize, decay)
+        end = descend(objective, memory, self._settings(groups, rates, space), self.report)
+        self._is_stuck = ending.is_dead_end(end) and not self.report.iterations
+        return end
+
+    def _evaluate_first(self, calls: Calls, groups: Groups) -> list[bool] | None:
+        """Which parameters get a gradient where they are; `None` if the closure skips the step."""
         if self._carryover.may_be_out_of_bounds():
             self._enter_bounds(groups)
         calls.replay.reseed_kernels()
@@ -111,10 +127,7 @@ class LineSearchOptimizer(BaseOptimizer):
             used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
         except Exception:
             calls.replay.restore_buffers()  # the batch may have left NaN in them
-            # An invalid start is the likelier cause, and has the better message.
-            if movable := groups.movable():
-                space = self._space(groups, movable)
-                space.locate(space.read())
+            self._refuse_invalid_start(groups)  # the likelier cause, with the better message
             raise
         if used and calls.lacks_backward(used):
             # Once training is under way, this may be a pass that only updates statistics.
@@ -123,18 +136,12 @@ class LineSearchOptimizer(BaseOptimizer):
             calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
         if calls.first_result is not None and self._leftovers.keep_coming:
             calls.warnings["leftovers"] = leftovers.ADVICE
-        in_use = groups.movable(used) if used else []
-        if not in_use:
-            self.report.loss = float(calls.first_loss)
-            return ending.without_parameters(calls, skipped_by_closure=used is None)
+        return used
 
-        memory = self._carryover.memory_for(groups, in_use, self._space, self.make_direction)
-        decay = groups.decay(memory.space, in_use)
-        objective = Objective(
-            calls, memory.space, groups.options["maximize"], decay, memory.projection
-        )
-        rates = [groups.rates[index] for index in in_use]
-        return descend(objective, memory, self._settings(groups, rates, memory.space), self.report)
+    def _refuse_invalid_start(self, groups: Groups) -> None:
+        if movable := groups.movable():
+            space = self._space(groups, movable)
+            space.locate(space.read())
 
     def _enter_bounds(self, groups: Groups) -> None:
         """Refuse or mend a start outside its bounds, before the closure can see it."""
@@ -163,18 +170,14 @@ class LineSearchOptimizer(BaseOptimizer):
         self.check_parameters(params, names)
         return Space(params, names, self._retraction, self._transport)
 
-    def _add_to_counters(self, report: Report) -> None:
+    def _add_to_counters(self, report: Report, was_stuck: bool) -> None:
         """As torch does, count an iteration that cannot move; but only once at the same point.
 
         Loops written for torch end when `n_iter` grows by one, or when it no longer grows.
         """
-        is_stuck = not report.iterations and ending.is_dead_end(
-            Ending(report.status, report.message)
-        )
         counts = self._ensure_counters()
-        counts["n_iter"] += report.iterations + (is_stuck and not self._was_stuck)
+        counts["n_iter"] += report.iterations + (self._is_stuck and not was_stuck)
         counts["func_evals"] += report.evaluations
-        self._was_stuck = is_stuck
 
     # Saving. `load_state_dict`, `pickle` and `deepcopy` all end in `__setstate__`.
 

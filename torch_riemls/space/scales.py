@@ -1,4 +1,4 @@
-"""The scale of each entry, measured by one probe that changes every entry by a share of itself.
+"""The scale of each entry, measured by a perturbation of every entry by a share of itself.
 
 The functions work along the last axis, on one flat vector or on a row for each problem. Entries
 that are not *plain* belong to points on curved manifolds. They count as one entry of the size 1.
@@ -11,39 +11,42 @@ import torch
 from torch import Tensor
 
 from ..criteria import UNEVEN_SIZES
-from ..geometry.base import safe_row_norm
+from ..geometry.base import row_dot, safe_row_norm
 
-# The probe's share, and the relative change of the point that counts as rounding, as powers of eps.
-_PROBE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
-
-
-def probe_share(eps: float) -> float:
-    return eps**_PROBE_POWER
+# As powers of eps: the perturbation's share, and the change of the point that counts as rounding.
+_SHARE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
+# Between the entries' sizes and responses. It is about the ratio of the least unit to the largest.
+_LEAST_COSINE = 1e-2
 
 
-def probe_direction(x: Tensor, gradient: Tensor, is_plain: Tensor) -> Tensor:
+def perturbation_share(eps: float) -> float:
+    return eps**_SHARE_POWER
+
+
+def perturbation(x: Tensor, gradient: Tensor, is_plain: Tensor) -> Tensor:
     """Downhill in every entry, by that entry's own size."""
     curved = gradient / _magnitudes(gradient, is_plain).clamp_min(torch.finfo(x.dtype).tiny)
     return torch.where(is_plain, x.abs().copysign(gradient), curved).neg_()
 
 
 class Scales(NamedTuple):
-    """What the probe has shown.
+    """What the perturbation has shown.
 
     Attributes:
         diagonal: The preconditioner D.
         gain: The decrease that is left to each entry by itself, in all. It is `inf` if an entry has
             kept its slope, and so may lead much further.
-        is_rounding: Whether rounding the point would explain every entry of the gradient.
+        leaves_no_doubt: Whether rounding the point would explain every entry of the gradient, and
+            the entries' units are alike. If they are not, a new call's first steps can go far.
     """
 
     diagonal: Tensor
     gain: Tensor
-    is_rounding: Tensor
+    leaves_no_doubt: Tensor
 
 
 def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: float) -> Scales:
-    """From the probe's `change` of the gradient, Δg, over the share h.
+    """From the perturbation's `change` of the gradient, Δg, over the share h.
 
     D = |x|/(|Δg|/h + |g|) is about the inverse Hessian if the loss is a sum of quadratics in one
     entry each. The last term keeps the step Dg within each entry's size.
@@ -52,8 +55,9 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     and Prager (Numer. Math. 6, 1964), which no choice of units affects.
     """
     slopes, response = _magnitudes(gradient, is_plain), _magnitudes(change, is_plain)
-    response /= probe_share(eps)
-    diagonal = _completed(x.abs().where(is_plain, 1.0) / (response + slopes))
+    response /= perturbation_share(eps)
+    sizes = x.abs().where(is_plain, 1.0)
+    diagonal = _completed(sizes / (response + slopes))
     is_rounding = slopes <= eps**_ROUNDING_POWER * response
     promises = diagonal * gradient * gradient
     of_rounding = promises.where(is_rounding, 0).sum(-1, keepdim=True)
@@ -63,7 +67,13 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     damped = (diagonal * (of_others / of_rounding) * eps).clamp_min_(torch.finfo(x.dtype).tiny)
     diagonal = torch.where(is_hidden & (of_others > 0), damped, diagonal)
     gain = (of_rounding + of_others).where(responds(gradient, gradient + change), math.inf)
-    return Scales(diagonal, gain, is_rounding.all(-1, keepdim=True))
+    return Scales(diagonal, gain, is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response))
+
+
+def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
+    """Whether the units are. An entry in small units is small, and has a large slope as well."""
+    cosine = row_dot(sizes / safe_row_norm(sizes), response / safe_row_norm(response))
+    return cosine > _LEAST_COSINE
 
 
 def promise(diagonal: Tensor, gradient: Tensor) -> Tensor:
@@ -72,7 +82,7 @@ def promise(diagonal: Tensor, gradient: Tensor) -> Tensor:
 
 
 def _completed(diagonal: Tensor) -> Tensor:
-    """An entry of which the probe shows nothing gets the least of the others' values."""
+    """An entry of which the perturbation shows nothing gets the least of the others' values."""
     is_known = (diagonal >= torch.finfo(diagonal.dtype).tiny) & (diagonal < math.inf)
     least = diagonal.where(is_known, math.inf).amin(-1, keepdim=True).nan_to_num_(posinf=1.0)
     return torch.where(is_known, diagonal, least)
@@ -85,12 +95,12 @@ def are_uneven(x: Tensor, is_plain: Tensor) -> Tensor:
     return sizes.amax(-1, keepdim=True) > UNEVEN_SIZES * least
 
 
-def responds(gradient: Tensor, probed: Tensor) -> Tensor:
-    """Whether a probe has changed each entry of the gradient by at least its own size.
+def responds(gradient: Tensor, nearby: Tensor) -> Tensor:
+    """Whether a small move has changed each entry of the gradient by at least its own size.
 
     At a minimum any small move does that. A parameter on a plateau keeps its slope.
     """
-    return ((probed - gradient).abs() >= gradient.abs()).all(-1, keepdim=True)
+    return ((nearby - gradient).abs() >= gradient.abs()).all(-1, keepdim=True)
 
 
 def _magnitudes(v: Tensor, is_plain: Tensor) -> Tensor:

@@ -9,9 +9,8 @@ from ..criteria import RELIABLE_DIGITS
 from ..precision import convolution_eps, dot
 from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
-from . import exceptions, projection
+from . import exceptions
 from .calls import Call, Calls, Result
-from .projection import Projection, ProjectionFound
 from .ranks import Topic
 
 # A `LinAlgError` is taken to come from the weights, until so many trials in a row have raised.
@@ -35,11 +34,9 @@ class Objective:
         space: Space,
         maximize: bool = False,
         decay: Tensor | None = None,
-        known: Projection | None = None,
     ) -> None:
         self.calls, self.space = calls, space
         self.sign = -1.0 if maximize else 1.0
-        self.projection = known or Projection()
         self.failed_trials = 0
         self.decay = decay
         self._errors_in_a_row = 0
@@ -74,7 +71,7 @@ class Objective:
     def first_iterate_at(self, expected: Point) -> Iterate | None:
         """The result of the first call, or `None` if the parameters do not hold this point."""
         iterate, change = self._read_first(expected, expected.x)
-        return self._with_projection(iterate) if change == 0 else None
+        return self._completed_first(iterate) if change == 0 else None
 
     def first_iterate(self, held: Tensor, point: Point) -> Iterate:
         """The result of the first call, which left the values `held`.
@@ -85,7 +82,7 @@ class Objective:
         iterate = self._read_first(point, None)[0]
         if held is not point.x and iterate.is_finite:
             return self.evaluate_accepted(point) or iterate
-        return self._with_projection(iterate)
+        return self._completed_first(iterate)
 
     def _read_first(self, point: Point, expected: Tensor | None) -> tuple[Iterate, float]:
         if self.calls.ranks.group is not None:  # one rank may have failed since the first call
@@ -93,22 +90,13 @@ class Objective:
         iterate, _, change = self._read(point, self.calls.first_loss, None, expected)
         return iterate, change
 
-    def _with_projection(self, iterate: Iterate) -> Iterate:
-        is_needed = self.projection.is_active and iterate.is_finite and self._can_evaluate
-        return self._with_mapped_gradient(iterate) if is_needed else iterate
-
     @property
     def _can_evaluate(self) -> bool:
         return self.calls.has_closure and self.remaining >= 1
 
     def evaluate_accepted(self, point: Point) -> Iterate | None:
         """Evaluate outside any search. `None` if no call is left, or the result is not finite."""
-        if not self._can_evaluate:
-            return None
-        try:
-            result = self.at(point, point, None)
-        except ProjectionFound:  # it is raised only once
-            return self.evaluate_accepted(point)
+        result = self.at(point, point, None) if self._can_evaluate else None
         return result[0] if result and result[0].is_finite else None
 
     def at(
@@ -122,15 +110,37 @@ class Objective:
         call = self._call_at(point.x)
         self._errors_in_a_row = (self._errors_in_a_row + 1) * (call.result > Result.NO_LOSS)
         if call.result is Result.SUSPECT or self._errors_in_a_row == _ERRORS_BEFORE_PROOF:
-            self.prove_that_weights_caused(call, point.x, start.x)
+            self._prove_that_weights_caused(call, point.x, start.x)
         elif call.result is Result.NOT_DEFINITE:
             self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
         if call.result is not Result.LOSS:
             self.failed_trials += call.result is not Result.NO_LOSS
             return None
         iterate, slope, change = self._read(point, call.loss, velocity, point.x)
-        if (change > 0 or self.projection.is_active) and iterate.is_finite:
-            return self._follow_projection(iterate, call, velocity)
+        return self._completed_trial(iterate, slope, change > 0, call, velocity)
+
+    # `ProjectedObjective` overrides these five.
+
+    @property
+    def changes_points(self) -> bool:
+        """Whether a trial can end at another point than the one that was asked for."""
+        return False
+
+    @property
+    def maps_gradients(self) -> bool:
+        """Whether an iterate's gradient can differ from the closure's."""
+        return False
+
+    def unblocked(self, start: Iterate, direction: Tensor) -> Tensor:
+        """The part of a direction that the closure lets act."""
+        return direction
+
+    def _completed_first(self, iterate: Iterate) -> Iterate:
+        return iterate
+
+    def _completed_trial(
+        self, iterate: Iterate, slope: float, has_changed: bool, call: Call, velocity: Tensor | None
+    ) -> tuple[Iterate, float] | None:
         return iterate, slope
 
     def place(self, x: Tensor) -> None:
@@ -179,7 +189,7 @@ class Objective:
             self._written = written
         return iterate, slope, sum(changes)
 
-    def prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
+    def _prove_that_weights_caused(self, call: Call, trial: Tensor, accepted: Tensor) -> None:
         """Raise the call's error, unless it recurs at the trial and not at the accepted point.
 
         What `max_eval` leaves no room to check is given the benefit of the doubt.
@@ -189,49 +199,6 @@ class Objective:
             if self.remaining >= 1 and self._call_at(x).result not in expected:
                 raise self.calls.error_of(call)
         self.calls.warnings.setdefault("failed trial", exceptions.advice(call.error))
-
-    # What follows serves a closure that changes the weights. See `projection`.
-
-    def _follow_projection(
-        self, iterate: Iterate, call: Call, velocity: Tensor | None
-    ) -> tuple[Iterate, float] | None:
-        known, space = self.projection, self.space
-        left = space.read()
-        if projection.is_beyond_rounding(space, iterate.point.x, left):
-            self.calls.warnings["projection"] = projection.ADVICE
-            was_found, known.is_found, known.is_active = known.is_found, True, True
-            if not was_found:
-                raise ProjectionFound
-            if known.comes_last is not False:
-                if self.remaining < 1:
-                    return None
-                earlier, call = call, self._call_at(left)
-                if call.result is not Result.LOSS:
-                    return None
-                difference = abs(float(call.loss) - float(earlier.loss))
-                known.comes_last = known.comes_last or difference > self.resolution * abs(
-                    iterate.loss
-                )
-                left = space.read()
-        iterate = self._read(space.locate(left), call.loss, None, None)[0]
-        if known.is_active:
-            if self.remaining < 1:
-                return None
-            iterate = self._with_mapped_gradient(iterate)
-        return Iterate.at(space, iterate.point, iterate.loss, iterate.euclidean, velocity)[:2]
-
-    def _with_mapped_gradient(self, iterate: Iterate) -> Iterate:
-        """The same point, with the part of the gradient that the closure's projection lets act."""
-        space, x, gradient = self.space, iterate.point.x, iterate.euclidean
-        probed, inverse_step = projection.probe(space, x, gradient)
-        if self._call_at(probed).result is not Result.LOSS:
-            return iterate
-        projected = space.read()
-        self.projection.is_active = projection.is_beyond_rounding(space, probed, projected)
-        if not self.projection.is_active:
-            return iterate
-        mapped = projection.mapped_gradient(x, gradient, probed, projected, inverse_step)
-        return Iterate.at(space, iterate.point, iterate.loss, mapped)[0]
 
 
 def _dense_gradients(params: Sequence[Tensor]) -> list[Tensor]:
