@@ -109,6 +109,18 @@ def test_the_history_leaves_room_for_the_factors_within_the_cap(shapes):
     assert 2**27 - 2 * space.layout.size < 2 * pairs * space.layout.size + factors <= 2**27
 
 
+@pytest.mark.parametrize("shapes", [[(1000, 1000)] * 6, [(6_000_000,)]], ids=["layers", "vector"])
+def test_factors_that_would_exceed_the_cap_are_offered_only_by_name(shapes):
+    params = [parameter(torch.empty(shape, device="meta")) for shape in shapes]
+    space = space_of(*params)
+
+    def numbers(scale):
+        direction = rl.RiemannianLBFGS(params, initial_scale=scale).make_direction(space, None)
+        return 2 * direction._history.capacity * space.layout.size + direction._initial.numbers
+
+    assert numbers("auto") == numbers("scalar") <= 2**27 < numbers(("scalar", "kronecker"))
+
+
 @pytest.mark.parametrize("shape", [(3000,), (3000, 4), (4, 3000), (60, 60)])
 def test_it_holds_no_more_than_it_says(shape, monkeypatch):
     seen, learn = [], Selection.learn

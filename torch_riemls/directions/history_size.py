@@ -41,6 +41,11 @@ def default_history_size(space: Space, is_transported: bool, reserved: int = 0) 
     return max(_FEWEST_PAIRS, min(useful, _MOST_PAIRS, room))
 
 
+def is_within_cap(space: Space, reserved: int) -> bool:
+    """Whether so many numbers leave room for the shortest default history."""
+    return reserved + 2 * space.layout.size * _FEWEST_PAIRS <= _MOST_NUMBERS
+
+
 def first_length(space: Space, capacity: int) -> int:
     """The length with which a default history starts."""
     is_cached = 2 * space.layout.size * _MOST_PAIRS <= _CACHED_NUMBERS

@@ -13,6 +13,7 @@ from ..space.product import Space
 from .block_scaling import BlockScaling
 from .candidate import Candidate, Pairs
 from .composition import precondition_any_dtype
+from .history_size import is_within_cap
 from .kronecker_scaling import KroneckerScaling
 from .selection import SCALAR, NewPair, Selection
 
@@ -93,7 +94,8 @@ class AutomaticOperator(InitialOperator):
     D is scalar, γ falls just halfway to each lower estimate.
 
     Args:
-        allowed: `"auto"`, or one or several of `OPERATORS`.
+        allowed: `"auto"`, or one or several of `OPERATORS`. `"auto"` is all three, less Kronecker
+            factors that would exceed the memory cap.
         damped: False where pairs are transported. A transport need not keep lengths, and then
             the last γ says little about the next.
 
@@ -102,6 +104,7 @@ class AutomaticOperator(InitialOperator):
     """
 
     def __init__(self, space: Space, allowed: str | tuple[str, ...], damped: bool) -> None:
+        is_capped = allowed == "auto"
         if isinstance(allowed, str):
             allowed = OPERATORS if allowed == "auto" else (allowed,)
         if not (space.tuned or SCALAR in allowed):
@@ -112,8 +115,9 @@ class AutomaticOperator(InitialOperator):
             candidates[BLOCKS], self._is_stiefel_only = BlockScaling(parts), parts.is_stiefel_only
         is_worthwhile = space.layout.size >= _FEWEST_FOR_KRONECKER or SCALAR not in allowed
         if space.tuned and KRONECKER in allowed and is_worthwhile:
-            candidates[KRONECKER] = kronecker = KroneckerScaling(space)
-            self.numbers = kronecker.numbers
+            kronecker = KroneckerScaling(space)
+            if not is_capped or is_within_cap(space, kronecker.numbers):
+                candidates[KRONECKER], self.numbers = kronecker, kronecker.numbers
         self.has_candidates, self._damped = bool(candidates), damped
         self._selection = Selection(candidates, allows_scalar=SCALAR in allowed)
         super().__init__()
