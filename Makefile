@@ -22,15 +22,20 @@ docs: $(VENV)/with-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 	@echo "Open site/index.html"
 
+# Prints every table in docs/, and redraws the plots there.
 bench: $(VENV)/with-bench
-	$(BIN)/python benchmarks/race.py --plot output/race.png
-	$(BIN)/python benchmarks/overhead.py
-	$(BIN)/python benchmarks/threads.py
-	$(BIN)/python benchmarks/counts.py
-	$(BIN)/python benchmarks/training.py --plot output/training.png
-	$(BIN)/python benchmarks/fits.py
+	$(BIN)/python benchmarks/race.py --plot docs/race.png
+	$(BIN)/python benchmarks/fits.py --plot docs/fits.png
+	$(BIN)/python benchmarks/second_order.py
 	$(BIN)/python benchmarks/bounds.py
 	$(BIN)/python benchmarks/each.py
+	$(BIN)/python benchmarks/each.py --float32 --largest 0
+	$(BIN)/python benchmarks/overhead.py
+	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/threads.py
+	$(BIN)/python benchmarks/counts.py
+	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/step_cost.py
 
 gpu-check: $(VENV)/with-test
 	$(BIN)/python benchmarks/gpu_check.py

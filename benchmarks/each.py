@@ -9,13 +9,11 @@ thread.
 """
 
 import argparse
-import resource
-import sys
 import time
 
 import geoopt
 import torch
-from harness.fresh_process import in_fresh_process
+from harness.fresh_process import in_fresh_process, peak_bytes
 from problems.members import HELD_BACK, TUNED_ON
 
 import torch_riemls as rl
@@ -67,11 +65,6 @@ def compare(problem, count, sample, dtype, rounds=3):
         f"| {loop_seconds:.0f} s | {loop_seconds / batch_seconds:.0f} |",
         flush=True,
     )
-
-
-def peak_bytes():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def grow(problem, count, dtype):

@@ -1,14 +1,16 @@
 """Networks fitted on all their data, where the closure is the cost.
 
-python benchmarks/fits.py [FIT ...] [--solvers NAME ...] [--seeds 3]
+python benchmarks/fits.py [FIT ...] [--solvers NAME ...] [--seeds 3] [--plot FILE]
 
 It prints the lowest loss after 1,000 evaluations and the CPU seconds, as geometric means over the
-seeds. One seed can be off threefold. Full matrices run only on the fits that are small enough.
+seeds. One seed can be off threefold. Full matrices run only on the fits that are small enough,
+and the widest fit has one seed.
 The last column is the loss that our L-BFGS has reached by the time that torch's has finished.
 """
 
 import argparse
 import bisect
+import itertools
 import math
 import statistics
 import time
@@ -16,9 +18,11 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from matplotlib import pyplot
 from problems.networks import HELD_BACK, TUNED_ON, Fit
 from torch import Tensor
 
@@ -27,6 +31,7 @@ import torch_riemls as rl
 EVALUATIONS = 1000
 ENDLESS = 10**6
 MOST_WEIGHTS_OF_A_FULL_MATRIX = 5000
+MOST_WEIGHTS_FOR_SEVERAL_SEEDS = 100_000
 FITS = TUNED_ON | HELD_BACK
 
 full = partial(rl.RiemannianQuasiNewton, max_iter=ENDLESS)
@@ -38,6 +43,7 @@ SOLVERS = {
     "full-self-scaled-bfgs": lambda p: full(p, update=rl.SelfScaledBFGS()),
     "full-self-scaled": lambda p: full(p, update=rl.SelfScaledBroyden()),
 }
+DEFAULT_SOLVERS = ["torch", "lbfgs", "full", "full-self-scaled"]
 
 
 class _Spent(BaseException):
@@ -77,35 +83,68 @@ def run(make: Callable[[], Fit], solver: Callable, seed: int) -> Curve:
     return curve
 
 
-def row(make: Callable[[], Fit], solvers: list[str], weights: int, seeds: int) -> list[str]:
-    cells, curves = dict.fromkeys(solvers, ""), {}
-    for name in solvers:
-        if weights <= MOST_WEIGHTS_OF_A_FULL_MATRIX or not name.startswith("full"):
-            curves[name] = [run(make, SOLVERS[name], seed) for seed in range(seeds)]
-            loss = statistics.geometric_mean(curve.lowest() for curve in curves[name])
-            seconds = statistics.geometric_mean(curve.seconds[-1] for curve in curves[name])
-            cells[name] = f"{loss:.1e} ({seconds:.1f})"
+def cells(curves: dict[str, list[Curve]], solvers: list[str]) -> list[str]:
+    row = dict.fromkeys(solvers, "")
+    for name, runs in curves.items():
+        loss = statistics.geometric_mean(curve.lowest() for curve in runs)
+        seconds = statistics.geometric_mean(curve.seconds[-1] for curve in runs)
+        row[name] = f"{loss:.1e} ({seconds:.1f})"
     rivals = zip(curves.get("lbfgs", []), curves.get("torch", []), strict=False)
     in_time = [ours.lowest(theirs.seconds[-1]) for ours, theirs in rivals]
-    return [*cells.values(), f"{statistics.geometric_mean(in_time):.1e}" if in_time else ""]
+    return [*row.values(), f"{statistics.geometric_mean(in_time):.1e}" if in_time else ""]
+
+
+def draw(results: dict[str, dict[str, list[Curve]]], path: Path) -> None:
+    """Every run's lowest loss against its time, with a panel for each fit."""
+    columns = min(4, len(results) + 1)
+    rows = math.ceil((len(results) + 1) / columns)
+    size = 2.8 * columns, 2.6 * rows
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained")
+    lines = {}
+    for ax, (fit, curves) in zip(axes.flat, results.items(), strict=False):
+        for solver, runs in curves.items():
+            colour = f"C{list(SOLVERS).index(solver)}"
+            for losses, seconds in runs:
+                lowest = list(itertools.accumulate(losses, min))
+                (lines[solver],) = ax.semilogy(seconds, lowest, color=colour, linewidth=1)
+        ax.set_title(f"{fit}\n({'held back' if fit in HELD_BACK else 'guided the defaults'})")
+    for ax in axes.flat[len(results) :]:
+        ax.set_axis_off()
+    axes.flat[-1].legend(lines.values(), lines, loc="center")
+    figure.supxlabel("CPU seconds")
+    figure.supylabel("lowest loss so far")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("fits", nargs="*", default=list(FITS))
-    parser.add_argument("--solvers", nargs="*", default=list(SOLVERS), choices=SOLVERS)
+    parser.add_argument("--solvers", nargs="*", default=DEFAULT_SOLVERS, choices=SOLVERS)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
+    if unknown := set(arguments.fits) - set(FITS):
+        parser.error(f"no such fit: {', '.join(unknown)}. Choose from {', '.join(FITS)}.")
     torch.set_num_threads(1)
 
     columns = ["fit", "weights", *arguments.solvers, "lbfgs in torch's time"]
     print("Lowest loss (seconds)\n")
     print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    results = {}
     for name in arguments.fits:
         weights = sum(param.numel() for param in FITS[name]()[0].parameters())
-        cells = row(FITS[name], arguments.solvers, weights, arguments.seeds)
+        seeds = range(arguments.seeds if weights <= MOST_WEIGHTS_FOR_SEVERAL_SEEDS else 1)
+        results[name] = curves = {
+            solver: [run(FITS[name], SOLVERS[solver], seed) for seed in seeds]
+            for solver in arguments.solvers
+            if weights <= MOST_WEIGHTS_OF_A_FULL_MATRIX or not solver.startswith("full")
+        }
         label = f"{name} (held back)" if name in HELD_BACK else name
-        print(f"| {label} | {weights:,} | " + " | ".join(cells) + " |", flush=True)
+        row = [label, f"{weights:,}", *cells(curves, arguments.solvers)]
+        print("| " + " | ".join(row) + " |", flush=True)
+    if arguments.plot:
+        draw(results, arguments.plot)
 
 
 if __name__ == "__main__":

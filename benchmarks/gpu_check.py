@@ -9,22 +9,33 @@ import platform
 import subprocess
 import sys
 import time
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import torch
 from torch import nn
 
-from torch_riemls import RiemannianLBFGS
+import torch_riemls as rl
 
 ROOT = Path(__file__).parents[1]
 ITERATIONS = 50
-SOLVERS = {
+FULL_BATCH = {
     "torch.optim.LBFGS": lambda params: torch.optim.LBFGS(
         params, 1, ITERATIONS, 10**6, 0, 0, line_search_fn="strong_wolfe"
     ),
-    "RiemannianLBFGS": lambda params: RiemannianLBFGS(params, max_iter=ITERATIONS),
+    "RiemannianLBFGS": partial(rl.RiemannianLBFGS, max_iter=ITERATIONS),
+    "RiemannianTrustRegion": partial(
+        rl.RiemannianTrustRegion, max_iter=ITERATIONS, max_eval=4 * ITERATIONS
+    ),
 }
+# These run in the ordinary loop, with no closure.
+TRAINING = {
+    "torch.optim.AdamW": torch.optim.AdamW,
+    "LineSearchAdam": rl.LineSearchAdam,
+    "RiemannianSOAP": rl.RiemannianSOAP,
+}
+SOLVERS = FULL_BATCH | TRAINING
 
 
 def accelerator() -> str | None:
@@ -49,7 +60,12 @@ def timed_fit(solver: str, width: int, device: str) -> str:
 
     closure().item()
     began = time.perf_counter()
-    optimizer.step(closure)
+    if solver in TRAINING:
+        for _ in range(ITERATIONS):
+            closure()
+            optimizer.step()
+    else:
+        optimizer.step(closure)
     final = loss().item()  # waits for the device
     return f"{time.perf_counter() - began:6.2f} s, loss {final:.1e}"
 
@@ -82,7 +98,7 @@ def main() -> int:
     for width in (64, 1024):
         for solver in SOLVERS:
             result = timed_fit(solver, width, device)
-            print(f"  width {width:4}, {ITERATIONS} iterations, {solver:18}{result}")
+            print(f"  width {width:4}, up to {ITERATIONS} iterations, {solver:22}{result}")
     return tests.returncode
 
 

@@ -23,6 +23,9 @@ from problems import large, small  # noqa: E402
 
 OURS = "torch_riemls"
 LIMIT = 8.0  # seconds for one run
+FAR_BEHIND = 2.0  # times the fastest peer so far
+# geoopt's line searches are the slowest by far.
+DEFAULT_PEERS = [name for name in PEERS if not name.startswith("geoopt")]
 GROUPS = {
     "Tuned on": small.TUNED_ON,
     "Held back": small.HELD_BACK,
@@ -32,28 +35,40 @@ GROUPS = {
 
 
 def race(track: Track, peers: list[str], repeats: int) -> dict[str, Result]:
-    """The solvers take turns, and each keeps its best time. Those far behind run only once."""
+    """The solvers take turns, and each keeps its best time. A peer far behind is stopped."""
     solvers = {OURS: ours} | {name: PEERS[name] for name in peers}
-    best = {name: track.run(solver, LIMIT) for name, solver in solvers.items()}
-    for _ in range(1, repeats):
-        cutoff = 2.5 * min(best[name].seconds for name in peers)
+    best: dict[str, Result] = {}
+    for _ in range(repeats):
         for name, solver in solvers.items():
-            if name == OURS or best[name].seconds < cutoff:
-                best[name] = min(best[name], track.run(solver, LIMIT))
+            fastest = min((best[peer].seconds for peer in peers if peer in best), default=LIMIT)
+            limit = LIMIT if name == OURS else min(LIMIT, FAR_BEHIND * fastest)
+            if name not in best or best[name].seconds < limit:
+                result = track.run(solver, limit)
+                best[name] = min(best.get(name, result), result)
     return best
 
 
 def cell(result: Result) -> str:
     if result.seconds == math.inf:
-        return "missed"
+        return "–"
     return f"{result.seconds * 1e3:.0f} ({result.evaluations})"
 
 
 def draw(leads: dict[str, float], path: Path) -> None:
+    """Each problem's name says whether it is large, and its bar whether it was held back."""
     names = sorted(leads, key=leads.get)
-    figure, ax = pyplot.subplots(figsize=(7, 0.25 * len(names) + 1), layout="constrained")
-    bars = ax.barh(names, [leads[name] - 1 for name in names], left=1)
-    ax.bar_label(bars, [f"{leads[name]:.1f}×" for name in names], padding=3)
+    figure, ax = pyplot.subplots(figsize=(7, 0.25 * len(names) + 1.2), layout="constrained")
+    held_back = small.HELD_BACK | large.HELD_BACK
+    for label, is_held_back, style in (
+        ("guided the defaults", False, {"color": "tab:blue"}),
+        ("held back", True, {"color": "tab:orange", "hatch": "//"}),
+    ):
+        rows = {row: leads[n] for row, n in enumerate(names) if (n in held_back) == is_held_back}
+        bars = ax.barh(list(rows), [v - 1 for v in rows.values()], left=1, label=label, **style)
+        ax.bar_label(bars, [f"{lead:.1f}×" for lead in rows.values()], padding=3)
+    is_large = (large.TUNED_ON | large.HELD_BACK).__contains__
+    ax.set_yticks(range(len(names)), [name + " (large)" * is_large(name) for name in names])
+    ax.legend(loc="lower right")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlim=(min(1, *leads.values()) / 2, max(1, *leads.values()) * 2))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -70,10 +85,12 @@ def print_table(names: list[str], peers: list[str], repeats: int) -> dict[str, f
     print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
     leads = {}
     for name in names:
-        track = Track(name, time.process_time if torch.get_num_threads() == 1 else time.perf_counter)
+        track = Track(
+            name, time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+        )
         results = race(track, peers, repeats)
         leads[name] = min(LIMIT, *(results[peer].seconds for peer in peers)) / results[OURS].seconds
-        split = min(track.run(ours, LIMIT, split=True) for _ in range(3))
+        split = min(track.run(ours, LIMIT, split=True) for _ in range(min(repeats, 3)))
         row = [name, f"{leads[name]:.2f}", f"{1 - split.in_closure / split.seconds:.0%}"]
         print("| " + " | ".join([*row, *map(cell, results.values())]) + " |", flush=True)
     mean = statistics.geometric_mean(leads.values()) if all(leads.values()) else 0.0
@@ -86,7 +103,7 @@ def print_table(names: list[str], peers: list[str], repeats: int) -> dict[str, f
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=PEERS)
+    parser.add_argument("--peers", nargs="+", default=DEFAULT_PEERS, choices=PEERS)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--plot", type=Path)

@@ -4,20 +4,37 @@ Problems are made on the CPU and moved, as a user's are, and the CPU's result is
 """
 
 import contextlib
+import copy
 import os
 
 import geoopt
 import pytest
 import torch
 import zoo
-from helpers import ALL_OPTIMIZERS, F32, Closure, close, normal, orthonormal, parameter, same
+from helpers import (
+    ALL_OPTIMIZERS,
+    F32,
+    TRAINING_OPTIMIZERS,
+    Closure,
+    close,
+    definite,
+    normal,
+    orthonormal,
+    parameter,
+    same,
+    unit,
+)
 from torch import nn
 
 import torch_riemls as rl
 
 pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:.*stationary point")]
 DEVICE = torch.device(os.environ.get("TEST_DEVICE", "cpu"))
-METHODS = [m for m in ALL_OPTIMIZERS if DEVICE.type != "mps" or m is not rl.RiemannianQuasiNewton]
+METHODS = [
+    method
+    for method in (*ALL_OPTIMIZERS, rl.RiemannianTrustRegion)
+    if DEVICE.type != "mps" or method is not rl.RiemannianQuasiNewton
+]
 
 
 @contextlib.contextmanager
@@ -45,6 +62,56 @@ def test_the_iterates_are_the_cpus_even_with_tf32_on(method, name):
     with matmul_precision("high"):
         got = fit(method, name, DEVICE)
     close(got, fit(method, name, torch.device("cpu")), 1e-3)
+
+
+@pytest.mark.parametrize("method", TRAINING_OPTIMIZERS)
+def test_the_ordinary_loop_trains_as_on_the_cpu_and_resumes(method):
+    inputs = normal(300, 32, 6, dtype=F32)
+    targets = (inputs @ orthonormal(12, 6, dtype=F32).T).tanh() @ unit(3, 12).float().T
+
+    def build(device):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(6, 12), nn.Tanh(), nn.Linear(12, 3)).to(device)
+        rl.nn.constrain(model, "0.weight", geoopt.Stiefel())
+        rl.nn.constrain(model, "2.weight", geoopt.Sphere())
+        return model, method(model.parameters())
+
+    def train(model, optimizer, batches):
+        device, losses = model[0].weight.device, []
+        for x, y in zip(inputs[batches].to(device), targets[batches].to(device), strict=True):
+            optimizer.zero_grad()
+            (loss := (model(x) - y).square().mean()).backward()
+            optimizer.step()
+            losses.append(loss.item())
+        return torch.tensor(losses)
+
+    (model, optimizer), (twin, fresh) = build(DEVICE), build(DEVICE)
+    early = train(model, optimizer, slice(150))
+    close(early[:5], train(*build("cpu"), slice(5)), 1e-3)
+    twin.load_state_dict(model.state_dict())
+    fresh.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    late = train(model, optimizer, slice(150, None))
+    assert torch.equal(train(twin, fresh, slice(150, None)), late)
+    assert late[-20:].mean() < early[:5].mean() / 20
+    close((model[0].weight.T @ model[0].weight).cpu(), torch.eye(6), 1e-4)
+    close(model[2].weight.norm(dim=1).cpu(), torch.ones(3), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": rl.RiemannianTrustRegion, "subproblem": "exact"},
+        {"method": rl.RiemannianTrustRegion, "subproblem": "cg"},
+        {"initial_scale": "kronecker"},
+    ],
+    ids=["exact Newton", "truncated Newton", "Kronecker factors"],
+)
+def test_the_lowest_eigenvalues_are_found(options):
+    matrix = definite(12, condition=100).float()
+    x = parameter(orthonormal(12, 3, seed=1, dtype=F32).to(DEVICE), geoopt.Stiefel())
+    moved, weights = matrix.to(DEVICE), torch.tensor([3.0, 2.0, 1.0])
+    report = rl.minimize(lambda: (x * (moved @ x)).sum(0) @ weights.to(DEVICE), [x], **options)
+    close(report.loss, (torch.linalg.eigvalsh(matrix)[:3] @ weights).item(), 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["stiefel", "spd"])

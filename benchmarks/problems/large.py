@@ -5,7 +5,7 @@ from sklearn import datasets
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from .common import F64, Problem, by_name, digits, normal, patches, unit_rows
+from .common import F64, Problem, by_name, digits, normal, orthonormal, patches, unit_rows
 
 
 def photo(name: str, rows: int, columns: int) -> Tensor:
@@ -130,5 +130,29 @@ def completion() -> Problem:
     return Problem([("euclid", factor) for factor in factors], loss)
 
 
-TUNED_ON = by_name(headings, bound_states, random_features, inpainting, tensor_field)
-HELD_BACK = by_name(disc_mesh, patch_scatter, completion)
+def two_sided() -> Problem:
+    """Solve AXB = C for a 200×100 matrix X. The Hessian is a Kronecker product."""
+    left = normal(1, 300, 200) * torch.logspace(0, -1, 200, dtype=F64) @ orthonormal(2, 200, 200)
+    right = normal(3, 100, 150)
+    target = left @ normal(4, 200, 100) @ right
+    start = torch.zeros(200, 100, dtype=F64)
+    return Problem([("euclid", start)], lambda x: (left @ x @ right - target).square().sum(), 0.0)
+
+
+def colour_filter() -> Problem:
+    """A robust linear map from a grey patch of 144 pixels to the 108 colours at its centre."""
+    colours = patches("flower.jpg", 12, 1500).view(-1, 12, 12, 3)
+    grey, centre = colours.mean(3).flatten(1), colours[:, 3:9, 3:9].flatten(1)
+
+    def loss(weight: Tensor, bias: Tensor) -> Tensor:
+        misfit = ((grey @ weight + bias - centre).square() + 0.01).sqrt().mean()
+        return misfit + 1e-4 * weight.square().sum()
+
+    zeros = torch.zeros(145, 108, dtype=F64)
+    return Problem([("euclid", zeros[:144]), ("euclid", zeros[144])], loss)
+
+
+TUNED_ON = by_name(
+    headings, bound_states, random_features, inpainting, tensor_field, completion, two_sided
+)
+HELD_BACK = by_name(disc_mesh, patch_scatter, colour_filter)
