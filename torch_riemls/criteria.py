@@ -27,6 +27,8 @@ SUFFICIENT_DECREASE = 1e-4
 MOST_FUTILE_TRIALS = 3
 # A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
 DEEP_CUT = 1e-4
+# Just inside a bound, a gradient this many times the last one is taken for an infinite one.
+SINGULAR_GROWTH = 1e3
 
 # Progress.
 

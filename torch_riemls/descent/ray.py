@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..criteria import SINGULAR_GROWTH
 from ..linesearch.cached import SearchEnded
 from ..objective.objective import Objective
 from ..space.iterate import Iterate, read, root
@@ -98,7 +99,7 @@ class Ray:
         if result and self._fails_on_bound(result[0]):
             self._lifted_steps.add(step)
             return self.evaluate(step)
-        if not (result and result[0].is_finite):
+        if not (result and result[0].is_finite) or self._is_singular(result[0]):
             return math.inf, math.nan
         iterate, slope = result
         self._newest = step, iterate
@@ -110,6 +111,13 @@ class Ray:
         if trial.is_finite or trial.loss == math.inf or point.is_lifted or not space.has_bounds:
             return False
         return self._objective.remaining >= 1 and not torch.equal(space.lifted(point).x, point.x)
+
+    def _is_singular(self, trial: Iterate) -> bool:
+        """Whether a bound repels the trial as 0 does in −√x. No search would get away from it."""
+        if not trial.point.is_lifted:
+            return False
+        before = self.start.euclidean
+        return trial.grad_norm > SINGULAR_GROWTH * root(*read([(before, before)]))
 
     def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
         """Whether the loss has fallen, and now rises only because bounds have stopped some entries.

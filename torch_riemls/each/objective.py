@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..criteria import RELIABLE_DIGITS
+from ..criteria import RELIABLE_DIGITS, SINGULAR_GROWTH
 from ..geometry.base import safe_row_norm
 from ..objective.exceptions import may_be_caused_by_weights
 from ..objective.replay import Replay
@@ -179,13 +179,17 @@ class Objective:
             trials = space.lifted(space.is_lifted(here.points), trials)
         found = self._at(which, trials, here)
         fails = which & ~found.is_finite & (found.loss != math.inf)
-        if not fails.any() or self.function.remaining < 1:
+        if fails.any() and self.function.remaining >= 1:
+            inside = space.lifted(fails, trials)
+            if (fails := fails & (inside.x != trials.x).any(-1, keepdim=True)).any():
+                self._has_lifted = True
+                found = self.choose(fails, self._at(fails, inside, here), found)
+        if not self._has_lifted:
             return found
-        inside = space.lifted(fails, trials)
-        if not (fails := (inside.x != trials.x).any(-1, keepdim=True) & fails).any():
-            return found
-        self._has_lifted = True
-        return self.choose(fails, self._at(fails, inside, here), found)
+        # As in `Ray._is_singular`.
+        is_singular = found.grad_norm > SINGULAR_GROWTH * safe_row_norm(here.euclidean)
+        is_singular &= space.is_lifted(found.points)
+        return found._replace(loss=found.loss.masked_fill(is_singular, math.nan))
 
     def _at(self, which: Tensor, trials: Points, here: Iterates) -> Iterates:
         result = self._attempt(which, trials, here)

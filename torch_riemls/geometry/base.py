@@ -157,11 +157,6 @@ class Geometry(ABC):
         return self.transport(start, end, step, v)
 
 
-def least_lift(like: Tensor) -> float:
-    """A number that is lost in any sum, and whose products and reciprocal stay in range."""
-    return math.sqrt(torch.finfo(like.dtype).tiny)
-
-
 def _has_many_short_rows(a: Tensor) -> bool:
     """On a CPU, torch reduces those up to twenty times as slowly as it multiplies by a vector."""
     return a.numel() >= _MANY_ENTRIES and a.shape[-1] <= _SHORT_ROW and a.is_cpu

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, Stride, least_lift
+from .base import Curve, CurvePoint, Geometry, Stride
 
 
 class _Place(NamedTuple):
@@ -61,7 +61,10 @@ class Box(Geometry):
 
     def lifted(self, frame: Tensor) -> Tensor:
         place = self._place(frame)
-        lift = (frame.abs() * torch.finfo(frame.dtype).eps).clamp_min_(least_lift(frame))
+        # At a bound of 0 the units are unknown. There the lift is about the least whose square
+        # and reciprocal stay in range.
+        limits = torch.finfo(frame.dtype)
+        lift = (frame.abs() * limits.eps).clamp_min_(limits.tiny**0.5)
         inside = frame + lift * place.on_lower - lift * place.on_upper
         return inside.clamp_min_(self._lower).clamp_max_(self._upper)
 

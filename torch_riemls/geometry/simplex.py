@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..manifolds.simplex import keeping_zeros, nearest_direction, nearest_on_simplex
-from .base import Curve, CurvePoint, Geometry, Stride, least_lift
+from .base import Curve, CurvePoint, Geometry, Stride
 
 
 class Simplex(Geometry):
@@ -40,7 +40,8 @@ class Simplex(Geometry):
         return (frame / -v).where(v < 0, math.inf)
 
     def lifted(self, frame: Tensor) -> Tensor:
-        return frame.masked_fill(frame == 0, least_lift(frame))
+        """As far as the sum's rounding hides. Any nearer, an entropy's slope would be steeper."""
+        return frame.masked_fill(frame == 0, torch.finfo(frame.dtype).eps / frame.shape[-1])
 
     def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
         held, velocity = _held(stride.end, stride.new_gradient), stride.end - stride.start
