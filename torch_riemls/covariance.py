@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,19 @@ _MOST_CHANGE = 0.25
 # A message names the entries that have this share of the largest one's part, but only so many.
 _CONCERNED, _MOST_NAMED = 0.01, 6
 _FIT_FIRST = "Fit first, with minimize(loss_fn, params, method=RiemannianTrustRegion)."
+_BAD_PARAMS = (
+    "params must be tensors, pairs of a name and a tensor, or groups of them, such as "
+    "model.named_parameters()."
+)
 
 
+@torch.inference_mode(False)
 def covariance(
-    loss_fn: Callable[[], Tensor], params: Tensor | Iterable[Any], *, max_size: int = 5000
+    loss_fn: Callable[[], Tensor],
+    params: Tensor | Iterable[Any],
+    *,
+    max_size: int = 5000,
+    model: torch.nn.Module | None = None,
 ) -> Tensor:
     """The covariance of fitted parameters: the inverse of the Riemannian Hessian where they are.
 
@@ -48,6 +58,7 @@ def covariance(
         params: Tensors, or groups of them. Messages use the names of `named_parameters()` or of
             a dict, if given one.
         max_size: The most entries that the parameters may have in all.
+        model: Its buffers, such as BatchNorm's statistics, are left as they were too.
 
     Returns:
         An n×n matrix, for the entries in the order of `parameters_to_vector`. A complex entry
@@ -62,6 +73,10 @@ def covariance(
         >>> covariance(lambda: ((data - mean) / 2).square().sum() / 2, [mean])  # σ²/n
         tensor([[1.]])
     """
+    if not callable(loss_fn):
+        raise ValueError(
+            f"loss_fn must be a function that computes the loss, not a {type(loss_fn).__name__}."
+        )
     given, names = _named(params)
     _check_size(given, names, arguments.count("max_size", max_size))
     in_use = [i for i, param in enumerate(given) if param.requires_grad and param.numel()]
@@ -76,11 +91,16 @@ def covariance(
         loss = loss_fn()
         if not (isinstance(loss, Tensor) and loss.numel() == 1):
             raise ValueError(f"loss_fn must return the loss as one scalar tensor, not {loss!r}")
+        if not loss.requires_grad and loss.isfinite():
+            raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
         return loss
 
     graph, device = GradientGraph(closure, free, touches_others=False), space.layout.device
     gradients, held = [param.grad for param in free], space.read()
-    with Ranks(free, device) as ranks, Replay(device, None) as replay:
+    with ExitStack() as stack:
+        ranks, replay = stack.enter_context(Ranks(free, device)), Replay(device, model)
+        stack.callback(replay.restore_buffers)
+        stack.enter_context(replay)
         calls = Calls(graph, free, replay, ranks)
         # There is no search to abandon, should the loss turn out to change the weights.
         objective = Objective(calls, space, known=Projection(is_found=True))
@@ -188,15 +208,28 @@ def _singular(names: str) -> ValueError:
 
 
 def _named(params: Tensor | Iterable[Any]) -> tuple[list[Tensor], list[str]]:
-    if isinstance(params, Mapping):
+    if isinstance(params, Mapping | torch.nn.ParameterDict):
         params = params.items()
+    if not isinstance(params, Iterable):
+        raise ValueError(_BAD_PARAMS)
     items: list[Any] = []
     for item in [params] if isinstance(params, Tensor) else params:
+        if isinstance(item, dict) and (item.get("weight_decay") or item.get("maximize")):
+            raise ValueError(
+                "covariance sees only loss_fn, and no group's weight_decay or maximize. Write the "
+                "penalty and the sign into loss_fn, and pass the parameters alone."
+            )
         group = item["params"] if isinstance(item, dict) else [item]
         items += [group] if isinstance(group, Tensor) else group
     pairs = [item if isinstance(item, tuple) else (i, item) for i, item in enumerate(items)]
     if not all(len(pair) == 2 and isinstance(pair[1], Tensor) for pair in pairs):
-        raise ValueError("params must be tensors, pairs of a name and a tensor, or groups of them.")
+        raise ValueError(_BAD_PARAMS)
+    for name, param in pairs:
+        if not param.is_leaf:
+            raise ValueError(
+                f"Parameter {name!r} is computed from other tensors, as a slice is. Pass the "
+                "tensors that were fitted, and take the entries that you need from the result."
+            )
     return [param for _, param in pairs], [f"Parameter {name!r}" for name, _ in pairs]
 
 

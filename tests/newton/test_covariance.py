@@ -156,6 +156,20 @@ def test_weights_and_gradients_stay_as_they_were(seen, shift):
     assert x.grad is gradient and y.grad is None and other.grad is None
 
 
+def test_buffers_stay_as_they_were():
+    model, data, x = torch.nn.BatchNorm1d(2).double(), normal(9, 2), parameter([0.0])
+    before = values(model.buffers())
+    covariance(lambda: (model(data) - x).square().sum(), [x], model=model)
+    assert same(model.buffers(), before)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_works_where_autograd_is_off(mode):
+    params = torch.nn.ParameterDict({"x": parameter([0.0])})
+    with mode():
+        close(covariance(lambda: 2 * params["x"].square().sum(), params), 0.25)
+
+
 class TestRefusals:
     def named(self, a=1.0, b=1.0, manifold=None):
         self.a, self.b, self.c = parameter(a), parameter([0.5, b], manifold), parameter(0.0)
@@ -220,10 +234,28 @@ class TestRefusals:
             (lambda x: x, "one scalar"),
             (lambda x: x.sum() / 0, "loss is not finite"),
             (lambda x: x.sqrt().sum(), r"gradient in Parameter 0 at \[0\]"),
-            (lambda x: x.detach().sum(), "singular"),
+            (lambda x: x.detach().sum(), "does not depend on a trainable"),
         ],
     )
     def test_a_bad_loss(self, loss, words):
         x = parameter([0.0, 1.0])
         with pytest.raises(ValueError, match=words):
             covariance(lambda: loss(x), [x])
+
+    @pytest.mark.parametrize(
+        ("given", "words"),
+        [
+            (lambda x: torch.nn.Linear(2, 1), r"model.named_parameters\(\)"),
+            (lambda x: [x[:1]], "Parameter 0 is computed from other tensors"),
+            (lambda x: [{"params": [x], "weight_decay": 0.1}], "no group's weight_decay"),
+        ],
+    )
+    def test_bad_parameters(self, given, words):
+        x = parameter([0.0, 0.0])
+        with pytest.raises(ValueError, match=words):
+            covariance(lambda: x @ x, given(x))
+
+    def test_a_loss_in_place_of_its_function(self):
+        x = parameter([0.0])
+        with pytest.raises(ValueError, match="must be a function"):
+            covariance(x @ x, [x])

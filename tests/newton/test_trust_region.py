@@ -138,6 +138,16 @@ class TestSaddles:
         assert report.converged
         close(report.loss, torch.linalg.svdvals(normal(6, 5, seed=3))[2:].square().sum())
 
+    @pytest.mark.parametrize("seed", range(3))
+    @pytest.mark.parametrize("dtype", [F32, F64])
+    def test_factors_that_leave_zero_stay_in_balance(self, seed, dtype):
+        """Beside zero the Hessian's diagonal is rounding, and says nothing of their units."""
+        target = normal(6, 5, seed=seed).to(dtype)
+        u, v = (parameter(torch.zeros(rows, 3), dtype=dtype) for rows in (6, 5))
+        report = solve(lambda u, v: (u @ v.T - target).square().sum(), u, v, max_iter=200)
+        assert report.converged and max(u.abs().max(), v.abs().max()) < 100
+        close(report.loss, torch.linalg.svdvals(target)[3:].square().sum(), 1e-5)
+
     @each_form
     def test_a_subspace_that_passes_several(self, form):
         x = parameter(torch.eye(12)[:, 4:7], geoopt.Stiefel(), F64)
@@ -213,6 +223,28 @@ def test_the_iterates_of_a_small_problem_do_not_depend_on_units(start):
     solve(lambda y: 1e9 * (rosenbrock(y / units) + (y / units).sum()), y, max_iter=8)
     assert (x - x.new_tensor(start)).norm() > 0.1
     close(y / units, x, 1e-7)
+
+
+@each_subproblem
+@each_closure
+@pytest.mark.parametrize(("offset", "unit"), [(1.7e9, 1e-9), (1e12, 1e5)])
+def test_a_peak_at_a_large_offset(subproblem, backward, offset, unit):
+    """The position is a timestamp, whose rounding is coarse beside the other entries'."""
+    t = torch.linspace(0, 1000, 100, dtype=F64)
+    y = 3 * (-((t - 480) / 60).square() / 2).exp() + 0.1 * normal(100)
+
+    def residuals(p):
+        return p[0] * (-((t - p[1]) / p[2]).square() / 2).exp() - y
+
+    def loss(x):
+        return residuals([x[0] / unit, x[1] - offset, x[2]]).square().sum()
+
+    report = solve(
+        loss, parameter([unit, offset + 430, 100.0]), backward=backward, subproblem=subproblem
+    )
+    wanted = scipy.optimize.least_squares(lambda p: residuals(p.tolist()).cpu(), [1, 430, 100])
+    assert report.converged and report.iterations < 30
+    close(report.loss, 2 * wanted.cost, 1e-6)
 
 
 @each_closure

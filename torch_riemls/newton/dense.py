@@ -53,12 +53,13 @@ class HessianMatrix:
 
     def _measure(self) -> None:
         hessian, face = self._hessian, self._hessian.face
-        matrix = self.basis.new_empty(len(self.basis), len(self.basis))
-        for row, v in zip(matrix, self.basis, strict=True):
-            row.copy_(self.dual @ hessian(v))
+        products = torch.empty_like(self.basis)
+        for row, v in zip(products, self.basis, strict=True):
+            row.copy_(hessian(v))
+        matrix = products @ self.dual.T
         self.matrix = (matrix + matrix.T) / 2
         weights = self.basis * self.dual
-        total = face.sum_by_point(matrix.diagonal().abs() @ weights)
+        total = face.sum_by_point(scaling.diagonal_of(self.matrix) @ weights)
         hessian.stiffness = (total / face.sum_by_point(weights.sum(0))).sqrt().nan_to_num(0, 0, 0)
 
 

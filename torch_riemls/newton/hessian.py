@@ -20,6 +20,7 @@ _SHORTENING, _MOST_SHORTENINGS = 0.01, 3
 _DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
 # Rounding gives a stiffness of up to this many times the root of the products' accuracy.
 _ROUNDING_MARGIN = 30
+_NOISY_SHARE = 0.01  # products that are only rounding fail to add up by more than this share
 _SEED = 1_618_033
 
 
@@ -137,8 +138,15 @@ class Hessian:
         u, w = self.random_vector() / probed, self.random_vector() / probed
         hu, hw = self(u), self(w)
         errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
-        is_rounding = is_faint & (errors > self.accuracy**0.75 * stiffness)
+        is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * stiffness)
+        is_rounding &= errors > _NOISY_SHARE * self.face.lengths(hu.hypot(hw))
         self.stiffness = stiffness.where(~is_rounding, largest)
+
+    def _mixed_accuracy(self) -> float:
+        """That of a product along all entries at once. A large offset in one costs digits."""
+        if self.is_exact:
+            return self.accuracy
+        return self.spacing.rounding.amax().item() ** (2 / 3 if self.is_central else 1 / 2)
 
     def _by_autograd(self, v: Tensor) -> Tensor | None:
         """The Euclidean product, or `None` if an operation has no second derivative."""
@@ -166,8 +174,7 @@ class Hessian:
         return product if objective.decay is None else product.addcmul(objective.decay, v)
 
     def _by_difference(self, v: Tensor, share: float = 1.0) -> Tensor:
-        steps = self.spacing.steps(self.is_central)
-        speed = (self.face.lengths(v) / steps).amax().item()
+        speed = self.spacing.speed(self.face.lengths(v), self.is_central).item()
         if speed == 0:
             return torch.zeros_like(v)
         if not speed < math.inf:

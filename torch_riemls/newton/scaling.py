@@ -16,6 +16,8 @@ from ..space.face import Face
 _LEAST_INFLUENCE = 1e-2
 # Until the stiffness is known, an entry counts as at least this share of the largest.
 _LEAST_SIZE = 1e-3
+# A coupling this many times stronger than a definite matrix allows discredits the diagonal.
+_STRONG_COUPLING = 10
 
 
 def _is_plain(face: Face) -> Tensor:
@@ -24,6 +26,22 @@ def _is_plain(face: Face) -> Tensor:
 
 def sizes(face: Face) -> Tensor:
     return face.here.point.x.abs().where(_is_plain(face), 1)
+
+
+def diagonal_of(matrix: Tensor) -> Tensor:
+    """The squared stiffness: |Hᵢᵢ|, raised where that hides a strong coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
+
+    Beside the saddle of a product u·v the diagonal vanishes, though neither factor is free to move
+    far. The softer of the two is raised first, which keeps them in balance.
+    """
+    entries = matrix.abs()
+    diagonal = entries.diagonal()
+    if not len(diagonal):
+        return diagonal
+    roots = diagonal.sqrt()
+    is_strong = entries > _STRONG_COUPLING * roots.outer(roots)
+    needed = entries * (entries / entries.maximum(diagonal))
+    return diagonal.maximum(needed.where(is_strong, 0).amax(1))
 
 
 def positive(stiffness: Tensor) -> Tensor:
@@ -62,7 +80,8 @@ class Spacing:
     """How far a difference of gradients may move each entry.
 
     The loss keeps its shape over a *reach* of at most the entry's width, and at most the distance
-    at which it changes by `loss_scale`. The step balances that against the entry's rounding.
+    at which it changes by `loss_scale`. The step balances that against the entry's `rounding`,
+    which is given as a share of the reach.
     """
 
     def __init__(self, face: Face, stiffness: Tensor, loss_scale: float) -> None:
@@ -72,7 +91,9 @@ class Spacing:
             widths = relative_widths(face, stiffness)
             natural = (loss_scale or math.inf) ** 0.5 / positive(stiffness)
             self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
-        self._rounding = self._eps * (size / self.reach).clamp_min(1)
+        self.rounding = self._eps * (size / self.reach).clamp_min(1)
 
-    def steps(self, is_central: bool) -> Tensor:
-        return self.reach * self._rounding ** (1 / 3 if is_central else 1 / 2)
+    def speed(self, lengths: Tensor, is_central: bool) -> Tensor:
+        """A direction with these lengths is divided by this. Its coarsest entry sets the step."""
+        rounding = self.rounding.where(lengths > 0, self._eps).amax()
+        return (lengths / self.reach).amax() / rounding ** (1 / 3 if is_central else 1 / 2)
