@@ -27,6 +27,7 @@ from .space.parameters import check_supported
 from .space.product import Space
 
 _LOSS_SCALE = 1.0  # a negative log-likelihood changes by about this over a standard error
+_MOST_LENGTHENINGS = 3
 _FARTHEST = 0.1  # from the minimum, in standard errors
 # A curvature that changes by this share over the last step to the minimum is not that of the fit.
 _MOST_CHANGE = 0.25
@@ -135,7 +136,7 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
         raise ValueError(f"The {what} is not finite at this point. Check the data and the weights.")
     hessian = Hessian(objective, here, graph, None, _LOSS_SCALE)
     _refuse_active_bounds(hessian.face)
-    whole = HessianMatrix(hessian, checks_autograd=True)
+    whole = _measure(hessian)
     if not len(whole.basis):
         return whole.basis
     stiffness = at_rows(whole.basis, scaling.positive(hessian.stiffness))
@@ -159,6 +160,21 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
     if (is_unsteady := _unsteady(objective, graph, hessian, step, rows)).any():
         raise _singular(concerned(axes[:, is_unsteady]))
     return space.decode(here.point, rows)
+
+
+def _measure(hessian: Hessian) -> HessianMatrix:
+    """An entry near zero hides its units. Where a difference is lost in rounding, try a longer."""
+    whole = HessianMatrix(hessian, checks_autograd=True)
+    reach = hessian.spacing.reach
+    for _ in range(_MOST_LENGTHENINGS):
+        is_lost = (hessian.stiffness == 0) & whole.basis.any(0)
+        if not is_lost.any():
+            break
+        hessian.is_exact = False  # too short a difference has not checked it either
+        reach = (reach / math.sqrt(hessian.space.eps)).clamp_min(1)
+        hessian.stiffness = hessian.stiffness.where(~is_lost, math.sqrt(_LOSS_SCALE) / reach)
+        whole = HessianMatrix(hessian, checks_autograd=False)
+    return whole
 
 
 def _refuse_active_bounds(face: Face) -> None:

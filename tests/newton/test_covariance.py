@@ -64,6 +64,17 @@ def test_the_mean_and_the_deviation_of_a_normal_sample(seen, center, spread):
 
 
 @each_kind
+@pytest.mark.parametrize("spread", [1e-6, 1e6])
+@pytest.mark.parametrize("rest", [0.0, 1e-25, 1e-17, 1e-9])
+def test_the_mean_of_centered_data(seen, spread, rest):
+    """The fitted value is rounding, and says nothing of the units."""
+    data = spread * (normal(50) - normal(50).mean())
+    mean = parameter([rest * spread])
+    got = covariance(lambda: ((data - seen(mean)) / spread).square().sum() / 2, [mean])
+    close(got / spread**2, 1 / 50, 1e-7)
+
+
+@each_kind
 def test_a_mean_direction_on_the_sphere(seen):
     """The loss is linear, so all of the Hessian is the sphere's curvature."""
     total = 20 * (unit(30, 4) + 1).sum(0)

@@ -155,6 +155,12 @@ class TestSaddles:
         assert report.converged and report.iterations < 50
         close(report.loss, 1 + 2 + 3)
 
+    @each_subproblem
+    def test_one_where_the_terms_of_the_loss_cancel(self, subproblem):
+        x = parameter(0.0, dtype=F32)
+        assert solve(lambda x: (x * x - 1) ** 2 - 1, x, subproblem=subproblem).converged
+        close(x.abs(), 1, 1e-3)
+
     def test_one_way_down_among_many_in_mixed_units(self):
         size = 3000
         units, signs = 10 ** (2 * normal(size)), torch.ones(size, dtype=F64)

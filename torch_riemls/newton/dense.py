@@ -143,7 +143,8 @@ class DenseModel(Model):
         # Along a flat direction, a slope that is only rounding would call for a long step.
         influence = math.hypot(*at_rows(basis, self.hessian.stiffness * scaling.sizes(face)))
         rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * influence
-        rounding += _ERROR_MARGIN * self.hessian.accuracy * math.hypot(*slopes)
+        # An error of the eigenvalues hides a tilt of their axes that is as large as its root.
+        rounding += _ERROR_MARGIN * math.sqrt(self.hessian.accuracy) * math.hypot(*slopes)
         is_flat = np.abs(eigen.values) <= eigen.errors
         slopes[is_flat & (np.abs(slopes) <= rounding)] = 0
         values = np.where(is_flat, np.abs(eigen.values), eigen.values)

@@ -117,7 +117,8 @@ class Hessian:
         def norm(product: Tensor) -> float:
             return safe_row_norm(product / units).item()
 
-        if norm(first - exact) > self.space.eps**_DOUBTFUL * norm(first):
+        # A difference of zero may only have been too short.
+        if norm(first - exact) > self.space.eps**_DOUBTFUL * norm(first) > 0:
             second = self.face.hessian(v, self._by_difference(v, _SECOND_STEP))
             self.is_exact = not _NEARER * norm(second - first) < norm(second - exact)
 

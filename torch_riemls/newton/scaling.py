@@ -50,14 +50,14 @@ def positive(stiffness: Tensor) -> Tensor:
     return stiffness.where(stiffness > 0, largest.where(largest > 0, 1))
 
 
-def relative_widths(face: Face, stiffness: Tensor) -> Tensor:
+def relative_widths(face: Face, stiffness: Tensor, least_influence: float = 0.0) -> Tensor:
     """A long move for each entry: its own size, or what its stiffness allows if it is near zero.
 
     An entry of exactly zero says nothing of its size, so its own Newton step stands in.
     """
     stiffness, size = positive(stiffness), sizes(face)
     newton = face.lengths(face.here.gradient) / stiffness / stiffness
-    influence = (size.maximum(newton) * stiffness).amax()
+    influence = (size.maximum(newton) * stiffness).amax().clamp_min(least_influence)
     least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / stiffness
     return size.where(size > 0, newton).maximum(least).where(_is_plain(face), 1)
 
@@ -88,7 +88,8 @@ class Spacing:
         size, self._eps = sizes(face), face.space.eps
         self.reach = size.maximum(_LEAST_SIZE * size.amax()).where(size > 0, 1)
         if stiffness.any():
-            widths = relative_widths(face, stiffness)
+            # If all entries are near zero, the loss's scale is the only one there is.
+            widths = relative_widths(face, stiffness, math.sqrt(loss_scale))
             natural = (loss_scale or math.inf) ** 0.5 / positive(stiffness)
             self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
         self.rounding = self._eps * (size / self.reach).clamp_min(1)
