@@ -64,6 +64,17 @@ def test_the_mean_and_the_deviation_of_a_normal_sample(seen, center, spread):
 
 
 @each_kind
+@pytest.mark.parametrize("spread", [1e-6, 1e6])
+@pytest.mark.parametrize("rest", [0.0, 1e-25, 1e-17, 1e-9])
+def test_the_mean_of_centered_data(seen, spread, rest):
+    """The fitted value is rounding, and says nothing of the units."""
+    data = spread * (normal(50) - normal(50).mean())
+    mean = parameter([rest * spread])
+    got = covariance(lambda: ((data - seen(mean)) / spread).square().sum() / 2, [mean])
+    close(got / spread**2, 1 / 50, 1e-7)
+
+
+@each_kind
 def test_a_mean_direction_on_the_sphere(seen):
     """The loss is linear, so all of the Hessian is the sphere's curvature."""
     total = 20 * (unit(30, 4) + 1).sum(0)
@@ -156,6 +167,20 @@ def test_weights_and_gradients_stay_as_they_were(seen, shift):
     assert x.grad is gradient and y.grad is None and other.grad is None
 
 
+def test_buffers_stay_as_they_were():
+    model, data, x = torch.nn.BatchNorm1d(2).double(), normal(9, 2), parameter([0.0])
+    before = values(model.buffers())
+    covariance(lambda: (model(data) - x).square().sum(), [x], model=model)
+    assert same(model.buffers(), before)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_works_where_autograd_is_off(mode):
+    params = torch.nn.ParameterDict({"x": parameter([0.0])})
+    with mode():
+        close(covariance(lambda: 2 * params["x"].square().sum(), params), 0.25)
+
+
 class TestRefusals:
     def named(self, a=1.0, b=1.0, manifold=None):
         self.a, self.b, self.c = parameter(a), parameter([0.5, b], manifold), parameter(0.0)
@@ -220,10 +245,28 @@ class TestRefusals:
             (lambda x: x, "one scalar"),
             (lambda x: x.sum() / 0, "loss is not finite"),
             (lambda x: x.sqrt().sum(), r"gradient in Parameter 0 at \[0\]"),
-            (lambda x: x.detach().sum(), "singular"),
+            (lambda x: x.detach().sum(), "does not depend on a trainable"),
         ],
     )
     def test_a_bad_loss(self, loss, words):
         x = parameter([0.0, 1.0])
         with pytest.raises(ValueError, match=words):
             covariance(lambda: loss(x), [x])
+
+    @pytest.mark.parametrize(
+        ("given", "words"),
+        [
+            (lambda x: torch.nn.Linear(2, 1), r"model.named_parameters\(\)"),
+            (lambda x: [x[:1]], "Parameter 0 is computed from other tensors"),
+            (lambda x: [{"params": [x], "weight_decay": 0.1}], "no group's weight_decay"),
+        ],
+    )
+    def test_bad_parameters(self, given, words):
+        x = parameter([0.0, 0.0])
+        with pytest.raises(ValueError, match=words):
+            covariance(lambda: x @ x, given(x))
+
+    def test_a_loss_in_place_of_its_function(self):
+        x = parameter([0.0])
+        with pytest.raises(ValueError, match="must be a function"):
+            covariance(x @ x, [x])
