@@ -53,12 +53,13 @@ class HessianMatrix:
 
     def _measure(self) -> None:
         hessian, face = self._hessian, self._hessian.face
-        matrix = self.basis.new_empty(len(self.basis), len(self.basis))
-        for row, v in zip(matrix, self.basis, strict=True):
-            row.copy_(self.dual @ hessian(v))
+        products = torch.empty_like(self.basis)
+        for row, v in zip(products, self.basis, strict=True):
+            row.copy_(hessian(v))
+        matrix = products @ self.dual.T
         self.matrix = (matrix + matrix.T) / 2
         weights = self.basis * self.dual
-        total = face.sum_by_point(matrix.diagonal().abs() @ weights)
+        total = face.sum_by_point(scaling.diagonal_of(self.matrix) @ weights)
         hessian.stiffness = (total / face.sum_by_point(weights.sum(0))).sqrt().nan_to_num(0, 0, 0)
 
 
@@ -142,7 +143,8 @@ class DenseModel(Model):
         # Along a flat direction, a slope that is only rounding would call for a long step.
         influence = math.hypot(*at_rows(basis, self.hessian.stiffness * scaling.sizes(face)))
         rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * influence
-        rounding += _ERROR_MARGIN * self.hessian.accuracy * math.hypot(*slopes)
+        # An error of the eigenvalues hides a tilt of their axes that is as large as its root.
+        rounding += _ERROR_MARGIN * math.sqrt(self.hessian.accuracy) * math.hypot(*slopes)
         is_flat = np.abs(eigen.values) <= eigen.errors
         slopes[is_flat & (np.abs(slopes) <= rounding)] = 0
         values = np.where(is_flat, np.abs(eigen.values), eigen.values)
