@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The release that the tests and the published figures use.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs bench gpu-check clean
+.PHONY: demo test lint docs gallery bench gpu-check clean
 
 demo: $(VENV)/with-examples
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,9 @@ docs: $(VENV)/with-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 	@echo "Open site/index.html"
 
+gallery: $(VENV)/with-test
+	$(BIN)/python docs/gallery/redraw.py
+
 # Prints every table in docs/, and redraws the plots there.
 bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/race.py --plot docs/race.png
@@ -34,7 +37,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/counts.py
-	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/training.py --plot docs/training.png
 	$(BIN)/python benchmarks/step_cost.py
 
 gpu-check: $(VENV)/with-test
