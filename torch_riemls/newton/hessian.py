@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import safe_row_norm
-from ..objective.closure import Objective
 from ..objective.graph import GradientGraph, lacks_derivative
+from ..objective.objective import Objective
 from ..objective.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate
@@ -20,6 +20,7 @@ _SHORTENING, _MOST_SHORTENINGS = 0.01, 3
 _DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
 # Rounding gives a stiffness of up to this many times the root of the products' accuracy.
 _ROUNDING_MARGIN = 30
+_NOISY_SHARE = 0.01  # products that are only rounding fail to add up by more than this share
 _SEED = 1_618_033
 
 
@@ -54,7 +55,7 @@ class Hessian:
         self.here, self.space, self.face = here, here.space, Face(here)
         self._objective, self._graph, self._loss_scale = objective, graph, loss_scale
         # A closure that changes the weights hides that change from autograd.
-        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.projection.is_active
+        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.maps_gradients
         self.is_central = True
         self.stiffness = torch.zeros_like(here.point.x) if stiffness is None else stiffness
         self._spacing: tuple[Tensor, scaling.Spacing] | None = None
@@ -116,7 +117,8 @@ class Hessian:
         def norm(product: Tensor) -> float:
             return safe_row_norm(product / units).item()
 
-        if norm(first - exact) > self.space.eps**_DOUBTFUL * norm(first):
+        # A difference of zero may only have been too short.
+        if norm(first - exact) > self.space.eps**_DOUBTFUL * norm(first) > 0:
             second = self.face.hessian(v, self._by_difference(v, _SECOND_STEP))
             self.is_exact = not _NEARER * norm(second - first) < norm(second - exact)
 
@@ -137,8 +139,15 @@ class Hessian:
         u, w = self.random_vector() / probed, self.random_vector() / probed
         hu, hw = self(u), self(w)
         errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
-        is_rounding = is_faint & (errors > self.accuracy**0.75 * stiffness)
+        is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * stiffness)
+        is_rounding &= errors > _NOISY_SHARE * self.face.lengths(hu.hypot(hw))
         self.stiffness = stiffness.where(~is_rounding, largest)
+
+    def _mixed_accuracy(self) -> float:
+        """That of a product along all entries at once. A large offset in one costs digits."""
+        if self.is_exact:
+            return self.accuracy
+        return self.spacing.rounding.amax().item() ** (2 / 3 if self.is_central else 1 / 2)
 
     def _by_autograd(self, v: Tensor) -> Tensor | None:
         """The Euclidean product, or `None` if an operation has no second derivative."""
@@ -166,8 +175,7 @@ class Hessian:
         return product if objective.decay is None else product.addcmul(objective.decay, v)
 
     def _by_difference(self, v: Tensor, share: float = 1.0) -> Tensor:
-        steps = self.spacing.steps(self.is_central)
-        speed = (self.face.lengths(v) / steps).amax().item()
+        speed = self.spacing.speed(self.face.lengths(v), self.is_central).item()
         if speed == 0:
             return torch.zeros_like(v)
         if not speed < math.inf:

@@ -16,6 +16,8 @@ from ..space.face import Face
 _LEAST_INFLUENCE = 1e-2
 # Until the stiffness is known, an entry counts as at least this share of the largest.
 _LEAST_SIZE = 1e-3
+# A coupling this many times stronger than a definite matrix allows discredits the diagonal.
+_STRONG_COUPLING = 10
 
 
 def _is_plain(face: Face) -> Tensor:
@@ -26,20 +28,36 @@ def sizes(face: Face) -> Tensor:
     return face.here.point.x.abs().where(_is_plain(face), 1)
 
 
+def diagonal_of(matrix: Tensor) -> Tensor:
+    """The squared stiffness: |Hᵢᵢ|, raised where that hides a strong coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
+
+    Beside the saddle of a product u·v the diagonal vanishes, though neither factor is free to move
+    far. The softer of the two is raised first, which keeps them in balance.
+    """
+    entries = matrix.abs()
+    diagonal = entries.diagonal()
+    if not len(diagonal):
+        return diagonal
+    roots = diagonal.sqrt()
+    is_strong = entries > _STRONG_COUPLING * roots.outer(roots)
+    needed = entries * (entries / entries.maximum(diagonal))
+    return diagonal.maximum(needed.where(is_strong, 0).amax(1))
+
+
 def positive(stiffness: Tensor) -> Tensor:
     """An entry in which the loss is straight takes the largest stiffness, as the cautious guess."""
     largest = stiffness.amax()
     return stiffness.where(stiffness > 0, largest.where(largest > 0, 1))
 
 
-def relative_widths(face: Face, stiffness: Tensor) -> Tensor:
+def relative_widths(face: Face, stiffness: Tensor, least_influence: float = 0.0) -> Tensor:
     """A long move for each entry: its own size, or what its stiffness allows if it is near zero.
 
     An entry of exactly zero says nothing of its size, so its own Newton step stands in.
     """
     stiffness, size = positive(stiffness), sizes(face)
     newton = face.lengths(face.here.gradient) / stiffness / stiffness
-    influence = (size.maximum(newton) * stiffness).amax()
+    influence = (size.maximum(newton) * stiffness).amax().clamp_min(least_influence)
     least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / stiffness
     return size.where(size > 0, newton).maximum(least).where(_is_plain(face), 1)
 
@@ -62,17 +80,21 @@ class Spacing:
     """How far a difference of gradients may move each entry.
 
     The loss keeps its shape over a *reach* of at most the entry's width, and at most the distance
-    at which it changes by `loss_scale`. The step balances that against the entry's rounding.
+    at which it changes by `loss_scale`. The step balances that against the entry's `rounding`,
+    which is given as a share of the reach.
     """
 
     def __init__(self, face: Face, stiffness: Tensor, loss_scale: float) -> None:
         size, self._eps = sizes(face), face.space.eps
         self.reach = size.maximum(_LEAST_SIZE * size.amax()).where(size > 0, 1)
         if stiffness.any():
-            widths = relative_widths(face, stiffness)
+            # If all entries are near zero, the loss's scale is the only one there is.
+            widths = relative_widths(face, stiffness, math.sqrt(loss_scale))
             natural = (loss_scale or math.inf) ** 0.5 / positive(stiffness)
             self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
-        self._rounding = self._eps * (size / self.reach).clamp_min(1)
+        self.rounding = self._eps * (size / self.reach).clamp_min(1)
 
-    def steps(self, is_central: bool) -> Tensor:
-        return self.reach * self._rounding ** (1 / 3 if is_central else 1 / 2)
+    def speed(self, lengths: Tensor, is_central: bool) -> Tensor:
+        """A direction with these lengths is divided by this. Its coarsest entry sets the step."""
+        rounding = self.rounding.where(lengths > 0, self._eps).amax()
+        return (lengths / self.reach).amax() / rounding ** (1 / 3 if is_central else 1 / 2)
