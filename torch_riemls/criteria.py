@@ -8,9 +8,6 @@ from typing import Any, TypeAlias
 Value: TypeAlias = Any
 """A float or a bool for one problem, or a tensor with one for each member."""
 
-DEFAULT_ITERATIONS = 1000
-MOST_ITERATIONS = 100_000  # bounds a run whose own rule is never met
-
 # Rounding.
 
 # The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
@@ -86,6 +83,14 @@ def has_drifted_to_rest(grad_norm: Value, sensitivity: Value, loss: Value, eps: 
 def is_level(grad_norm: Value, extent: Value, loss: Value, eps: float, tiny: float) -> Value:
     """Whether the point's whole neighbourhood rounds to one loss."""
     return grad_norm * extent <= eps * abs(loss) + tiny
+
+
+def is_off_manifold(grad_norm: Value, projected_norm: Value) -> Value:
+    """Whether a second projection removes most of the gradient, which is then the first's rounding.
+
+    A step along it would lead off the manifold, or through the centre of a sphere.
+    """
+    return projected_norm < grad_norm / 2
 
 
 def is_zero(loss: Value, noise: Value) -> Value:

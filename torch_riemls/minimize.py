@@ -1,8 +1,6 @@
 """A whole run in one call."""
 
 import dataclasses
-import math
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,11 +13,8 @@ from .optimizers.common import BaseOptimizer
 from .optimizers.methods import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion
 from .report import OptimizationWarning, Report, Status
-from .stopping import MaxIterations, StoppingRule
-
-_DEFAULT_ITERATIONS = 1000
-_MOST_ITERATIONS = 100_000  # bounds a run whose own rule is never met
-_QUIET_SECONDS = 1.0
+from .stopping import StoppingRule
+from .whole_runs import iteration_limit, progress_bar
 
 
 class _Observer(StoppingRule):
@@ -79,8 +74,7 @@ def minimize(
     if not (isinstance(method, type) and issubclass(method, BaseOptimizer)):
         raise ValueError(f"method must be an optimizer class, such as RiemannianCG, not {method!r}")
     stop = None if stop is None else stopping.checked(stop)
-    limit = _DEFAULT_ITERATIONS if stop is None else stopping.count_limit(stop, MaxIterations)
-    options.setdefault("max_iter", _MOST_ITERATIONS if limit == math.inf else limit)
+    options.setdefault("max_iter", iteration_limit(stop))
 
     def closure() -> Tensor:
         loss = loss_fn()
@@ -95,13 +89,7 @@ def minimize(
             raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
         return loss
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with tqdm(
-        desc=method.__name__,
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=False,
-    ) as bar:
+    with progress_bar(progress, desc=method.__name__) as bar:
         observer = _Observer(callback, bar)
         rule = observer if stop is None else observer | stop
         params = [params] if isinstance(params, Tensor) else params

@@ -12,8 +12,8 @@ from ..space.iterate import Iterate
 from .progress import BurnIn
 from .run import Run
 
-# Distances from the origin, at the curvature −1: of all points at the start, and of the near wall.
-_START, _WALL = 1.0, 3.0
+# The near wall's distance from the origin, at the curvature −1. All points must start within it.
+_WALL = 3.0
 # An iteration is slow if it gains less than this share of what all have. So many in a row end it.
 _SLOW_SHARE, _SLOW_ITERATIONS = 1e-3, 3
 _MOST_ITERATIONS = 60
@@ -25,7 +25,7 @@ def update(run: Run) -> None:
     record = memory.burn_in
     if record is None:
         is_new = memory.iteration == 0 and run.settings.search.evaluates_step
-        if is_new and here.space.is_embedding_within(here.point, _START):
+        if is_new and here.space.is_embedding_within(here.point, _WALL):
             memory.burn_in = BurnIn(_WALL, here.loss, here.loss)
             here.space.confine(_WALL)
         return

@@ -28,7 +28,8 @@ def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf
     """
     space = here.space
     probes = _Probes(objective, here, shortest_failure)
-    is_level = criteria.is_level(here.grad_norm, probes.extent, here.loss, space.eps, space.tiny)
+    # The ray is projected once more, which removes the gradient's rounding normal to the manifold.
+    is_level = criteria.is_level(probes.ray.length, probes.extent, here.loss, space.eps, space.tiny)
     if not probes.ray.is_finite:
         return APPARENT_MINIMUM if is_level else SEARCH_FAILED
     for step in probes.steps():

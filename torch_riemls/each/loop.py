@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import criteria
-from ..geometry.base import row_dot
+from ..geometry.base import row_dot, safe_row_norm
 from ..objective.replay import Replay
 from ..report import Status
 from ..space import scales
@@ -219,6 +219,10 @@ class Run:
         """End the members that have met a tolerance, a rule or a budget."""
         options, progress, grad_norm = self._options, self._progress, self.here.grad_norm
         is_flat = grad_norm <= max(options.tolerance_grad, self._space.tiny)
+        if self._space.has_compact_part:
+            here = self.here
+            downhill = self._space.feasible_direction(here.points, -here.gradient, here.gradient)
+            is_flat |= criteria.is_off_manifold(grad_norm, safe_row_norm(downhill))
         change = progress.distance.minimum(progress.loss_change.abs())
         converged = is_flat | (change < options.tolerance_change)
         self._end(converged, Status.CONVERGED)

@@ -1,7 +1,6 @@
 """The public function: its arguments, its progress bar and its warning."""
 
 import math
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -12,10 +11,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import arguments, stopping
-from ..criteria import DEFAULT_ITERATIONS, MOST_ITERATIONS
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
+from ..whole_runs import iteration_limit, progress_bar
 from .endings import Options
 from .loop import Run
 from .objective import Iterates, LossFunction, Objective
@@ -25,7 +24,6 @@ from .space import BatchSpace, Part
 # A sound member needs little more than one call for each iteration. One whose searches are all
 # long, as at a kink, must not keep the others waiting for forty.
 _DEFAULT_EVALUATIONS = 2000
-_QUIET_SECONDS = 1.0
 
 _BUDGET_ADVICE = "pass a larger budget, or a tolerance"
 _ADVICE = {
@@ -72,7 +70,7 @@ def minimize_each(
         stop: A stopping rule, such as `LossBelow(1e-6) | MaxTime(60)`. It ends each member for
             which it is met.
         history_size: The curvature pairs that each member keeps. By default a problem with at most
-            32 unknowns keeps them all, and a larger one 32.
+            32 unknowns keeps up to 100, and a larger one 32.
         maximize: Maximize each result of `loss_fn` instead.
         callback: Gets the report after each call in which a member has moved, while the parameters
             hold the accepted points. A true result ends the run, and a mask of the shape (N,)
@@ -139,12 +137,9 @@ def _tolerance(name: str, value: float | None) -> float:
 
 
 def _iteration_limit(max_iter: int | None, stop: stopping.StoppingRule | None) -> int:
-    if max_iter is not None:
-        return arguments.count("max_iter", max_iter, least=0)
-    if stop is None:
-        return DEFAULT_ITERATIONS
-    limit = stopping.count_limit(stop, stopping.MaxIterations)
-    return MOST_ITERATIONS if limit == math.inf else int(limit)
+    if max_iter is None:
+        return iteration_limit(stop)
+    return arguments.count("max_iter", max_iter, least=0)
 
 
 def _evaluation_limit(
@@ -201,16 +196,8 @@ def _begin(function: LossFunction, parts: list[Part], maximize: bool) -> tuple[O
 
 
 def _bar(count: int, progress: bool | None) -> "tqdm[Any]":
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc="minimize_each",
-        total=count,
-        unit=" problems",
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else _QUIET_SECONDS,
-        miniters=0,  # it is redrawn even while no member finishes
-        leave=False,
-    )
+    # With `miniters=0` it is redrawn even while no member finishes.
+    return progress_bar(progress, desc="minimize_each", total=count, unit=" problems", miniters=0)
 
 
 def _show(bar: "tqdm[Any]", finished: int, evaluations: int) -> None:

@@ -15,7 +15,7 @@ from ..directions.base import Direction
 from ..objective import leftovers
 from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..objective.projection import ProjectedObjective
-from ..report import Report
+from ..report import Report, Status
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported
 from ..space.product import Space
@@ -191,7 +191,7 @@ class LineSearchOptimizer(BaseOptimizer):
             "iteration": self._carryover.iteration,
             "counts": dict(self._ensure_counters()),
             "first_trainable": self._first_trainable,
-            "memory": self._carryover.saved(params),
+            "memory": self._carryover.saved(params, self.report.status is Status.RUNNING),
         }
 
     def state_dict(self) -> dict[str, Any]:

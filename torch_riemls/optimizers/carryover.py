@@ -74,5 +74,7 @@ class Carryover:
             self.memory = new_memory(in_use)
         return self.memory
 
-    def saved(self, params: Sequence[Tensor]) -> Record | None:
-        return self._loaded or self._loans.lend(checkpoint.describe(self.memory, params))
+    def saved(self, params: Sequence[Tensor], is_stepping: bool = False) -> Record | None:
+        if self._loaded:
+            return self._loaded
+        return self._loans.lend(checkpoint.describe(self.memory, params), is_stepping)

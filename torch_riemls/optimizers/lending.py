@@ -27,14 +27,19 @@ class Loans:
         self._storages = [storage for storage in self._storages if storage() is not None]
         return bool(self._storages)
 
-    def lend(self, state: Any) -> Any:
-        return map_tensors(self._lend, state)
+    def lend(self, state: Any, is_stepping: bool) -> Any:
+        """A step that is under way goes on writing to the tensors, so then they are copied."""
+        return map_tensors(_copy if is_stepping else self._lend, state)
 
     def _lend(self, tensor: Tensor) -> Tensor:
         tensor = tensor.detach()
         if not (tensor.is_cpu and tensor.is_contiguous() and tensor.nbytes > _LARGEST_COPY):
-            return tensor.to("cpu", copy=True)
+            return _copy(tensor)
         # Unlike a view's, this storage is no larger than the tensor, so no spare rows are saved.
         alias = torch.from_dlpack(tensor)
         self._storages.append(weakref.ref(alias.untyped_storage()))
         return alias
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True)

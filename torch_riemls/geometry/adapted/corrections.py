@@ -324,6 +324,11 @@ def adapt(
         return Product(manifold, factors, like, retraction, transport)
     cls = next((_CORRECTIONS[c] for c in type(manifold).__mro__ if c in _CORRECTIONS), Adapter)
     _check_field(manifold, cls, like)
+    if manifold.ndim is None:
+        raise ValueError(
+            f"{type(manifold).__name__} must set ndim, the number of trailing axes that make one "
+            "point: 1 for a vector, 2 for a matrix, and 0 if each entry is a point."
+        )
     return cls(manifold, like, retraction, transport)
 
 
