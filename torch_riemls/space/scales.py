@@ -66,8 +66,11 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     is_hidden = is_rounding & (of_others < eps * of_rounding)
     damped = (diagonal * (of_others / of_rounding) * eps).clamp_min_(torch.finfo(x.dtype).tiny)
     diagonal = torch.where(is_hidden & (of_others > 0), damped, diagonal)
-    gain = (of_rounding + of_others).where(responds(gradient, gradient + change), math.inf)
-    return Scales(diagonal, gain, is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response))
+    all_respond = responds(gradient, gradient + change)
+    # In like units the mean may stand in for a response that cancellation has made small.
+    is_rounding |= all_respond & (slopes <= eps**_ROUNDING_POWER * response.mean(-1, keepdim=True))
+    leaves_no_doubt = is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response)
+    return Scales(diagonal, (of_rounding + of_others).where(all_respond, math.inf), leaves_no_doubt)
 
 
 def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
