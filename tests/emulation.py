@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -50,6 +51,17 @@ def tf32():
         torch.set_float32_matmul_precision("highest")
 
 
+class _CudnnConvolutions(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        count = {aten.convolution: 2, aten.convolution_backward: 3}.get(func.overloadpacket, 0)
+        return func(*map(to_tf32, args[:count]), *args[count:], **(kwargs or {}))
+
+
+def tf32_convolutions():
+    """cuDNN rounds them by default, whatever the setting for matrix products."""
+    return _CudnnConvolutions()
+
+
 class NoFloat64(TorchDispatchMode):
     """Refuses float64 tensors, as Apple's MPS does."""
 
@@ -58,4 +70,25 @@ class NoFloat64(TorchDispatchMode):
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             if tensor.dtype in (torch.float64, torch.complex128):
                 raise TypeError(f"{func} made a float64 tensor")
+        return result
+
+
+class Peak(TorchDispatchMode):
+    """The most bytes that tensors made inside hold at one time."""
+
+    def __init__(self):
+        super().__init__()
+        self.bytes, self._alive = 0, {}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self._alive = {at: entry for at, entry in self._alive.items() if not entry[0].expired()}
+        given = (*args, *(kwargs or {}).values())
+        inputs = {t.untyped_storage().data_ptr() for t in given if torch.is_tensor(t)}
+        for tensor in result if isinstance(result, tuple | list) else [result]:
+            if torch.is_tensor(tensor):
+                storage = tensor.untyped_storage()
+                if storage.data_ptr() not in inputs:
+                    self._alive[storage.data_ptr()] = StorageWeakRef(storage), storage.nbytes()
+        self.bytes = max(self.bytes, sum(size for _, size in self._alive.values()))
         return result

@@ -7,12 +7,13 @@ import geoopt
 import pytest
 import torch
 import zoo
-from emulation import NoFloat64, tf32, tf32_is_on
+from emulation import NoFloat64, tf32, tf32_convolutions, tf32_is_on
 from helpers import ALL_OPTIMIZERS, F32, Closure, close, normal, orthonormal, parameter, solve
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_riemls as rl
 from torch_riemls.geometry import linalg
+from torch_riemls.precision import dot
 
 pytestmark = pytest.mark.cpu_only
 # Under an emulation, torch 2.4 cannot view a tensor's bits in inference mode, as `Box` does.
@@ -192,3 +193,52 @@ def test_no_foreach_copy_mixes_dtypes():
         rl.minimize(lambda: sum(x.cosh().sum() for x in params), params)
     lists = [tensors for args in operations.named("foreach_copy") for tensors in args[:2]]
     assert lists and all(len({tensor.dtype for tensor in each}) == 1 for each in lists)
+
+
+@pytest.mark.parametrize("name", ["Rotations", "Grassmann", "ComplexStiefel"])
+def test_our_manifolds_make_valid_points_under_tf32(name):
+    manifold = getattr(rl.manifolds, name)()
+    with tf32():
+        x = manifold.random(12, 12)
+        points = x, manifold.projx(x + 0.1), manifold.retr(x, manifold.proju(x, x.flip(0)))
+    for point in points:
+        close(point.mH @ point, torch.eye(12), 5e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("function", [rl.minimize, rl.minimize_each])
+def test_a_fit_through_cudnns_tf32_converges(function, seed):
+    signals, truth = normal(6, 2, 40, seed=seed, dtype=F32), normal(1, 2, 7, seed=9, dtype=F32)
+    targets = torch.conv1d(signals, truth) + 0.1 * normal(6, 1, 34, seed=8, dtype=F32)
+    kernel = parameter(torch.zeros_like(truth))
+
+    def loss():
+        return (torch.conv1d(signals, kernel) - targets).square().mean((0, 2))
+
+    with tf32_convolutions():
+        assert function(loss, [kernel]).converged
+    close(loss() / rl.minimize(loss, [kernel]).loss, 1, 2e-3)
+
+
+def test_a_simplex_needs_no_cumsum_in_deterministic_mode():
+    """It raises there on CUDA."""
+
+    def fitted():
+        x = parameter(torch.full((3, 11), 1 / 11), rl.manifolds.Simplex(), F32)
+        with Operations() as operations:
+            rl.minimize(lambda: (x - normal(3, 11, dtype=F32)).square().sum(), [x])
+        return x, operations.named("cumsum")
+
+    wanted, sums = fitted()
+    torch.use_deterministic_algorithms(True)
+    try:
+        got, deterministic_sums = fitted()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert sums and not deterministic_sums
+    close(got, wanted, 1e-6)
+
+
+def test_a_long_float32_dot_product_keeps_its_digits():
+    v = torch.rand(2**24) + 0.5
+    close(dot(v, v).double() / v.double().square_().sum(), 1, 2e-6)

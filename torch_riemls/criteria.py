@@ -24,8 +24,18 @@ SUFFICIENT_DECREASE = 1e-4
 MOST_FUTILE_TRIALS = 3
 # A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
 DEEP_CUT = 1e-4
-# Just inside a bound, a gradient this many times the last one is taken for an infinite one.
-SINGULAR_GROWTH = 1e3
+# Beside a pole the gradient exceeds by this factor what the losses and the last gradient explain.
+_POLE = 1e3
+
+
+def is_at_pole(loss: Value, pull: Value, old_loss: Value, old_pull: Value) -> Value:
+    """Whether a lower trial is on a bound that repels it without limit, as 0 does in −log x.
+
+    From there the slope would promise a decrease that no step could deliver. The pulls are
+    Σ|gᵢ·Δxᵢ| over the move, with the trial's gradient and with the last one.
+    """
+    return (loss < old_loss) & (pull > _POLE * (abs(loss) + abs(old_loss) + old_pull))
+
 
 # Progress.
 

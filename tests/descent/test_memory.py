@@ -3,34 +3,12 @@
 import geoopt
 import pytest
 import torch
+from emulation import Peak
 from helpers import F32, Closure, close, gradient_of, normal, orthonormal, parameter, unit
-from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_riemls as rl
 
 ROWS, COLUMNS = 2**14 + 4, 8
-
-
-class Peak(TorchDispatchMode):
-    """The most bytes that tensors made inside hold at one time."""
-
-    def __init__(self):
-        super().__init__()
-        self.bytes, self._alive = 0, {}
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        self._alive = {at: entry for at, entry in self._alive.items() if not entry[0].expired()}
-        given = (*args, *(kwargs or {}).values())
-        inputs = {t.untyped_storage().data_ptr() for t in given if torch.is_tensor(t)}
-        for tensor in result if isinstance(result, tuple | list) else [result]:
-            if torch.is_tensor(tensor):
-                storage = tensor.untyped_storage()
-                if storage.data_ptr() not in inputs:
-                    self._alive[storage.data_ptr()] = StorageWeakRef(storage), storage.nbytes()
-        self.bytes = max(self.bytes, sum(size for _, size in self._alive.values()))
-        return result
 
 
 def peak_copies(method, params, **options):

@@ -92,3 +92,11 @@ def test_a_point_off_the_manifold_fails():
 def test_isometry_and_locking_are_told(name, isometric, locking):
     result = rl.check_manifold(*zoo.make(name)[:2])
     assert (result.ok, result.isometric, result.locking) == (True, isometric, locking)
+
+
+def test_a_manifold_without_ndim_is_refused_by_name():
+    class Unfinished(geoopt.Sphere):
+        ndim = None
+
+    with pytest.raises(ValueError, match="Unfinished must set ndim"):
+        rl.check_manifold(Unfinished(), unit(3))

@@ -10,6 +10,7 @@ import lit
 import torch
 import torch.distributed as dist
 from helpers import ALL_OPTIMIZERS, Closure, values
+from torch.distributed._composable import replicate
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_riemls as rl
@@ -77,6 +78,19 @@ def micro_batches():
     return {"weights": values(net.parameters())}
 
 
+def other_form(wrap):
+    net = lit.network()
+    model, optimizer = wrap(net), rl.RiemannianLBFGS(net.parameters(), max_iter=4)
+    for _ in range(2):
+        optimizer.step(Closure(lambda *_: lit.loss_of(model, SHARD), *net.parameters()))
+    return {"weights": values(net.parameters())}
+
+
+def with_python_reducer(net):
+    with torch._dynamo.config.patch(optimize_ddp="python_reducer"):  # noqa: SLF001
+        return DistributedDataParallel(net)
+
+
 def sharded():
     try:
         from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
@@ -109,6 +123,8 @@ def main():
     results["one clock"] = train(stop=rl.MaxTime(0 if RANK else 99))
     results["given group"] = train(wrap=False, process_group=dist.group.WORLD)
     results["micro-batches"] = micro_batches()
+    results["python reducer"] = other_form(with_python_reducer)
+    results["replicate"] = other_form(replicate)
     results["alone"] = train(wrap=False) if RANK == 0 else None
     results["sharded"] = sharded()
     results["lightning"] = fit(False, max_iter=4)

@@ -33,6 +33,7 @@ def agreed(ranks, scenario):
     ("scenario", "method"),
     [
         *((method.__name__, method) for method in ALL_OPTIMIZERS),
+        *((scenario, rl.RiemannianLBFGS) for scenario in ("python reducer", "replicate")),
         *(
             (scenario, rl.RiemannianLBFGS)
             for scenario in ("given group", "micro-batches", "lightning", "lightning manual")

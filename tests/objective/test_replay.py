@@ -1,6 +1,7 @@
 """Random numbers, buffers, and a loss that changes between steps."""
 
 import copy
+import threading
 
 import pytest
 import torch
@@ -138,9 +139,9 @@ def test_the_generators_of_all_gpus_are_replayed(monkeypatch):
     counters, seen = [0, 0], set()
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(torch.cuda, "get_rng_state", counters.__getitem__)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda i: torch.tensor(counters[i]))
     monkeypatch.setattr(
-        torch.cuda, "set_rng_state", lambda state, i: counters.__setitem__(i, state)
+        torch.cuda, "set_rng_state", lambda state, i: counters.__setitem__(i, int(state))
     )
 
     def loss():
@@ -159,3 +160,37 @@ def test_a_batch_that_raises_leaves_no_nan_in_the_buffers():
     with pytest.raises(ValueError, match="loc"):
         rl.RiemannianLBFGS(model.parameters(), model=model).step(closure)
     assert model[1].running_mean.tolist() == [0, 0]
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("function", [rl.minimize, rl.minimize_each])
+def test_a_loss_that_draws_nothing_rewinds_no_other_thread(function):
+    x, drawn = parameter(normal(1)), []
+
+    def loss():
+        if not torch.equal(x, normal(1)):
+            loader = threading.Thread(target=lambda: drawn.append(torch.rand(()).item()))
+            loader.start()
+            loader.join()
+        return x.cosh()
+
+    torch.manual_seed(1)
+    function(loss, [x])
+    drawn.append(torch.rand(()).item())
+    torch.manual_seed(1)
+    assert len(drawn) > 4 and drawn == [torch.rand(()).item() for _ in drawn]
+
+
+@pytest.mark.cpu_only
+def test_a_kernel_that_reseeds_only_when_torchs_state_is_set_is_replayed(monkeypatch):
+    """So does the dropout of cuDNN's recurrent layers."""
+    kernel, seen, set_state = {"state": 0}, set(), torch.set_rng_state
+    monkeypatch.setattr(torch, "set_rng_state", lambda state: (set_state(state), kernel.clear()))
+
+    def loss():
+        kernel["state"] = kernel["state"] + 1 if kernel else torch.randint(9, 10**6, ()).item()
+        seen.add(kernel["state"])
+        return x.cosh().sum()
+
+    x = parameter(normal(3))
+    assert rl.minimize(loss, [x]).evaluations > 3 and len(seen) == 1

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..criteria import SINGULAR_GROWTH
+from ..criteria import is_at_pole
 from ..linesearch.cached import SearchEnded
 from ..objective.objective import Objective
 from ..space.iterate import Iterate, read, root
@@ -99,7 +99,7 @@ class Ray:
         if result and self._fails_on_bound(result[0]):
             self._lifted_steps.add(step)
             return self.evaluate(step)
-        if not (result and result[0].is_finite) or self._is_singular(result[0]):
+        if not (result and result[0].is_finite) or self._is_at_pole(result[0], step):
             return math.inf, math.nan
         iterate, slope = result
         self._newest = step, iterate
@@ -112,12 +112,14 @@ class Ray:
             return False
         return self._objective.remaining >= 1 and not torch.equal(space.lifted(point).x, point.x)
 
-    def _is_singular(self, trial: Iterate) -> bool:
-        """Whether a bound repels the trial as 0 does in −√x. No search would get away from it."""
-        if not trial.point.is_lifted:
+    def _is_at_pole(self, trial: Iterate, step: float) -> bool:
+        start = self.start
+        most_pull = trial.grad_norm * abs(step) * self.length  # mostly spares a read
+        if not (trial.space.has_bounds and is_at_pole(trial.loss, most_pull, start.loss, 0.0)):
             return False
-        before = self.start.euclidean
-        return trial.grad_norm > SINGULAR_GROWTH * root(*read([(before, before)]))
+        move = (trial.point.x - start.point.x).abs_()
+        pull, old_pull = read([(trial.gradient.abs(), move), (start.gradient.abs(), move)])
+        return is_at_pole(trial.loss, pull, start.loss, old_pull)
 
     def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
         """Whether the loss has fallen, and now rises only because bounds have stopped some entries.

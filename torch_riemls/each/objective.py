@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..criteria import RELIABLE_DIGITS, SINGULAR_GROWTH
-from ..geometry.base import safe_row_norm
+from ..criteria import RELIABLE_DIGITS, is_at_pole
+from ..geometry.base import row_dot, safe_row_norm
 from ..objective.exceptions import may_be_caused_by_weights
 from ..objective.replay import Replay
 from ..precision import convolution_eps
@@ -171,6 +171,7 @@ class Objective:
         """Evaluate these members at their trials. All others, and any that raise, get NaN.
 
         A member whose trial gives NaN on a bound is evaluated just inside, then and from there on.
+        One whose trial is at a pole gets NaN.
         """
         space = self.space
         if not space.has_bounds:
@@ -184,12 +185,10 @@ class Objective:
             if (fails := fails & (inside.x != trials.x).any(-1, keepdim=True)).any():
                 self._has_lifted = True
                 found = self.choose(fails, self._at(fails, inside, here), found)
-        if not self._has_lifted:
-            return found
-        # As in `Ray._is_singular`.
-        is_singular = found.grad_norm > SINGULAR_GROWTH * safe_row_norm(here.euclidean)
-        is_singular &= space.is_lifted(found.points)
-        return found._replace(loss=found.loss.masked_fill(is_singular, math.nan))
+        move = (found.points.x - here.points.x).abs_()
+        pull, old_pull = (row_dot(each.gradient.abs(), move) for each in (found, here))
+        is_rejected = is_at_pole(found.loss, pull, here.loss, old_pull)
+        return found._replace(loss=found.loss.masked_fill(is_rejected, math.nan))
 
     def _at(self, which: Tensor, trials: Points, here: Iterates) -> Iterates:
         result = self._attempt(which, trials, here)

@@ -1,0 +1,140 @@
+"""`converged` means that calling again gains nothing."""
+
+import copy
+import math
+
+import geoopt
+import pytest
+import scipy.optimize
+import torch
+from badly_scaled import CURVES, Fit
+from helpers import (
+    F32,
+    F64,
+    Closure,
+    close,
+    normal,
+    parameter,
+    rosenbrock,
+    same,
+    saved_memory,
+    solve,
+    unit,
+)
+
+import torch_riemls as rl
+from torch_riemls.descent import confirmation
+
+LBFGS, DENSE = rl.RiemannianLBFGS, rl.RiemannianQuasiNewton
+pytestmark = pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
+
+
+def fitted(method, fit, b, max_eval=300):
+    """Whether it says that it has converged, and the loss; for each row of a batch."""
+    if method == "each":
+        report = rl.minimize_each(lambda: fit(b), [b], max_eval=max_eval)
+    else:
+        report = solve(method, lambda b: fit(b).sum(), b, max_eval=max_eval)
+    return torch.as_tensor(report.converged).view(-1), fit(b).detach()
+
+
+@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
+def test_a_second_call_gains_nothing(method, name):
+    fit, claims = Fit(name), 0
+    for start in [fit.starts(12)] if method == "each" else fit.starts(2).split(1):
+        b = parameter(start)
+        has_converged, first = fitted(method, fit, b)
+        second = fitted(method, fit, b, max_eval=80)[1]
+        assert (second > (1 - 1e-6) * first)[has_converged].all()
+        claims += has_converged.sum()
+    assert claims
+
+
+@pytest.mark.parametrize("name", ["decay", "kinetics", "cubic", "growth"])
+@pytest.mark.parametrize("method", [LBFGS, DENSE, rl.RiemannianCG, "each"])
+def test_the_fit_is_that_of_levenberg_and_marquardt(method, name):
+    fit = Fit(name)
+    factors = scipy.optimize.least_squares(
+        lambda factors: fit.residuals(fit.truth * fit.truth.new_tensor(factors)).cpu().numpy(),
+        [1.0] * len(fit.truth),
+        method="lm",
+    )
+    has_converged, loss = fitted(method, fit, parameter(1.3 * fit.truth[None]), max_eval=600)
+    may_be_slow = method is rl.RiemannianCG
+    assert has_converged or may_be_slow
+    assert not has_converged or loss.item() == pytest.approx(2 * factors.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
+def test_a_fall_from_a_cliff_is_not_a_minimum_of_zero(method):
+    fit = Fit("ageing")
+    b = parameter([[0.3, 3e-9, -0.35]])
+    assert fit(b) > 1e60
+    has_converged, loss = fitted(method, fit, b, max_eval=40)
+    assert not has_converged or loss < 100
+
+
+@pytest.mark.parametrize(("dtype", "rate"), [(F64, 40.0), (F32, 60.0)])
+@pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
+def test_a_plateau_is_left(method, dtype, rate):
+    """The curve has saturated before the first input, and its height is already the best one."""
+    fit = Fit("saturation", dtype)
+    b = parameter([[fit.data.mean(), rate]], dtype=dtype)
+    has_converged, loss = fitted(method, fit, b)
+    assert has_converged and loss <= fit(fit.truth)
+
+
+def well_scaled_problems(dtype):
+    a, noise = normal(60, 12, dtype=dtype), normal(60, seed=1, dtype=dtype)
+    start = normal(12, seed=2, dtype=dtype)
+    for targets in (noise, a.sum(1) + 1e-4 * noise, a[:, 0] + 1e-4 * noise):
+        yield lambda x, targets=targets: (a @ x - targets).square().mean(), parameter(start)
+    yield lambda x: (noise.sign() * (a @ x)).sigmoid().log().mean().neg(), parameter(0 * start)
+    yield rosenbrock, parameter(start[:5] / 2)
+    yield lambda x: (a @ x).square().sum(), parameter(unit(12), geoopt.Sphere(), dtype)
+    bounded = parameter(start.abs(), rl.manifolds.Box(0, math.inf))
+    yield lambda x: (a @ x - noise).square().mean(), bounded
+
+
+@pytest.mark.parametrize("dtype", [F64, F32])
+@pytest.mark.parametrize("method", [LBFGS, DENSE])
+def test_on_well_scaled_problems_it_costs_at_most_a_tenth(method, dtype, monkeypatch):
+    def evaluations():
+        reports = [solve(method, *problem) for problem in well_scaled_problems(dtype)]
+        assert all(report.converged for report in reports)
+        return sum(report.evaluations for report in reports)
+
+    confirmed = evaluations()
+    monkeypatch.setattr(confirmation, "review", lambda run, end: end)
+    assert evaluations() < confirmed <= 1.1 * evaluations()
+
+
+def test_a_checkpoint_from_within_a_restart_resumes_bit_identically():
+    fit = Fit("decay")
+    b = parameter(1.3 * fit.truth)
+    optimizer, rescaled_steps = LBFGS([b], max_iter=3), 0
+    while not optimizer.report.converged:
+        twin = parameter(b)
+        resumed = LBFGS([twin], max_iter=3)
+        resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+        optimizer.step(Closure(fit, b))
+        resumed.step(Closure(fit, twin))
+        assert same([twin], [b])
+        rescaled_steps += saved_memory(optimizer)["progress"]["restarts"]["scales"] is not None
+        assert optimizer.state[b]["func_evals"] < 1000
+    assert rescaled_steps
+
+
+@pytest.mark.parametrize("dtype", [F64, F32])
+def test_a_gradient_that_is_only_the_projections_rounding(dtype):
+    """By symmetry that rounding is normal to the manifold, so no step can follow it."""
+    sphere = geoopt.Sphere(complement=torch.ones(4, 1, dtype=dtype))
+    starts = sphere.projx(normal(60, 4, dtype=dtype))
+    x = parameter(starts, sphere)
+    for _ in range(2):
+        report = rl.minimize_each(lambda: x[:, 0], [x])
+        assert report.converged.all()
+        close(report.loss, -math.sqrt(3) / 2, 1e-6)
+    for start in starts[:10]:
+        assert solve(LBFGS, lambda x: x[0], parameter(start, sphere)).converged
