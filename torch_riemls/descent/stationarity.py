@@ -109,7 +109,8 @@ class _Probes:
             return self._is_zero
         turns_upward = criteria.turns_upward(self.ray.slope, self._slope(step))
         trial = self.ray.trial(step) if turns_upward else None
-        return bool(trial and scales.responds(self._here.gradient, trial.gradient))
+        x, gradient, is_plain = self._here.point.x, self._here.gradient, self._here.space.is_plain
+        return bool(trial and scales.responds_alike(x, gradient, trial.gradient, is_plain))
 
     def is_sharp_minimum(self) -> bool:
         """Whether the gradient reverses at a kink, before the loss has fallen visibly."""

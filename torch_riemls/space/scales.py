@@ -106,5 +106,14 @@ def responds(gradient: Tensor, nearby: Tensor) -> Tensor:
     return ((nearby - gradient).abs() >= gradient.abs()).all(-1, keepdim=True)
 
 
+def responds_alike(x: Tensor, gradient: Tensor, nearby: Tensor, is_plain: Tensor) -> Tensor:
+    """`responds`, after a move by a share of the whole point's size.
+
+    If the units differ, that is a long way for some entries, and may lead off their plateau.
+    """
+    sizes = x.abs().clamp_min_(1).where(is_plain, 1.0)
+    return responds(gradient, nearby) & _are_alike(sizes, (nearby - gradient).abs_())
+
+
 def _magnitudes(v: Tensor, is_plain: Tensor) -> Tensor:
     return torch.where(is_plain, v.abs(), safe_row_norm(v.masked_fill(is_plain, 0)))
