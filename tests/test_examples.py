@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import scipy.optimize
 import torch
 from helpers import parameter, rosenbrock, torchrun
 
@@ -42,6 +43,32 @@ def test_examples_with_a_known_answer(run, name, count, limit):
     errors = figures("error", run(name))
     assert len(errors) == count and max(errors) < limit
     assert Path(f"output/{name}.png").stat().st_size > 10_000
+
+
+def test_the_curve_fit_has_the_errors_of_scipy(tmp_path, monkeypatch):
+    """SciPy leaves out the residuals' curvature, which here is worth a few percent."""
+    monkeypatch.chdir(tmp_path)
+    fit = runpy.run_path(str(ROOT / "examples" / "curve_fit.py"))
+    truth, errors = fit["TRUTH"].numpy(), fit["errors"].numpy()
+    shift, covariance = scipy.optimize.curve_fit(
+        lambda x, *z: fit["line"](truth + errors * z, x),
+        fit["frequency"].numpy(),
+        fit["measured"].numpy(),
+        p0=[1.0] * 4,
+        sigma=fit["noise"].numpy(),
+        absolute_sigma=True,
+        epsfcn=1e-8,
+    )
+    assert fit["report"].converged
+    assert (fit["fitted"].numpy() - truth) / errors == pytest.approx(shift, abs=0.01)
+    assert covariance.diagonal() ** 0.5 == pytest.approx(1, rel=0.1)
+    assert Path("output/curve_fit.png").stat().st_size > 10_000
+
+
+def test_the_drawn_step_ends_at_the_nearest_point_of_the_circle(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    step = runpy.run_path(str(ROOT / "examples" / "one_step.py"))
+    assert torch.allclose(step["arrival"], step["target"] / step["target"].norm(), atol=0.05)
 
 
 def test_adam_then_lbfgs(run):
