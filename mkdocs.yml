@@ -2,10 +2,13 @@ site_name: torch_riemls
 site_description: Line-search optimizers on Riemannian manifolds, for PyTorch
 strict: true
 use_directory_urls: false  # so that site/index.html works without a server
-hooks: [docs/site.py]
+hooks: [docs/hooks/pages.py, docs/hooks/gallery.py, docs/hooks/api_links.py]
 exclude_docs: |
-  site.py
+  *.py
   __pycache__/
+not_in_nav: |
+  /examples/
+  /source/
 validation:
   anchors: warn
   unrecognized_links: warn
@@ -13,15 +16,20 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [theme/extra.css]
+extra:
+  polyfills: [theme/iframe-worker.js]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {line_spans: line}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:=()\[\]`"/]+'
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -39,18 +47,22 @@ plugins:
 
 nav:
   - Start: index.md
+  - tutorial.md
+  - examples.md
   - Guide:
       - training.md
       - optimizers.md
+      - second-order.md
       - manifolds.md
       - many-problems.md
       - line-searches.md
       - checkpoints.md
       - migrating.md
       - troubleshooting.md
+  - Measurements:
+      - training-benchmarks.md
+      - benchmarks.md
   - Reference:
       - api.md
-      - examples.md
-      - benchmarks.md
       - changelog.md
       - architecture.md
