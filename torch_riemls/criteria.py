@@ -27,6 +27,8 @@ SUFFICIENT_DECREASE = 1e-4
 MOST_FUTILE_TRIALS = 3
 # A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
 DEEP_CUT = 1e-4
+# Just inside a bound, a gradient this many times the last one is taken for an infinite one.
+SINGULAR_GROWTH = 1e3
 
 # Progress.
 
@@ -143,4 +145,4 @@ _STEEPENING = 1e6
 
 def has_gained(decrease: Value, noise: Value, promise: Value, first_promise: Value) -> Value:
     """Whether a restart has achieved anything. The promises are ⟨g,Dg⟩, now and at its start."""
-    return (decrease > VISIBLE * noise) | (promise > _STEEPENING * first_promise)
+    return (decrease > noise) | (promise > _STEEPENING * first_promise)

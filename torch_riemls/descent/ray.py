@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..criteria import SINGULAR_GROWTH
 from ..linesearch.cached import SearchEnded
-from ..objective.closure import Objective
+from ..objective.objective import Objective
 from ..space.iterate import Iterate, read, root
 from ..space.product import Path, Point
 
@@ -35,8 +36,7 @@ class Ray:
     ) -> None:
         space = start.space
         self.start = start
-        if objective.projection.is_active:  # the closure would undo a move of the blocked entries
-            direction = direction * (start.euclidean != 0)
+        direction = objective.unblocked(start, direction)
         self.direction = direction = space.feasible_direction(
             start.point, direction, start.gradient
         )
@@ -99,7 +99,7 @@ class Ray:
         if result and self._fails_on_bound(result[0]):
             self._lifted_steps.add(step)
             return self.evaluate(step)
-        if not (result and result[0].is_finite):
+        if not (result and result[0].is_finite) or self._is_singular(result[0]):
             return math.inf, math.nan
         iterate, slope = result
         self._newest = step, iterate
@@ -111,6 +111,13 @@ class Ray:
         if trial.is_finite or trial.loss == math.inf or point.is_lifted or not space.has_bounds:
             return False
         return self._objective.remaining >= 1 and not torch.equal(space.lifted(point).x, point.x)
+
+    def _is_singular(self, trial: Iterate) -> bool:
+        """Whether a bound repels the trial as 0 does in −√x. No search would get away from it."""
+        if not trial.point.is_lifted:
+            return False
+        before = self.start.euclidean
+        return trial.grad_norm > SINGULAR_GROWTH * root(*read([(before, before)]))
 
     def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
         """Whether the loss has fallen, and now rises only because bounds have stopped some entries.
@@ -151,9 +158,7 @@ class Ray:
             return
         step, iterate = self._newest
         self._newest, earlier = None, self._earlier
-        if (
-            self._objective.projection.is_found
-        ):  # the closure chose the point, so it cannot be redone
+        if self._objective.changes_points:  # the point could not be recomputed
             return
         earlier[step] = iterate.loss, iterate.euclidean
         if len(earlier) * iterate.space.layout.size > _KEPT_ENTRIES:

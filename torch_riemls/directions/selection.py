@@ -20,8 +20,6 @@ _logger = logging.getLogger("torch_riemls")
 
 # A score is the median over this many pairs, or over those since the last trial began.
 _SCORED_PAIRS = 3 * PERIOD
-# A cheaper candidate goes on competing while it is within this factor of the one in use.
-_CLOSE = 2
 # Each loss multiplies the price of a candidate's next trial by this.
 _BACKOFF = 4
 # A smaller cosine earns no more credit than this one.
@@ -33,7 +31,7 @@ class NewPair(NamedTuple):
 
     precondition: Preconditioner | None
     cosine: float
-    """cos(s, Py)."""
+    """|cos(s, Py)|."""
     gain: float
     """⟨y,Py⟩/⟨y,y⟩."""
 
@@ -44,10 +42,10 @@ class _Standing:
 
     Attributes:
         is_active: Whether it is being fitted and scored. If not, it holds nothing.
-        scores: cos(s, Dy)/cos(s, Py), for each of the latest pairs.
+        scores: |cos(s, Dy)/cos(s, Py)|, for each of the latest pairs.
         unread: For each pair since the last review, ⟨s,Dy⟩ and ‖Dy‖, still on the device.
         credit: What it has earned towards its next trial.
-        losses: The reviews that it has lost since it last held its place for long.
+        losses: The reviews that it has lost.
     """
 
     is_active: bool = False
@@ -61,8 +59,10 @@ class Selection:
     """D in H₀ = γ·D: the preconditioner P (by default I), or its `Composition` with a candidate.
 
     Each new pair scores the active candidates before they are fitted to it, by
-    cos(s, Dy)/cos(s, Py). Every `PERIOD` pairs, the one whose median score is furthest above its
-    `bar` is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1.
+    |cos(s, Dy)/cos(s, Py)|. Every `PERIOD` pairs, the one whose median score is furthest above its
+    `bar` is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1. The sign is
+    dropped since only ⟨s,y⟩ is sure to be positive: where s and y are nearly orthogonal, ⟨s,Dy⟩ is
+    often negative even for a D that helps greatly.
 
     A candidate that loses becomes inactive, and then costs nothing. It comes back by a *trial*,
     in which it is used for one period. Scoring it from the side would not do: on a network, steps
@@ -92,7 +92,7 @@ class Selection:
         self._standings = {
             name: _Standing(credit=each.starting_credit) for name, each in self._candidates.items()
         }
-        self._cosines: list[float] = []  # cos(s, Py), for each pair since the last review
+        self._cosines: list[float] = []  # |cos(s, Py)|, for each pair since the last review
         self._norm: Tensor | None = None
         self._is_diagonal = False  # of the preconditioner
         for candidate in self._candidates.values():
@@ -161,14 +161,14 @@ class Selection:
         return 0 < self._norm.item() < math.inf
 
     def _read_scores(self) -> dict[str, list[float]]:
-        """Bring the scores up to date, with one read. Returns each one's latest cos(s, Dy)."""
+        """Bring the scores up to date, with one read. Returns each one's latest |cos(s, Dy)|."""
         cosines = {SCALAR: self._cosines}
         unread = [value for name in self._active() for value in self._standings[name].unread]
         values = iter(torch.stack(unread).tolist() if unread else [])
         for name in self._active():
             standing = self._standings[name]
             products = [(next(values), next(values)) for _ in standing.unread[::2]]
-            cosines[name] = [sdy / norm if 0 < norm < math.inf else 0.0 for sdy, norm in products]
+            cosines[name] = [abs(sdy) / n if 0 < n < math.inf else 0.0 for sdy, n in products]
             # The pair that brings the review is not scored, since that would take one more product.
             scalars = self._cosines[-1 - len(products) : -1]
             ratios = [new / old for new, old in zip(cosines[name], scalars, strict=True)]
@@ -177,19 +177,14 @@ class Selection:
         return cosines
 
     def _judge(self, scores: dict[str, float]) -> str:
-        """Return the best for its cost, and retire all others but close and cheaper ones."""
+        """Return the best for its cost, and retire the others."""
         merits = {name: score / self._bar(name) for name, score in scores.items()}
         if self._default not in merits:
             merits = {SCALAR: 1.0} | merits
-        names = list(merits)
-        winner = max(names, key=merits.__getitem__)
+        winner = max(merits, key=merits.__getitem__)
         for name in scores:
-            is_cheaper = names.index(name) < names.index(winner)
-            is_close = is_cheaper and merits[name] > max(1, merits[winner] / _CLOSE)
-            if name not in (winner, self._default) and not is_close:
+            if name not in (winner, self._default):
                 self._retire(name)
-        if winner != SCALAR and len(self._standings[winner].scores) == _SCORED_PAIRS:
-            self._standings[winner].losses = 0
         return winner
 
     def _bar(self, name: str) -> float:
