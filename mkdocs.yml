@@ -22,7 +22,7 @@ extra:
   polyfills: [theme/iframe-worker.js]
 
 markdown_extensions:
-  - pymdownx.highlight: {line_spans: line}
+  - pymdownx.highlight: {line_spans: line, pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -42,7 +42,11 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
             members: false
 
 nav:
