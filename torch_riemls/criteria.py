@@ -8,9 +8,6 @@ from typing import Any, TypeAlias
 Value: TypeAlias = Any
 """A float or a bool for one problem, or a tensor with one for each member."""
 
-DEFAULT_ITERATIONS = 1000
-MOST_ITERATIONS = 100_000  # bounds a run whose own rule is never met
-
 # Rounding.
 
 # The share of the dtype's digits that a loss can be trusted to have. The rest may have cancelled.
@@ -27,8 +24,18 @@ SUFFICIENT_DECREASE = 1e-4
 MOST_FUTILE_TRIALS = 3
 # A search that keeps less than this share of a quasi-Newton step shows that the model is wrong.
 DEEP_CUT = 1e-4
-# Just inside a bound, a gradient this many times the last one is taken for an infinite one.
-SINGULAR_GROWTH = 1e3
+# Beside a pole the gradient exceeds by this factor what the losses and the last gradient explain.
+_POLE = 1e3
+
+
+def is_at_pole(loss: Value, pull: Value, old_loss: Value, old_pull: Value) -> Value:
+    """Whether a lower trial is on a bound that repels it without limit, as 0 does in −log x.
+
+    From there the slope would promise a decrease that no step could deliver. The pulls are
+    Σ|gᵢ·Δxᵢ| over the move, with the trial's gradient and with the last one.
+    """
+    return (loss < old_loss) & (pull > _POLE * (abs(loss) + abs(old_loss) + old_pull))
+
 
 # Progress.
 
@@ -86,6 +93,14 @@ def has_drifted_to_rest(grad_norm: Value, sensitivity: Value, loss: Value, eps: 
 def is_level(grad_norm: Value, extent: Value, loss: Value, eps: float, tiny: float) -> Value:
     """Whether the point's whole neighbourhood rounds to one loss."""
     return grad_norm * extent <= eps * abs(loss) + tiny
+
+
+def is_off_manifold(grad_norm: Value, projected_norm: Value) -> Value:
+    """Whether a second projection removes most of the gradient, which is then the first's rounding.
+
+    A step along it would lead off the manifold, or through the centre of a sphere.
+    """
+    return projected_norm < grad_norm / 2
 
 
 def is_zero(loss: Value, noise: Value) -> Value:

@@ -28,7 +28,8 @@ def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf
     """
     space = here.space
     probes = _Probes(objective, here, shortest_failure)
-    is_level = criteria.is_level(here.grad_norm, probes.extent, here.loss, space.eps, space.tiny)
+    # The ray is projected once more, which removes the gradient's rounding normal to the manifold.
+    is_level = criteria.is_level(probes.ray.length, probes.extent, here.loss, space.eps, space.tiny)
     if not probes.ray.is_finite:
         return APPARENT_MINIMUM if is_level else SEARCH_FAILED
     for step in probes.steps():
@@ -108,7 +109,8 @@ class _Probes:
             return self._is_zero
         turns_upward = criteria.turns_upward(self.ray.slope, self._slope(step))
         trial = self.ray.trial(step) if turns_upward else None
-        return bool(trial and scales.responds(self._here.gradient, trial.gradient))
+        x, gradient, is_plain = self._here.point.x, self._here.gradient, self._here.space.is_plain
+        return bool(trial and scales.responds_alike(x, gradient, trial.gradient, is_plain))
 
     def is_sharp_minimum(self) -> bool:
         """Whether the gradient reverses at a kink, before the loss has fallen visibly."""
