@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import close
 from released import scenarios, training_scenarios
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import torch_riemls as rl
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
@@ -106,3 +107,16 @@ def test_a_lightning_checkpoint_of_format_2_resumes():
     trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / "training_2.ckpt")
     assert trainer.optimizers[0].state[module.net[0].weight]["step"] == 180
     assert lit.loss_of(module.net, lit.data()) < 0.0976
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the files")
+@pytest.mark.filterwarnings("ignore:::torch.distributed")
+def test_a_distributed_checkpoint_of_format_2_loads_once_it_is_converted(tmp_path):
+    """It holds the default scenario of training_2.pt."""
+    dcp_to_torch_save(HERE / "training_2.dcp", tmp_path / "converted.pt")
+    converted = torch.load(tmp_path / "converted.pt", weights_only=True)
+    model, optimizer = training_scenarios.build("default")
+    model.load_state_dict(converted["model"])
+    optimizer.load_state_dict(converted["optimizer"])
+    training_scenarios.step(model, optimizer, training_scenarios.STEPS)
+    assert_moved_alike(model, torch.load(HERE / "training_2.pt", weights_only=True)["default"])

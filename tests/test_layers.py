@@ -1,0 +1,39 @@
+"""Holds the package's imports to the diagram in docs/architecture.md."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "torch_riemls"
+pytestmark = pytest.mark.cpu_only
+
+
+def rows_of_the_diagram():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    lines = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].splitlines()
+    names = (line.partition("|")[0].replace("/", "").split() for line in lines)
+    return {name: row for row, in_row in enumerate(names) for name in in_row}
+
+
+def imports():
+    """Pairs of the package's top-level names, of which the first imports the second."""
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(own):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                yield from ((own[0], name.partition(".")[0]) for name in names)
+
+
+def test_the_diagram_names_every_part():
+    parts = {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")}
+    assert set(rows_of_the_diagram()) == parts - {"__init__"}
+
+
+def test_each_part_imports_only_from_lower_rows():
+    rows, pairs = rows_of_the_diagram(), set(imports())
+    assert ("training", "kronecker") in pairs
+    assert {(user, used) for user, used in pairs if rows[used] <= rows[user]} == set()
