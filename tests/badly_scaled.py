@@ -44,6 +44,7 @@ class Fit:
         return self.residuals(b).square().sum(-1)
 
     def starts(self, count):
-        """Each entry is typically off by a factor of two."""
+        """The true parameters, and then rows in which each is typically off by a factor of two."""
         factors = 2 ** normal(count, len(self.truth), seed=1)
+        factors[0] = 1
         return self.truth * factors.to(self.truth.dtype)

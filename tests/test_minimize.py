@@ -87,7 +87,7 @@ def test_the_callback_sees_the_accepted_point_and_can_stop():
 def test_the_progress_bar(terminal, progress, drawn, monkeypatch):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(sys.modules["torch_riemls.minimize"], "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("torch_riemls.whole_runs._QUIET_SECONDS", 0)
     run(progress=progress)
     assert ("RiemannianLBFGS" in stream.getvalue()) == drawn
 

@@ -42,7 +42,7 @@ def fitted(method, fit, b, max_eval=300):
 @pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
 def test_a_second_call_gains_nothing(method, name):
     fit, claims = Fit(name), 0
-    for start in [fit.starts(12)] if method == "each" else fit.starts(2).split(1):
+    for start in [fit.starts(12)] if method == "each" else fit.starts(3).split(1):
         b = parameter(start)
         has_converged, first = fitted(method, fit, b)
         second = fitted(method, fit, b, max_eval=80)[1]
