@@ -231,3 +231,16 @@ def test_a_conversion_keeps_the_constraint(convert, setting):
     finally:
         switch(False)
     assert isinstance(model[0].weight, geoopt.ManifoldParameter)
+
+
+def test_a_conversion_leaves_a_weight_that_the_user_has_replaced():
+    layer = constrain(nn.Linear(3, 3), "weight", geoopt.Sphere())
+    layer.weight = plain = nn.Parameter(torch.ones(3, 3))
+    assert layer.double().weight is plain
+
+
+def test_a_shallow_copy_converts_itself():
+    twin = copy.copy(layer := constrain(nn.Linear(3, 3), "weight", geoopt.Sphere()))
+    assert twin.double() is twin
+    del layer
+    assert nn.Sequential(twin).float()[0].weight.dtype is F32

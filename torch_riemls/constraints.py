@@ -4,6 +4,7 @@ Loading by assignment, converting a module and sharding it all do that. So the m
 the weight remembers the manifold.
 """
 
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary, ref
@@ -31,7 +32,11 @@ class KeepManifold:
         vars(module)["_keep_manifold"].manifolds[name] = manifold
 
     def __call__(self, module: nn.Module, incompatible_keys: Any = None) -> None:
-        for name, manifold in self.manifolds.items():
+        self.restore(module, self.manifolds)
+
+    @staticmethod
+    def restore(module: nn.Module, manifolds: dict[str, geoopt.Manifold]) -> None:
+        for name, manifold in manifolds.items():
             weight: Any = getattr(module, name, None)
             if weight is not None and is_sharded(weight):
                 weight.manifold = manifold
@@ -59,9 +64,16 @@ class _Conversion:
         self._module = ref(state["module"])  # a cycle would keep a deleted model's memory
 
     def __call__(self, convert: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        module: Any = self._module()
+        # A shallow copy of the module shares this object, and only the caller knows which it meant.
+        nearby = sys._getframe(1).f_locals.values()  # noqa: SLF001
+        owners = (x for x in nearby if isinstance(x, nn.Module) and vars(x).get("_apply") is self)
+        module: Any = next(owners, self._module())
+        weights = module.named_parameters(recurse=False, remove_duplicate=False)
+        manifolds = {
+            name: weight.manifold for name, weight in weights if hasattr(weight, "manifold")
+        }
         result = type(module)._apply(module, convert, *args, **kwargs)  # noqa: SLF001
-        vars(module)["_keep_manifold"](module)
+        KeepManifold.restore(module, manifolds)
         return result
 
 

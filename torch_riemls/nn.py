@@ -14,7 +14,7 @@ from .geometry.rounding import is_half, is_rounded_point, working_dtype
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
 from .precision import FullPrecision
-from .sharding import is_sharded
+from .sharding import is_sharded, local, sharded_like, whole
 
 __all__ = ["constrain"]
 
@@ -33,8 +33,8 @@ def constrain(
     """Replace a weight by a `ManifoldParameter` at the nearest valid point; return the module.
 
     The weight keeps its name, shape and dtype, and its values if they are valid. Weights within
-    `module` that are tied to it stay tied. Call this before sharding the model, and before making
-    the optimizer. If it raises, no weight has changed.
+    `module` that are tied to it stay tied. Call this before making the optimizer; on a sharded
+    model, call it on all ranks. If it raises, no weight has changed.
 
     On `Stiefel`, `ComplexStiefel` and `Grassmann` the weight is seen as the matrix
     `weight.flatten(1)`, whose columns are made orthonormal, or whose rows if it is wide. So it is
@@ -70,7 +70,12 @@ def constrain(
         if weight in constrained:
             path, _, attribute = each.rpartition(".")
             owner = module.get_submodule(path)
-            setattr(owner, attribute, constrained[weight])
+            if is_sharded(weight):  # FSDP holds on to this very parameter
+                values = sharded_like(constrained[weight].detach(), weight)
+                local(weight.detach()).copy_(local(values))
+                vars(weight)["manifold"] = constrained[weight].manifold
+            else:
+                setattr(owner, attribute, constrained[weight])
             KeepManifold.install(owner, attribute, constrained[weight].manifold)
     return module
 
@@ -91,14 +96,15 @@ def _constrained(
 ) -> geoopt.ManifoldParameter:
     if torch.nn.parameter.is_lazy(weight):
         raise ValueError(f"{name} has no shape yet. Run one forward pass first.")
-    if is_sharded(weight):
-        raise ValueError(f"{name} is already sharded. Call constrain before fully_shard.")
     if weight.ndim < base.ndim:
         raise ValueError(
             f"{name} has the shape {tuple(weight.shape)}, but a point of "
             f"{type(base).__name__} needs {base.ndim} axes."
         )
-    values, folded = weight.detach().clone(), _folding(base, weight.shape, name, dim, stacked)
+    values, folded = (
+        whole(weight.detach()).clone(),
+        _folding(base, weight.shape, name, dim, stacked),
+    )
     points = folded.fold(values) if folded else values
     if isinstance(unscaled(base), _SQUARE) and points.shape[-1] != points.shape[-2]:
         raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")

@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -77,7 +77,12 @@ def _sharded_beside(params: Sequence[Tensor]) -> Tensor | None:
     ours, modules = set(map(id, params)), all_modules()
     children = {id(child) for module in modules for child in module.children()}
     for root in (module for module in modules if id(module) not in children):
-        held = list(root.parameters())
-        if not ours.isdisjoint(map(id, held)) and any(map(is_sharded, held)):
-            return next(filter(is_sharded, held))
+        if ours.isdisjoint(map(id, root.parameters())):
+            continue
+        for module in root.modules():
+            # Without a backward pass, FSDP leaves a frozen module's parameters gathered.
+            if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__):
+                cast(Any, module).reshard()
+        if (sharded := next(filter(is_sharded, root.parameters()), None)) is not None:
+            return sharded
     return None

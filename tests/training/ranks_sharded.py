@@ -15,6 +15,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_riemls import sharding
+from torch_riemls.nn import constrain
 
 STEPS = 10
 
@@ -34,6 +35,17 @@ def shard_a_frozen_layer(model):
     return model
 
 
+def shard_the_frozen_first_layer(model):
+    """No backward pass reaches it."""
+    shard(model[0].requires_grad_(False))
+    return model
+
+
+def shard_and_then_constrain(model):
+    model[6].weight = torch.nn.Parameter(3 * model[6].weight.detach())
+    return constrain(shard(model), "6.weight", geoopt.Sphere())
+
+
 def assign_manifolds_and_shard(model):
     plain = torch.nn.Linear(5, 7, dtype=F64)
     plain.weight = geoopt.ManifoldParameter(model[0].weight.detach(), manifold=geoopt.Stiefel())
@@ -49,6 +61,8 @@ CASES = {
     "by layers, with a closure": (shard_each_layer, {}, True),
     "with a search": (shard, {"line_search": "armijo"}, True),
     "frozen": (shard_a_frozen_layer, {}, False),
+    "frozen first": (shard_the_frozen_first_layer, {}, False),
+    "constrained late": (shard_and_then_constrain, {}, False),
     "assigned": (assign_manifolds_and_shard, {}, False),
 }
 
@@ -74,7 +88,14 @@ def start(method, folder):
     results = {}
     for name, (wrap, options, closure) in CASES.items():
         model = wrap(network())
-        results[name] = advance(model, method(model.parameters(), **options), range(STEPS), closure)
+        optimizer = method([p for p in model.parameters() if p.requires_grad], **options)
+        results[name] = advance(model, optimizer, range(STEPS), closure)
+    model, scaler = shard_a_frozen_layer(network()), torch.amp.GradScaler("cpu")
+    scaler.scale(error(model, *data(0))).backward()
+    try:
+        scaler.step(method(model.parameters()))
+    except ValueError as refusal:
+        results["scaler"] = str(refusal)
     for dtype in (F64, torch.bfloat16):
         model = shard(network(dtype))
         advance(model, optimizer := method(model.parameters()), range(STEPS))

@@ -20,6 +20,7 @@ from helpers import (
 from torch import nn
 
 import torch_riemls as rl
+from torch_riemls.optimizers.base import LineSearchOptimizer
 
 pytestmark = each_method
 
@@ -132,3 +133,21 @@ def test_one_that_discards_them_draws_a_warning(method):
         for k in range(5):
             Closure(noisy(k), x)()
             train(optimizer, [k], closure=True)
+
+
+@pytest.mark.parametrize("set_to_none", [None, True, False])
+def test_another_optimizers_closure_is_no_micro_batch(method, set_to_none):
+    """The second loss also has a gradient for the first parameter."""
+    a, b = parameter([0.0]), parameter([0.0])
+    losses = {method([a]): lambda: (a - 1) ** 2, method([b]): lambda: (a + b) ** 2 + 3 * a}
+    for _ in range(300):
+        for optimizer, loss in losses.items():
+            if set_to_none is not None:
+                for each in losses:
+                    each.zero_grad(set_to_none)
+            optimizer.step(lambda loss=loss: (value := loss()).backward() or value)
+    close([a.item(), b.item()], [1, -1], 0.02)
+
+
+def test_it_counts_as_a_line_search_optimizer(method):
+    assert isinstance(method([parameter([0.0])]), LineSearchOptimizer)

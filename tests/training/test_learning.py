@@ -65,7 +65,8 @@ def test_the_scale_of_the_loss_does_not_matter(method, scale):
 
 def test_a_full_batch_converges_to_the_minimizer(method):
     a, x = definite(8), parameter(unit(8, seed=2), geoopt.Sphere())
-    train(method([x]), range(400), lambda k: lambda x: x @ a @ x)
+    steps = 400 if method is rl.LineSearchAdam else 600  # a turning basis settles later
+    train(method([x]), range(steps), lambda k: lambda x: x @ a @ x)
     close(x @ a @ x, 1, 1e-8)
 
 
@@ -170,6 +171,15 @@ def test_one_bad_batch_leaves_no_trace(method, closure, factor, at):
     close(x, twin, 0 if at else 0.05)
 
 
+@quiet
+@pytest.mark.parametrize("factor", [1e-35, 1e-39, 1e-42])
+def test_a_first_gradient_at_the_edge_of_underflow(method, factor):
+    optimizer = method([x := parameter([0.0] * 4, dtype=F32)])
+    train(optimizer, [0], lambda k: lambda x: factor * noisy(k)(x))
+    train(optimizer, range(300))
+    close(x, 1, 0.15)
+
+
 def test_a_lasting_leap_of_the_losss_scale_is_accepted(method):
     x = parameter([0.0] * 4, dtype=F32)
     optimizer = train(method([x]), range(10))
@@ -257,6 +267,8 @@ class TestTheRate:
         if who == "scheduler":
             torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1.0)
         for k in range(800):
+            if k == 50 and who == "nobody":
+                optimizer.add_param_group({"params": [parameter([0.0])], "lr": 1.1})
             if who == "own code":
                 optimizer.param_groups[0]["lr"] = 1 - 1e-9 * k
             sizes.append(train(optimizer, [k]).report.step_size)

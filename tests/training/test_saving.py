@@ -8,6 +8,7 @@ import pytest
 import torch
 from batches import each_loop, each_method, fitting, network, parameters_of, train
 from helpers import F32, mixed_problem, parameter, same, values
+from torch.distributed.checkpoint import state_dict as distributed
 
 import torch_riemls as rl
 
@@ -76,3 +77,27 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(method):
     other = rl.RiemannianSOAP if method is rl.LineSearchAdam else rl.LineSearchAdam
     with pytest.raises(ValueError, match=method.__name__):
         other(model.parameters()).load_state_dict(saved)
+
+
+@pytest.mark.cpu_only
+@pytest.mark.filterwarnings("ignore:::torch.distributed")
+@pytest.mark.parametrize("search", [None, "stochastic_armijo"])
+def test_torchs_full_state_dict_resumes(method, search):
+    model, options = network(), {"options": distributed.StateDictOptions(full_state_dict=True)}
+    optimizer = train(
+        method(model.parameters(), line_search=search), range(5), fitting(model), True
+    )
+    saved = distributed.get_optimizer_state_dict(model, optimizer, **options)
+    resumed = method((twin := copy.deepcopy(model)).parameters(), line_search=search)
+    distributed.set_optimizer_state_dict(twin, resumed, copy.deepcopy(saved), **options)
+    train(optimizer, range(5, 9), fitting(model), True)
+    train(resumed, range(5, 9), fitting(twin), True)
+    assert same(model.parameters(), twin.parameters())
+
+
+def test_a_half_precision_run_resumes_in_float32(method):
+    half, model = network(torch.bfloat16), network(F32, seed=1)
+    saved = train(method(half.parameters()), range(5), fitting(half)).state_dict()
+    (optimizer := method(model.parameters())).load_state_dict(saved)
+    model.load_state_dict(half.state_dict())
+    assert train(optimizer, [5], fitting(model)).state[model[0].weight]["step"] == 6

@@ -32,17 +32,23 @@ def on_ranks(job, folder, count):
 
 
 def alone(method, model, steps, closure=False, **options):
-    train(method(model.parameters(), **options), range(steps), fitting(model), closure)
+    optimizer = method([p for p in model.parameters() if p.requires_grad], **options)
+    train(optimizer, range(steps), fitting(model), closure)
     return parameters_to_vector(model.parameters())
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_two_ranks_train_as_one_process(method, case, folder):
     weights, model = on_ranks("start", folder, 2)[method.__name__][case], network()
+    model[0].requires_grad_(case != "frozen first")
     model[2].requires_grad_(case != "frozen")
     _, options, closure = CASES[case]
     assert torch.equal(*weights)
     close(weights, alone(method, model, STEPS, closure, **options), 1e-7)
+
+
+def test_a_loss_scaler_is_refused_where_the_step_averages(method, folder):
+    assert "GradScaler" in on_ranks("start", folder, 2)[method.__name__]["scaler"]
 
 
 def test_a_rank_holds_about_its_share_of_the_state(method, folder):

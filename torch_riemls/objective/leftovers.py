@@ -1,10 +1,13 @@
-"""Notices gradients that are computed outside the closure, where they have no effect."""
+"""Notices gradients that are computed between steps, outside any closure."""
 
+import threading
 from collections.abc import Sequence
-from typing import ClassVar
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
+
+from ..sharding import local
 
 ADVICE = (
     "gradients accumulated outside the closure are not used, since each evaluation starts from "
@@ -12,14 +15,17 @@ ADVICE = (
 )
 # Once may be the user's look at the gradient. Twice in a row is a loop.
 _STEPS_OF_A_LOOP = 2
+_THREAD = threading.local()
 _LEFT_AT_VERSION = "_riemls_left_at_version"
 
 
 class LeftoverGradients:
-    _last_to_step: ClassVar[int | None] = None
+    """One optimizer's. What another optimizer's closure leaves in them does not count."""
 
     def __init__(self) -> None:
+        self._params: Sequence[Tensor] = ()
         self._left: list[tuple[Tensor | None, int]] = []
+        self._others_without_new: list[LeftoverGradients] = []
         self._streak = 0
 
     @property
@@ -28,29 +34,38 @@ class LeftoverGradients:
 
     def remember(self, params: Sequence[Tensor]) -> None:
         """Call at the end of a step."""
-        LeftoverGradients._last_to_step = id(self)
-        self._left = [(param.grad, _version(param.grad)) for param in params]
+        self._params = params
+        _those_of_this_thread().add(self)
+        for each in (self, *self._others_without_new):
+            each._left = [(p.grad, _version(p.grad)) for p in each._params]  # noqa: SLF001
+        self._others_without_new = []
         for gradient, version in self._left:
             if gradient is not None:
                 setattr(gradient, _LEFT_AT_VERSION, version)
 
     def look_for_new(self, params: Sequence[Tensor]) -> bool:
         """Call once before a step. Returns whether gradients were computed since the last one."""
-        left, self._left = self._left, []
-        is_other_optimizers = bool(left) and self._last_to_step != id(self)
-        if len(left) != len(params):
-            left = [(None, 0)] * len(params)
+        if len(self._left) != len(params):
+            self._left = [(None, 0)] * len(params)
+        self._params = params
+        self._streak = self._streak + 1 if self.has_new() else 0
+        self._params, self._left = (), []
+        self._others_without_new = [each for each in _those_of_this_thread() if not each.has_new()]
+        return self._streak > 0
+
+    def has_new(self) -> bool:
         fresh = [
             grad
-            for param, (ours, version) in zip(params, left, strict=True)
+            for param, (ours, version) in zip(self._params, self._left, strict=True)
             if (grad := param.grad) is not None and (grad is not ours or _version(grad) != version)
         ]
-        if is_other_optimizers:  # they may come from its closure, which is no mistake
-            return bool(fresh)
         # `zero_grad(set_to_none=False)` also changes them, but to zero.
-        nonzero = [(grad.to_dense() != 0).any().to(fresh[0].device) for grad in fresh]
-        self._streak = self._streak + 1 if fresh and torch.stack(nonzero).any() else 0
-        return self._streak > 0
+        nonzero = [(local(grad).to_dense() != 0).any().to(fresh[0].device) for grad in fresh]
+        return bool(fresh and torch.stack(nonzero).any())
+
+
+def _those_of_this_thread() -> WeakSet[LeftoverGradients]:
+    return vars(_THREAD).setdefault("leftovers", WeakSet())
 
 
 def is_as_left(gradient: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """The `torch.optim.Optimizer` contract for one fixed loss: `step` and `state_dict`."""
 
+from abc import ABC
 from collections import defaultdict
 from typing import Any
 
@@ -28,7 +29,7 @@ from .groups import Groups
 from .migrations import Record
 
 
-class LineSearchOptimizer(BaseOptimizer):
+class LineSearchOptimizer(BaseOptimizer, ABC):
     """What the full-batch optimizers share. The parameters move as one point of a product manifold.
 
     Args:

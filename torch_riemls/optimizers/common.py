@@ -55,19 +55,24 @@ def loop_options(
     }
 
 
+def calling_object(module_name: str) -> Any:
+    """The object whose method in that module has led to this call, if there is one."""
+    frame = inspect.currentframe() if module_name in sys.modules else None
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") == module_name:
+            return frame.f_locals.get("self")
+    return None
+
+
 def _refuse_accumulation_by_accelerate() -> None:
     """Its wrapper of `step` calls a closure only on the last micro-batch."""
-    frame = inspect.currentframe() if "accelerate" in sys.modules else None
-    while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__") == "accelerate.optimizer":
-            state = getattr(frame.f_locals.get("self"), "gradient_state", None)
-            if getattr(state, "num_steps", 1) > 1:
-                raise ValueError(
-                    "Under gradient accumulation, accelerate calls a closure only on the last "
-                    "micro-batch, and would drop the others. Call backward() and then step() with "
-                    "no closure, which LineSearchAdam and RiemannianSOAP allow."
-                )
-            return
+    state = getattr(calling_object("accelerate.optimizer"), "gradient_state", None)
+    if getattr(state, "num_steps", 1) > 1:
+        raise ValueError(
+            "Under gradient accumulation, accelerate calls a closure only on the last micro-batch, "
+            "and would drop the others. Call backward() and then step() with no closure, which "
+            "LineSearchAdam and RiemannianSOAP allow."
+        )
 
 
 class BaseOptimizer(torch.optim.Optimizer):

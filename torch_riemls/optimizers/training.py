@@ -25,8 +25,10 @@ from ..training.loop import NOTHING_TO_MOVE, Run, train
 from ..training.pace import HABITUAL_LR
 from ..training.update import Hyperparameters
 from . import advice, training_checkpoint
-from .common import BaseOptimizer, Options, loop_options
+from .base import LineSearchOptimizer
+from .common import BaseOptimizer, Options, calling_object, loop_options
 from .groups import Groups
+from .packing import pack
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -38,6 +40,7 @@ _SMALL_LR = (
 )
 
 
+@LineSearchOptimizer.register  # to `isinstance`, that class stands for any of our optimizers
 class TrainingOptimizer(BaseOptimizer):
     """What `LineSearchAdam` and `RiemannianSOAP` share. The first explains the arguments."""
 
@@ -99,6 +102,8 @@ class TrainingOptimizer(BaseOptimizer):
                 self._step_alone(groups)
                 result, calls = None, None
             else:
+                if closure is None and self._must_average(groups):
+                    _refuse_a_loss_scaler()
                 calls = self._step_with_calls(closure, groups)
                 result = calls.first_result
                 warnings |= calls.warnings
@@ -151,7 +156,7 @@ class TrainingOptimizer(BaseOptimizer):
             self._versions = [param._version for param in params]  # noqa: SLF001
         if first and calls.first_result is not None:
             calls.warnings |= first.warnings(is_in_a_loop)
-            if is_in_a_loop and (not keeps or self.report.iterations > 1):
+            if is_in_a_loop and (not keeps or self.report.evaluations > 1):
                 calls.warnings["leftovers"] = leftovers.ADVICE
         return calls
 
@@ -224,7 +229,7 @@ class TrainingOptimizer(BaseOptimizer):
         record, params = self._record(), Groups(self.param_groups).params
         entries = training_checkpoint.entries(self._engine, self.state, params)
         live, self.state = self.state, defaultdict(dict, entries)
-        self.param_groups[0][training_checkpoint.KEY] = training_checkpoint.packed(record)
+        self.param_groups[0][training_checkpoint.KEY] = pack(record)
         try:
             return super().state_dict()
         finally:
@@ -260,6 +265,15 @@ class TrainingOptimizer(BaseOptimizer):
         if record["search"] == type(self.line_search).__name__:
             self._line_memory = record["line"]
         self._ensure_counters().update(record["counts"])
+
+
+def _refuse_a_loss_scaler() -> None:
+    if calling_object("torch.amp.grad_scaler") is not None:
+        raise ValueError(
+            "These gradients are averaged over the ranks within the step, but GradScaler would "
+            "skip it on a rank that overflows. Use bfloat16, which needs no scaler; or shard the "
+            "trainable weights too."
+        )
 
 
 def _about_ending(report: Report, calls: Calls | None) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """The saved form of a training optimizer. docs/checkpoints.md describes it."""
 
 import copy
-import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -12,7 +11,6 @@ from torch.nn.parameter import is_lazy
 
 from .. import sharding
 from ..space.blocks import manifold_of
-from ..training import state as states
 from ..training.engine import Engine
 from ..training.holders import State
 from ..training.kinds import kinds_of
@@ -22,6 +20,7 @@ from . import checkpoint
 from .checkpoint import FORMAT_VERSION
 from .checkpoint import KEY as KEY
 from .migrations import Record
+from .packing import unpack
 
 _COUNTS = "n_iter", "func_evals"
 
@@ -54,12 +53,6 @@ def _manifold_name(param: Tensor) -> str:
     return "Euclidean" if manifold is None else type(manifold).__name__
 
 
-def packed(record: Record) -> tuple[str, Record]:
-    """`torch.distributed.checkpoint` would take a dict apart, and load only the keys it expects."""
-    rest = {key: value for key, value in record.items() if key != "line"}
-    return json.dumps(rest), record["line"]
-
-
 def entries(engine: Engine, live: Mapping[Tensor, State], params: list[Tensor]) -> dict[Any, State]:
     """A trainable parameter has its whole entry before its first gradient, to be loaded into."""
     saved = {param: dict(live.get(param, {})) for param in params}
@@ -77,11 +70,10 @@ def sealed(state_dict: dict[str, Any]) -> dict[str, Any]:
     found = [group.pop(KEY) for group in groups if KEY in group]
     if not found:  # of an earlier format, or of another optimizer
         return {"state": {KEY: checkpoint.find_record(state)}, "param_groups": groups}
-    text, line = found[0]
     ids = [each for group in groups for each in group["params"]]
     # `torch.distributed.checkpoint` adds the plain values that it loads under the key as a string.
     own = [state.get(each, {}) | state.get(str(each), {}) for each in ids]
-    record = json.loads(text) | {"line": line, "entries": own}
+    record = unpack(found[0]) | {"entries": own}
     return {"state": {KEY: record}, "param_groups": groups}
 
 
@@ -124,7 +116,6 @@ def restore(
             _check_manifold(param, name, manifold)
             kept = (key for key in entry if key not in ("format_version", *_COUNTS))
             engine.state[param] = {key: _copied(key, entry[key], param) for key in kept}
-            states.follow(engine.state[param], param)
     return record | {"line": copy.deepcopy(record["line"])}
 
 

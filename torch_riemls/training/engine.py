@@ -114,7 +114,8 @@ class Engine:
         for update in updates:
             again.append(update.squared_norm(factor))
             update.release()
-        return math.sqrt(abs(torch.stack(again).sum().item())) / factor
+        norm = math.sqrt(abs(torch.stack(again).sum().item())) / factor
+        return 0.0 if norm < torch.finfo(dtype).tiny else norm  # its inverse must be in range
 
     def accept(self, survey: Survey) -> None:
         """Before the second pass: take the gradient's norm into the unit of the moments."""

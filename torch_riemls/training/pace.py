@@ -105,6 +105,7 @@ class Schedule:
         decay: The share of its limit that a rate may reach: 1 at first, and then less and less.
         caution: Multiplies the rates after a step was taken back.
         lr: The largest of the groups' in the last step; `highest_lr` is that of all steps.
+        groups: How many there were. A new group's `lr` is no sign of a schedule.
     """
 
     iteration: int = 0
@@ -113,12 +114,16 @@ class Schedule:
     is_external: bool = False
     lr: float = 0.0
     highest_lr: float = 0.0
+    groups: int = 0
 
     def note_lr(self, groups: list[dict[str, Any]]) -> float | None:
         """Look for a scheduler, or for code that sets `lr` itself. Returns its peak, if known."""
         lr = max(float(group["lr"]) for group in groups)
+        has_grown, self.groups = len(groups) != self.groups, len(groups)
         has_scheduler = any("initial_lr" in group for group in groups)
-        self.is_external |= has_scheduler or (bool(lr and self.lr) and lr != self.lr)
+        self.is_external |= has_scheduler or (
+            bool(lr and self.lr) and lr != self.lr and not has_grown
+        )
         is_rising = lr > self.highest_lr
         self.lr, self.highest_lr = lr or self.lr, max(lr, self.highest_lr)
         if has_scheduler:
