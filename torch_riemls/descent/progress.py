@@ -197,7 +197,8 @@ class Progress:
         """The inverse of `dataclasses.asdict`."""
         parts = {"stall": Stall, "zero": ZeroMinimum, "drift": Drift, "searches": SearchRecord}
         records = {name: part(**state[name]) for name, part in parts.items()}
-        return cls(**state | records | {"restarts": Restarts(**state.get("restarts", {}))})
+        records["restarts"] = Restarts(**state.get("restarts", {}))  # format 2 has none
+        return cls(**state | records)
 
     @property
     def has_begun(self) -> bool:

@@ -13,13 +13,13 @@ _HAS_MPS = torch.backends.mps.is_available()
 
 
 class _Generator(NamedTuple):
-    """torch's default generator of one device. The CPU's has no index."""
+    """torch's default generator of one device. `device` holds its index; the CPU's has none."""
 
     module: Any
-    index: tuple[int, ...] = ()
+    device: tuple[int, ...] = ()
 
     def state(self) -> Tensor:
-        return self.module.get_rng_state(*self.index)
+        return self.module.get_rng_state(*self.device)
 
 
 _RandomState = dict[_Generator, Tensor]
@@ -43,7 +43,7 @@ def _random_state(generators: Iterable[_Generator]) -> _RandomState:
 
 def _set_random_state(random: _RandomState) -> None:
     for generator, state in random.items():
-        generator.module.set_rng_state(state, *generator.index)
+        generator.module.set_rng_state(state, *generator.device)
 
 
 def is_writable(buffer: Tensor) -> bool:
