@@ -107,6 +107,8 @@ class _Probes:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
         if self._is_zero or not self._is_negligible:
             return self._is_zero
+        if step != self._nearby(self._here.space.eps):  # a failed first probe hints at unlike units
+            return False
         turns_upward = criteria.turns_upward(self.ray.slope, self._slope(step))
         trial = self.ray.trial(step) if turns_upward else None
         x, gradient, is_plain = self._here.point.x, self._here.gradient, self._here.space.is_plain

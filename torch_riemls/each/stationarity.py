@@ -87,7 +87,7 @@ class Probes:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
         x, is_plain = here.points.x, self._space.is_plain
         responds = scales.responds_alike(x, here.gradient, trial.gradient, is_plain)
-        responds &= criteria.turns_upward(-here.grad_norm, sample.slope)
+        responds &= criteria.turns_upward(-here.grad_norm, sample.slope) & (self._index == 0)
         return criteria.is_zero(here.loss, here.noise) | (self._is_negligible(here) & responds)
 
     def _is_negligible(self, here: Iterates) -> Tensor:
