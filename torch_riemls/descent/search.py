@@ -4,6 +4,7 @@ import math
 
 from ..criteria import DEEP_CUT
 from ..linesearch import first_step
+from ..linesearch.base import ask
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from ..space.iterate import Move, read, root
@@ -41,7 +42,7 @@ class Search:
 
     def find_step(self) -> Step | UnevaluatedStep | None:
         """The step that the search chooses, or `None` if it fails."""
-        size = self._ask_search()
+        size = ask(self._run.settings.search, self.line)
         if size and size not in self.phi.trials and not self._run.needs_evaluation:
             return self._unevaluated(size)
         return self.take(self._shortened_until_finite(size))
@@ -56,16 +57,6 @@ class Search:
         evaluations = run.objective.calls.count - self._evaluations_before
         was_cut_deeply = self.line.quasi_newton and size < DEEP_CUT * next(iter(trials))
         return Step(move, self.ray, evaluations, was_cut_deeply)
-
-    def _ask_search(self) -> float:
-        """0 stands for failure."""
-        try:
-            size = self._run.settings.search.search(self.line)
-        except SearchEnded:
-            return 0.0
-        if size is not None and not size >= 0:
-            raise ValueError(f"A search must return a positive step or None, not {size!r}.")
-        return min(float(size or 0), self.phi.max_step)
 
     def _unevaluated(self, size: float) -> UnevaluatedStep | None:
         """The step, halved until rounding leaves its end on the manifold."""

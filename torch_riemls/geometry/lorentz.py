@@ -11,7 +11,7 @@ from .stereographic import Ball, Stereographic
 
 # The wall's radius in the unit ball, as geoopt sets it for its own ball. It is at x₀ = 250·r in
 # float32 and 100,000·r in float64. geoopt's distance has the error eps·x₀², and is NaN beyond 1.
-_WALL = {torch.float32: 1 - 4e-3, torch.float64: 1 - 1e-5}
+WALL = {torch.float32: 1 - 4e-3, torch.float64: 1 - 1e-5}
 # A point this many times eps beyond the wall was put there by the user, and not by rounding.
 _ROUNDING = 16
 
@@ -41,7 +41,7 @@ class Lorentz(Geometry):
     @classmethod
     def with_wall(cls, squared_radius: float, like: Tensor) -> "Lorentz":
         radius = math.sqrt(squared_radius)
-        wall = radius * _WALL[like.dtype]
+        wall = radius * WALL[like.dtype]
         return cls(radius, Ball(-1 / squared_radius, wall, like), wall)
 
     def within(self, distance: float) -> "Lorentz":

@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import arguments
 from . import first_step
+from .cached import SearchEnded
 from .line import InitialStep, Line
 
 
@@ -92,3 +93,14 @@ def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
     if c2 < c1:
         raise ValueError(f"c2 must be at least c1, or no step may exist; got c1={c1}, c2={c2}")
     return c1, c2
+
+
+def ask(search: LineSearch, line: Line) -> float:
+    """The search's step; 0 stands for failure."""
+    try:
+        step = search.search(line)
+    except SearchEnded:
+        return 0.0
+    if step is not None and not step >= 0:
+        raise ValueError(f"A search must return a positive step or None, not {step!r}.")
+    return min(float(step or 0), line.max_step)

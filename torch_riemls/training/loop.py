@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..arguments import is_built_in
 from ..geometry.adapted.product import least_radius
-from ..linesearch.base import LineSearch
+from ..linesearch.base import LineSearch, ask
 from ..linesearch.cached import CachedFunction
 from ..linesearch.fixed import Automatic
 from ..linesearch.line import Context, Line
@@ -19,7 +19,7 @@ from ..stopping import StoppingRule
 from . import previous
 from .batch import evaluate_again
 from .engine import Engine, Survey, Weights
-from .search import BatchSearch, ask
+from .search import BatchSearch
 
 WILD = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
 NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")

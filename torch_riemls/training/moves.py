@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..geometry.adapted.adapter import Adapter
 from ..geometry.base import Geometry, identity_like, row_dot, row_norm
-from ..geometry.lorentz import Lorentz
+from ..geometry.lorentz import WALL, Lorentz
 from ..geometry.simplex import Simplex
 from ..geometry.sphere import Sphere
 from ..geometry.stereographic import Ball
@@ -26,8 +26,6 @@ _LONGEST_TURN = 3.0
 _LONGEST_POLAR_TURN = 0.3
 # LAPACK takes a stack of matrices one at a time. Up to this many columns, products are faster.
 _POLAR_COLUMNS = 32
-# The radius of the wall in the unit ball, where geoopt puts it.
-_WALL = {torch.float32: 1 - 4e-3, torch.float64: 1 - 1e-5}
 
 
 class Move:
@@ -208,7 +206,7 @@ class HyperbolicMove(Move):
         else:
             p = x / self.radius
         length = row_norm(u).clamp_min_(torch.finfo(u.dtype).tiny ** 0.5)
-        w = u * torch.tanh(length / (2 * self.radius)).clamp_max_(_WALL[u.dtype]).div_(length)
+        w = u * torch.tanh(length / (2 * self.radius)).clamp_max_(WALL[u.dtype]).div_(length)
         pp, pw, ww = row_dot(p, p), row_dot(p, w), row_dot(w, w)
         # This is 1 + 2⟨p,w⟩ + ‖p‖²‖w‖², as a sum that does not cancel where w points against p.
         total = p + w
@@ -229,7 +227,7 @@ class HyperbolicMove(Move):
 
     def _wall(self, squared_norm: Tensor) -> Tensor:
         """geoopt allows a start on the sheet beyond the wall. Such a point goes no farther out."""
-        wall = torch.full_like(squared_norm, _WALL[squared_norm.dtype])
+        wall = torch.full_like(squared_norm, WALL[squared_norm.dtype])
         if self._is_sheet:
             return wall.maximum(squared_norm.sqrt())
         assert self.adapter is not None

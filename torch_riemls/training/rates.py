@@ -122,7 +122,8 @@ class Rates:
         """Set the rates for the next steps.
 
         Args:
-            mean: ‖m‖₁ for each tensor; likewise `newest`, ‖g‖₁ in the same basis.
+            mean: ‖m‖₁ for each tensor.
+            newest: ‖g‖₁, in the same basis.
             decay: The share of the limit that the rates may reach.
             may_fall: False under a scheduler.
         """

@@ -6,19 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..criteria import RELIABLE_DIGITS, SUFFICIENT_DECREASE
 from ..geometry.base import CurvePoint
 from ..linesearch import first_step
-from ..linesearch.base import LineSearch
+from ..linesearch.base import LineSearch, ask
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from .engine import Survey
 from .moments import riemannian_squared_norm
 from .update import Update
-
-# The share of the dtype's digits that a loss can be trusted to have.
-_RELIABLE_DIGITS = 2 / 3
-# If a search fails, the best trial that meets Armijo's condition with this constant is taken.
-_FALLBACK_C1 = 1e-4
 
 Evaluate = Callable[[], float]
 """Calls the closure where the parameters are. Returns the loss to minimize, or NaN."""
@@ -82,7 +78,7 @@ class BatchSearch:
         self, search: LineSearch, context: Context, evaluate: Evaluate, budget: float
     ) -> tuple[float, CachedFunction]:
         """Leave the parameters at the chosen step, or at the start if that is 0."""
-        noise = self._finfo.eps**_RELIABLE_DIGITS * abs(self._loss) if budget else 0.0
+        noise = self._finfo.eps**RELIABLE_DIGITS * abs(self._loss) if budget else 0.0
         phi = CachedFunction(
             lambda step: self._trial(step, evaluate),
             origin=(self._loss, self._slope),
@@ -137,17 +133,6 @@ class BatchSearch:
         return step if points else 0.0
 
 
-def ask(search: LineSearch, line: Line) -> float:
-    """The search's step; 0 stands for failure."""
-    try:
-        step = search.search(line)
-    except SearchEnded:
-        return 0.0
-    if step is not None and not step >= 0:
-        raise ValueError(f"A search must return a positive step or None, not {step!r}.")
-    return min(float(step or 0), line.max_step)
-
-
 def _choose(search: LineSearch, line: Line) -> float:
     step, phi = ask(search, line), line.phi
     if not search.evaluates_step:
@@ -158,5 +143,7 @@ def _choose(search: LineSearch, line: Line) -> float:
     except SearchEnded:
         step = 0.0
     slope = phi.origin[1]
-    good = [t for t in phi.trials if t > 0 > slope and phi.change(t) <= _FALLBACK_C1 * t * slope]
+    good = [
+        t for t in phi.trials if t > 0 > slope and phi.change(t) <= SUFFICIENT_DECREASE * t * slope
+    ]
     return step or min((t for t in good if not phi.is_unverifiable(t)), key=phi.change, default=0.0)
