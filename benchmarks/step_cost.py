@@ -73,7 +73,7 @@ OPTIMIZERS = {
 }
 ON_STIEFEL = "RiemannianAdam", "POGO"
 WEIGHTS = {
-    "plain": Weights(plain, ("RiemannianSOAP, max_side=256", "AdamW", "SOAP"), 32),
+    "plain": Weights(plain, ("RiemannianSOAP, max_side=256", "AdamW", "SOAP"), 20),
     "stacked": Weights(partial(orthogonal, 2000, 16), ON_STIEFEL, 32),
     "separate": Weights(partial(orthogonal, 2000, 16, False), ON_STIEFEL, 8),
     "large": Weights(partial(orthogonal, 1, 1024), ON_STIEFEL, 8),

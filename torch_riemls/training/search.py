@@ -143,7 +143,6 @@ def _choose(search: LineSearch, line: Line) -> float:
     except SearchEnded:
         step = 0.0
     slope = phi.origin[1]
-    good = [
-        t for t in phi.trials if t > 0 > slope and phi.change(t) <= SUFFICIENT_DECREASE * t * slope
-    ]
+    needed = SUFFICIENT_DECREASE * slope
+    good = [t for t in phi.trials if t > 0 > slope and phi.change(t) <= needed * t]
     return step or min((t for t in good if not phi.is_unverifiable(t)), key=phi.change, default=0.0)
