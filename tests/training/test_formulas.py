@@ -250,3 +250,8 @@ def test_a_hyperbolic_move_is_geoopts_exponential_and_transport(manifold):
     y = moved(manifold, x, geometry.encode(frame, u), carried)
     close(y, manifold.expmap(x, u), 1e-7)
     close(geometry.decode(geometry.frame(y), carried[0]), manifold.transp(x, y, m), 1e-7)
+
+
+def test_a_long_stack_moves_as_its_parts_do():
+    x, u = orthonormal(9000, 4, 4), 0.01 * normal(9000, 4, 4, seed=1)
+    close(moved(geoopt.Stiefel(), x, u)[::1000], moved(geoopt.Stiefel(), x[::1000], u[::1000]))

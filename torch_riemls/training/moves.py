@@ -26,6 +26,8 @@ _LONGEST_TURN = 3.0
 _LONGEST_POLAR_TURN = 0.3
 # LAPACK takes a stack of matrices one at a time. Up to this many columns, products are faster.
 _POLAR_COLUMNS = 32
+# A stack is moved in parts of this size, so that their many temporaries are small and reused.
+_CACHED_ENTRIES = 2**17
 
 
 class Move:
@@ -155,9 +157,12 @@ class StiefelMove(Move):
     def step(
         self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
     ) -> Tensor:
-        u = self.geometry.project(x, u)
         retract = _polar_factor if x.shape[-1] <= _POLAR_COLUMNS else _q_factor
-        return retract(x.flatten(0, -3), u.flatten(0, -3)).view(x.shape)
+        count = max(1, _CACHED_ENTRIES // x.shape[-2:].numel())
+        points, steps = x.flatten(0, -3), u.flatten(0, -3)
+        for part, step in zip(points.split(count), steps.split(count), strict=True):
+            step.copy_(retract(part, self.geometry.project(part, step)))
+        return steps.view(x.shape)
 
 
 def _shortening(matrices: Tensor, largest_norm: float) -> Tensor:
