@@ -112,7 +112,9 @@ def measure(weights_name, optimizer_name):
         return time.process_time() - began
 
     set_gradients(0)
-    OPTIMIZERS[optimizer_name]([torch.nn.Parameter(torch.ones([1] * params[0].ndim))])  # for its imports
+    OPTIMIZERS[optimizer_name](
+        [torch.nn.Parameter(torch.ones([1] * params[0].ndim))]
+    )  # for its imports
     before, optimizer = peak_bytes(), OPTIMIZERS[optimizer_name](params)
     is_slow = weights_name == "plain" and "SOAP" in optimizer_name
     runs = [

@@ -1,5 +1,7 @@
 """Run by torchrun: each of two ranks holds half of the data."""
 
+import time
+
 import torch
 import torch.distributed as dist
 from helpers import close, normal
@@ -53,6 +55,7 @@ def main():
     got, report, _ = fit(DistributedDataParallel(Product()), shard, False, dist.get_rank())
     assert report.status == "max_iterations" and not got.any()
     print("all agree")
+    time.sleep(0.5)  # gloo's thread needs Python to free its last tensors, or the teardown hangs
     dist.destroy_process_group()
 
 

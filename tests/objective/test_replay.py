@@ -156,7 +156,9 @@ def test_the_generators_of_all_gpus_are_replayed(monkeypatch):
 
 def test_a_batch_that_raises_leaves_no_nan_in_the_buffers():
     model, inputs = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)), torch.full((8, 3), torch.nan)
-    closure = Closure(lambda: torch.distributions.Normal(model(inputs), 1).log_prob(0))
+    closure = Closure(
+        lambda: torch.distributions.Normal(model(inputs), 1, validate_args=True).log_prob(0)
+    )
     with pytest.raises(ValueError, match="loc"):
         rl.RiemannianLBFGS(model.parameters(), model=model).step(closure)
     assert model[1].running_mean.tolist() == [0, 0]

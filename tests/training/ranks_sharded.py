@@ -1,6 +1,7 @@
 """Run under torchrun by test_sharded.py. Rank 0 saves what each case has given."""
 
 import sys
+import time
 from pathlib import Path
 
 import geoopt
@@ -127,4 +128,5 @@ if __name__ == "__main__":
     results = {method.__name__: job(method, folder) for method in TRAINING_OPTIMIZERS}
     if dist.get_rank() == 0:
         torch.save(results, folder / "results.pt")
+    time.sleep(0.5)  # gloo's thread needs Python to free its last tensors, or the teardown hangs
     dist.destroy_process_group()

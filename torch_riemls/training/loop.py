@@ -26,6 +26,7 @@ NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
 _SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 _STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 _SPENT = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
+_TAKEN_BACK = "the loss failed where the last step had ended, so that step was taken back."
 
 
 @dataclass
@@ -136,9 +137,9 @@ def _retreat(run: Run, error: Exception | None) -> Survey | None:
             run.engine.schedule.retreat()
             if survey and not run.report.iterations:
                 calls.first_result = calls.last_result
-            if error:
-                run.report.failed_trials += 1
-                calls.warnings.setdefault("failed trial", exceptions.advice(error))
+            run.report.failed_trials += 1
+            advice = exceptions.advice(error) if error else _TAKEN_BACK
+            calls.warnings.setdefault("failed trial", advice)
             return survey
     if error:
         raise error
