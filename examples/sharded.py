@@ -27,7 +27,7 @@ dist.init_process_group("gloo")
 rank, ranks = dist.get_rank(), dist.get_world_size()
 torch.manual_seed(0)
 model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
-constrain(model, "[02].weight", geoopt.Stiefel())  # before sharding
+constrain(model, "[02].weight", geoopt.Stiefel())
 fully_shard(model, mesh=init_device_mesh("cpu", (ranks,)))
 optimizer = RiemannianSOAP(model.parameters())
 

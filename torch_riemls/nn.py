@@ -101,10 +101,8 @@ def _constrained(
             f"{name} has the shape {tuple(weight.shape)}, but a point of "
             f"{type(base).__name__} needs {base.ndim} axes."
         )
-    values, folded = (
-        whole(weight.detach()).clone(),
-        _folding(base, weight.shape, name, dim, stacked),
-    )
+    values = whole(weight.detach()).clone()
+    folded = _folding(base, weight.shape, name, dim, stacked)
     points = folded.fold(values) if folded else values
     if isinstance(unscaled(base), _SQUARE) and points.shape[-1] != points.shape[-2]:
         raise ValueError(f"{name} has the shape {tuple(weight.shape)}, but must be square.")

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+HALF_DTYPES = torch.bfloat16, torch.float16
+
 
 def is_half(dtype: torch.dtype) -> bool:
-    return dtype in (torch.bfloat16, torch.float16)
+    return dtype in HALF_DTYPES
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -98,12 +98,13 @@ class TrainingOptimizer(BaseOptimizer):
         if warning := self._about_lr(self._engine.schedule.note_lr(self.param_groups)):
             warnings["lr"] = warning
         try:
-            if closure is None and self._stop is None and not self._must_average(groups):
+            must_average = closure is None and self._must_average(groups)
+            if must_average:
+                _refuse_a_loss_scaler()
+            if closure is None and self._stop is None and not must_average:
                 self._step_alone(groups)
                 result, calls = None, None
             else:
-                if closure is None and self._must_average(groups):
-                    _refuse_a_loss_scaler()
                 calls = self._step_with_calls(closure, groups)
                 result = calls.first_result
                 warnings |= calls.warnings

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import sharding
 from ..geometry.adapted.adapter import own_tensors
+from ..geometry.rounding import HALF_DTYPES
 from .blocks import by_device_and_dtype, manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -48,7 +49,7 @@ def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 f"{name} is sparse ({param.layout}). Make it dense with to_dense(), or optimize "
                 "its values alone. Sparse gradients of dense parameters are fine."
             )
-        if param.dtype not in (*_DTYPES, torch.float16, torch.bfloat16):
+        if param.dtype not in _DTYPES + HALF_DTYPES:
             raise ValueError(
                 f"{name} is {param.dtype}, which cannot be trained. Convert it to float32 or "
                 "bfloat16, or freeze it."

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import sharding
-from ..geometry.rounding import is_half, working_dtype
+from ..geometry.rounding import HALF_DTYPES, is_half, working_dtype
 from . import rotation
 from .holders import State
 from .kinds import Kind
 
 # The entries that are in the gradients' unit, and the power of it.
 _POWERS_OF_UNIT = {"exp_avg": 1, "pull": 1, "exp_avg_sq": 2, "left_moment": 2, "right_moment": 2}
-_HALF_DTYPES = torch.bfloat16, torch.float16
 _NUMBERS = {"rate": 0.0, "scale": 1.0, "pull": 0.0, "steadiness": 0.5, "checksum": math.nan}
 
 
@@ -57,7 +56,7 @@ def follow(state: State, param: Tensor) -> None:
         state["master"] = param.detach().float().contiguous()
     elif not is_half(param.dtype) and "master" in state:
         master, weights = sharding.local(state.pop("master")), sharding.local(param.detach())
-        are_roundings = [master.to(half).to(weights.dtype) == weights for half in _HALF_DTYPES]
+        are_roundings = [master.to(half).to(weights.dtype) == weights for half in HALF_DTYPES]
         weights.copy_(master.where(torch.logical_or(*are_roundings), weights))
 
 
