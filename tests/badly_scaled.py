@@ -19,6 +19,9 @@ CURVES = {
         [5, 0.01, -2e-5, 1e-8],
     ),
     "growth": (lambda b, t: b[0] / (1 + (b[1] - b[2] * t).exp()), (0, 200), [3e8, 4, 0.03]),
+    "power": (lambda b, t: b[0] * t ** b[1], (1e3, 1e5), [3e-7, 1.8]),
+    "hill": (lambda b, t: b[0] / (1 + (b[1].abs() / t) ** b[2]), (1e-9, 1e-7), [90, 2e-8, 2.2]),
+    "gompertz": (lambda b, t: b[0] * (-b[1] * (-b[2] * t).exp()).exp(), (0, 3e3), [7e5, 6, 2e-3]),
     "ageing": (
         lambda b, t: b[0] - b[1] * (1 + 7 * t % 60) * (-b[2] * t).exp(),
         (170, 280),

@@ -152,7 +152,48 @@ def colour_filter() -> Problem:
     return Problem([("euclid", zeros[:144]), ("euclid", zeros[144])], loss)
 
 
+def class_directions() -> Problem:
+    """A unit vector for each of 300 classes of 48 features, as in a cosine classifier."""
+    features = patches("china.jpg", 4, 2400)
+    features = unit_rows(features - features.mean(0))
+    labels = (features @ unit_rows(normal(50, 300, 48)).T + 0.1 * normal(51, 2400, 300)).argmax(1)
+    prior = unit_rows(normal(50, 300, 48))
+
+    def loss(x: Tensor) -> Tensor:
+        return cross_entropy(4 * features @ x.T, labels) - 1e-4 * (x * prior).sum()
+
+    return Problem([("sphere", unit_rows(prior + 0.1 * normal(52, 300, 48)))], loss)
+
+
+def robust_frame() -> Problem:
+    """The orthonormal 1,200×20 map that best predicts 20 signals from data with outliers."""
+    data = normal(53, 1500, 1200) * torch.logspace(0, -1, 1200, dtype=F64)
+    signals = data @ orthonormal(54, 1200, 20) + 0.05 * normal(55, 1500, 20) ** 3
+
+    def loss(x: Tensor) -> Tensor:
+        return ((data @ x - signals).square() + 0.1).sqrt().mean()
+
+    return Problem([("stiefel", torch.linalg.svd(data.T @ signals, False)[0].contiguous())], loss)
+
+
+def group_scatters() -> Problem:
+    """Heavy-tailed 12×12 precision matrices for 400 groups, each drawn towards their mean."""
+    data = patches("china.jpg", 2, 16000).view(400, 40, 12)
+    data = 5 * (data - data.mean(1, keepdim=True))
+
+    def loss(x: Tensor) -> Tensor:
+        x = (x + x.mT) / 2
+        tails = torch.log1p(((data @ x) * data).sum(-1).abs() / 4).mean(1)
+        volume = torch.linalg.cholesky(x).diagonal(0, -2, -1).log().sum(-1)
+        spread = (x - x.mean(0)).square().sum()
+        return (8 * tails - volume).sum() + 1e-3 * spread + 0.01 * x.diagonal(0, -2, -1).sum()
+
+    return Problem([("spd", torch.eye(12, dtype=F64).repeat(400, 1, 1))], loss)
+
+
 TUNED_ON = by_name(
     headings, bound_states, random_features, inpainting, tensor_field, completion, two_sided
 )
-HELD_BACK = by_name(disc_mesh, patch_scatter, colour_filter)
+HELD_BACK = by_name(
+    disc_mesh, patch_scatter, colour_filter, class_directions, robust_frame, group_scatters
+)

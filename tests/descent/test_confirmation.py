@@ -85,6 +85,24 @@ def test_a_plateau_is_left(method, dtype, rate):
     assert has_converged and loss <= fit(fit.truth)
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype", "start"),
+    [
+        ("ageing", F32, [2.24321, 5.91102e-23, -0.173371]),  # the inverse Hessian underflows
+        ("ageing", F32, [4.09581, 3.46153e-9, -0.122874]),
+        ("power", F64, [2.73027e-7, 10.7223]),  # the loss falls by ninety orders of magnitude
+        ("power", F32, [5.75301e-7, 4.0262]),
+        ("hill", F32, [241.587, 2.13516e-8, 3.02018]),  # a probe leads off a plateau
+        ("gompertz", F64, [2.84471e5, 34.2477, 1.48653e-3]),  # a probe finds one flatter still
+    ],
+)
+@pytest.mark.parametrize("method", [LBFGS, rl.RiemannianTrustRegion, "each"])
+def test_no_false_claim_from_a_hard_start(method, name, dtype, start):
+    fit, b = Fit(name, dtype), parameter([start], dtype=dtype)
+    has_converged, first = fitted(method, fit, b, max_eval=600)
+    assert not has_converged or fitted(method, fit, b, max_eval=200)[1] > 0.999 * first
+
+
 def well_scaled_problems(dtype):
     a, noise = normal(60, 12, dtype=dtype), normal(60, seed=1, dtype=dtype)
     start = normal(12, seed=2, dtype=dtype)
@@ -124,7 +142,7 @@ def test_a_checkpoint_from_within_a_restart_resumes_bit_identically():
         optimizer.step(Closure(fit, b))
         resumed.step(Closure(fit, twin))
         assert same([twin], [b])
-        rescaled_steps += saved_memory(optimizer)["progress"]["restarts"]["scales"] is not None
+        rescaled_steps += saved_memory(optimizer)["progress"]["restarts"]["units"] is not None
         assert optimizer.state[b]["func_evals"] < 1000
     assert rescaled_steps
 

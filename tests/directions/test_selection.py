@@ -1,6 +1,7 @@
 """Which initial operator L-BFGS uses, and what it gains."""
 
 import logging
+import math
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -98,8 +99,9 @@ def test_without_structure_the_factors_are_seldom_tried_and_not_kept(used, monke
         x = parameter(normal(20, 20))
         return evaluations(lambda x: x.flatten() @ hessian @ x.flatten(), x, initial_scale=scale)
 
-    assert count("auto") < 1.1 * count("scalar")
-    assert 0 < len(fits) <= 3 and used()[-1] == "scalar"
+    automatic = count("auto")
+    assert automatic < 1.1 * count("scalar")
+    assert 0 < PERIOD * len(fits) < automatic / 10 and used()[-1] == "scalar"
 
 
 def test_scales_that_predict_badly_are_dropped(used):
@@ -129,13 +131,30 @@ def test_factors_that_start_slowly_are_kept_on_a_two_sided_regression(used):
     close(x, target, 1e-3)
 
 
+def test_a_long_run_tries_the_factors_though_its_pairs_look_well_conditioned(used):
+    """Two factors of a matrix with missing entries. The cosines between s and y are near ½."""
+    walks = normal(120, 200).cumsum(0).cumsum(1)
+    data, is_known = 1 + walks / walks.std() / 3, normal(120, 200, seed=2) > 0.4
+
+    def loss(a, b):
+        misfit = (is_known * (a @ b - data)).square().sum()
+        return misfit + 0.2 * (a.square().sum() + b.square().sum())
+
+    def count(scale):
+        a, b = parameter(normal(120, 12, seed=3) / 10), parameter(normal(12, 200, seed=4) / 10)
+        return solve(LBFGS, loss, a, b, initial_scale=scale, tolerance_grad=1e-5).evaluations
+
+    automatic = count("auto")
+    assert "kronecker" in used() and automatic < count(("scalar", "blocks")) / 1.3
+
+
 @pytest.mark.parametrize(("sign", "scale", "wanted"), [(1, 9, "k"), (-1, 9, "k"), (1, 1, "scalar")])
 def test_a_candidate_is_judged_by_how_far_it_turns_y_towards_the_line_of_s(sign, scale, wanted):
     """s and y are nearly orthogonal, so a small error in the candidate decides the sign."""
     s, y = torch.tensor([[1.0, 0.0], [0.01, 1.0]], dtype=F64)
     error = 0.0 if sign > 0 else -0.2
     matrix = torch.tensor([[scale, error], [error, 1.0]], dtype=F64)
-    costs = {"bar": 2.0, "price": 1e12, "starting_credit": 1e12}
+    costs = {"bars": (2.0,), "patience": math.inf, "price": 1e12, "starting_credit": 1e12}
     candidate = SimpleNamespace(
         fit=lambda *_: True, apply=lambda _, v: matrix @ v, forget=lambda: None, **costs
     )

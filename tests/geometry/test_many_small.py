@@ -1,13 +1,15 @@
 """The paths for many short rows and many small matrices, against torch's own functions."""
 
+import math
+
 import geoopt
 import pytest
 import torch
 from helpers import F32, F64, close, normal, parameter, solve
 
 import torch_riemls as rl
-from torch_riemls.geometry import small
-from torch_riemls.geometry.base import row_dot, row_norm, symmetric
+from torch_riemls.geometry import exponential, small
+from torch_riemls.geometry.base import for_each_entry, row_dot, row_norm, symmetric
 from torch_riemls.geometry.spd import PositiveDefinite
 
 
@@ -16,17 +18,23 @@ def test_short_rows(shape):
     a, b = normal(*shape), normal(*shape[1:], seed=1)
     close(row_dot(a, b), (a * b).sum(-1, keepdim=True))
     close(row_norm(a), a.norm(dim=-1, keepdim=True))
+    close(for_each_entry(a[..., :1], a) * a, a[..., :1] * a)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-13), (F32, 1e-5)])
 @pytest.mark.parametrize("size", [1e-12, 1e-3, 0.2, 1.0])
-@pytest.mark.parametrize("slack", [1, 100])
-def test_the_series_gives_the_exponential(size, slack, dtype, tolerance):
-    a = size * symmetric(normal(50, 3, 3))
-    values, axes = torch.linalg.eigh(a)
-    wanted = axes * values.expm1()[:, None] @ axes.mT
-    got = small.expm1(small.batch_innermost(a.to(dtype)), slack * values.abs().max().item())
+@pytest.mark.parametrize(("slack", "unit"), [(1, 1.0), (100, 1e-25), (1, 1e25)])
+@pytest.mark.parametrize("shape", [(50, 3, 3), (40, 40)])
+def test_the_series_gives_the_exponential(shape, slack, unit, size, dtype, tolerance):
+    w = symmetric(normal(*shape)) / shape[-1] ** 0.5
+    values, axes = torch.linalg.eigh(w)
+    wanted = axes * (size * values).expm1().unsqueeze(-2) @ axes.mT
+    product = small.product if len(shape) == 3 else torch.matmul
+    series = exponential.by_series(small.batch_innermost((unit * w).to(dtype)), product)
+    got = series.minus_identity(size / unit, slack * size * values.abs().max().item())
     close(got / size, wanted / size, tolerance)
+    excess = series.radius / unit / values.abs().amax(-1)
+    assert 0.999 < excess.min() <= excess.max() <= shape[-1] ** 0.25
 
 
 def test_definite_matrices_are_told_from_all_others():
@@ -41,18 +49,35 @@ def definite_matrices(*shape, seed):
     return factors @ factors.mT + torch.eye(shape[-1])
 
 
-@pytest.mark.parametrize("shape", [(600, 3, 3), (30, 20, 2, 2), (600, 1, 1)])
-def test_the_curve_and_the_gradient_are_geoopts(shape):
+@pytest.mark.parametrize("shape", [(600, 3, 3), (30, 20, 2, 2), (600, 1, 1), (300, 6, 6), (50, 50)])
+@pytest.mark.parametrize("knows_length", [True, False])
+def test_the_curve_and_the_gradient_are_geoopts(shape, knows_length):
     manifold, geometry = geoopt.SymmetricPositiveDefinite(), PositiveDefinite()
-    x, euclidean = definite_matrices(*shape, seed=0), normal(*shape, seed=1) / 20
-    assert small.are_many_and_small(x)
+    x, euclidean = definite_matrices(*shape, seed=0), normal(*shape, seed=1) / 7 / shape[-1] ** 2
     frame = geometry.frame(x)
     v = geometry.gradient(frame, euclidean)
     close(geometry.decode(frame, v), manifold.egrad2rgrad(x, euclidean))
-    end = geometry.curve(frame, v).at(0.5, 0.5 * v.norm().item())
+    end = geometry.curve(frame, v).at(0.5, 0.5 * v.norm().item() if knows_length else math.inf)
     close(end.x, manifold.expmap(x, 0.5 * geometry.decode(frame, v)))
     close(end.frame @ end.frame.mT, end.x)
     assert end.valid.all()
+
+
+@pytest.mark.parametrize("method", [rl.LineSearchAdam, rl.RiemannianSOAP])
+def test_many_matrices_train_as_a_few_do(method):
+    def trained(count):
+        x = parameter(definite_matrices(4, 3, 3, seed=1).repeat(count, 1, 1), manifold)
+        optimizer = method([x])
+        for _ in range(30):
+            optimizer.zero_grad()
+            ((x * covariances.repeat(count, 1, 1)).sum() - x.logdet().sum()).backward()
+            optimizer.step()
+        return x.detach()[:4]
+
+    manifold, covariances = geoopt.SymmetricPositiveDefinite(), definite_matrices(4, 3, 3, seed=0)
+    few = trained(1)
+    assert (few - definite_matrices(4, 3, 3, seed=1)).abs().max() > 0.1
+    close(trained(150), few, 1e-5)
 
 
 def test_many_precision_matrices_are_found():

@@ -29,13 +29,13 @@ def review(run: Run, end: Ending) -> Ending | None:
 
     last, here = run.memory.progress.restarts, run.here
     noise = run.objective.noise_at(here)
-    promise = 0.0 if last.scales is None else float(scales.promise(last.scales, here.gradient))
+    promise = 0.0 if last.units is None else float(scales.promise(last.units, here.gradient))
     has_gained = criteria.has_gained(last.loss - here.loss, noise, promise, last.promise)
     is_apparent = end is ending.APPARENT_MINIMUM or (last.is_apparent and not has_gained)
     record = Restarts(here.loss, 0 if has_gained else last.idle + 1, is_apparent)
     if record.idle >= criteria.IDLE_RESTARTS:
         return _finish(run, ending.PRECISION_USED_UP if is_apparent else end)
-    was_rescaled = last.scales is not None
+    was_rescaled = last.units is not None
     if was_rescaled and not has_gained:
         _restart(run, record)
         return None
@@ -47,8 +47,8 @@ def review(run: Run, end: Ending) -> Ending | None:
     measured = _measure(run)
     if measured.leaves_no_doubt:
         return _finish(run, ending.PRECISION_USED_UP)
-    record.scales = measured.diagonal
-    record.promise = float(scales.promise(measured.diagonal, here.gradient))
+    record.units = measured.units
+    record.promise = float(scales.promise(measured.units, here.gradient))
     record.is_apparent |= float(measured.gain) <= noise
     _restart(run, record)
     return None
@@ -69,7 +69,7 @@ def _restart(run: Run, record: Restarts) -> None:
     memory.restart()
     memory.progress = memory.progress.starting_at(run.here)
     memory.progress.restarts = record
-    if record.scales is not None:
+    if record.units is not None:
         memory.progress.searches.next_trial = 1.0  # the scales give the direction a natural length
 
 

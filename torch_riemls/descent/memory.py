@@ -74,8 +74,8 @@ class Memory:
 
     def drop_scales(self) -> None:
         """End a rescaled restart. What was learnt with its preconditioner is of no use without."""
-        if self.progress.restarts.scales is not None:
-            self.progress.restarts.scales = None
+        if self.progress.restarts.units is not None:
+            self.progress.restarts.units = None
             self.restart()
 
     def end_burn_in(self) -> None:

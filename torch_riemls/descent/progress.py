@@ -147,14 +147,14 @@ class Restarts:
         loss: Where the last restart began, or else the run.
         idle: The restarts before it that have gained nothing, in a row.
         is_apparent: Whether the point has seemed a minimum since the loss last fell visibly.
-        scales: The last restart's diagonal preconditioner, if it has one.
-        promise: With them, ⟨g,Dg⟩ where it began.
+        units: The root of the last restart's diagonal preconditioner D, if it has one.
+        promise: With that, ⟨g,Dg⟩ where it began.
     """
 
     loss: float = math.inf
     idle: int = 0
     is_apparent: bool = False
-    scales: Tensor | None = None
+    units: Tensor | None = None
     promise: float = math.inf
 
 

@@ -60,8 +60,8 @@ class Run:
     @property
     def precondition(self) -> Preconditioner | None:
         """The optimizer's, unless `confirmation` has restarted the run with scales of its own."""
-        scales = self.memory.progress.restarts.scales
-        return self.settings.precondition if scales is None else lambda point, v: scales * v
+        units = self.memory.progress.restarts.units
+        return self.settings.precondition if units is None else lambda _, v: units * (units * v)
 
     @property
     def needs_evaluation(self) -> bool:

@@ -111,8 +111,10 @@ class _Probes:
             return False
         turns_upward = criteria.turns_upward(self.ray.slope, self._slope(step))
         trial = self.ray.trial(step) if turns_upward else None
-        x, gradient, is_plain = self._here.point.x, self._here.gradient, self._here.space.is_plain
-        return bool(trial and scales.responds_alike(x, gradient, trial.gradient, is_plain))
+        if trial is None:
+            return False
+        vectors = self._here.point.x, self._here.gradient, trial.point.x, trial.gradient
+        return bool(scales.responds_alike(*vectors, trial.space.is_plain))
 
     def is_sharp_minimum(self) -> bool:
         """Whether the gradient reverses at a kink, before the loss has fallen visibly."""

@@ -31,8 +31,9 @@ class BlockScaling(Candidate):
     or the rotations within a subspace, often differ in curvature by orders of magnitude.
     """
 
+    bars = 1.015, 1.03, 1.05
     # They cost little, and gain most at the start, so the first trial is free.
-    bar, price, starting_credit = 1.05, 400.0, 400.0
+    price = starting_credit = 400.0
 
     def __init__(self, partition: Partition) -> None:
         self._partition = partition

@@ -1,5 +1,6 @@
 """What an initial operator must offer, so that it can compete with the others."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
@@ -30,12 +31,15 @@ class Candidate(ABC):
     """A symmetric, positive definite K that is fitted so that Ky points along s.
 
     Attributes:
-        bar: The least score that pays for using it.
+        bars: The least score that keeps it in use after its first period, its second, and so on.
+            They rise, since a young fit is still improving. The last is what pays for using it.
         price: The credit that its first trial takes; see `Selection`.
+        patience: The most pairs that it takes to earn the price.
     """
 
-    bar: float
+    bars: tuple[float, ...]
     price: float
+    patience = math.inf
     starting_credit = 0.0
 
     @abstractmethod

@@ -36,10 +36,12 @@ _MOST_NUMBERS, _MATRICES_PER_SIDE = 2**25, 3
 # Beside them there are two sums of squares, and for a long vector its moment and its diagonal.
 _VECTORS = 4
 
-# For short sides. Smooth fields score about 1, and from 1.5 on the saved evaluations pay the cost.
-_BAR, _PRICE = 1.5, 2500.0
-# Where the full sides of a matrix add up to this length, the bar and the price are doubled.
-_COSTLY_SIDES = 1000
+# The price for short sides. It doubles where the full sides of a matrix add up to the given length.
+_PRICE, _DEAR_SIDES = 2500.0, 1000
+# The least patience, in pairs. It doubles where the full sides add up to a length at which a trial
+# is slow, or at which they have little to teach; and on a problem so small that the history soon
+# holds most of what there is to learn.
+_PATIENCE, _SLOW_SIDES, _SHORT_SIDES, _SMALL_SIZE = 30, 240, 12, 2000
 
 
 def _longest_full_sides(matrices: Matrices) -> list[int]:
@@ -141,6 +143,10 @@ class KroneckerScaling(Candidate):
         numbers: How many it holds while it is active.
     """
 
+    # Smooth fields, where the factors save nothing, score up to 1.1. Where they save much, the first
+    # period can still score 0.9: its fit has seen only steps that were made without them.
+    bars = 0.85, 1.1, 1.2
+
     def __init__(self, space: Space) -> None:
         self._matrices = matrices = Matrices(space)
         self._longest = _longest_full_sides(matrices)
@@ -149,8 +155,10 @@ class KroneckerScaling(Candidate):
             math.prod(shape) * sum(_full_sides(shape, longest))
             for shape, longest in zip(matrices.shapes, self._longest, strict=True)
         )
-        cost = 1 + products / space.layout.size / _COSTLY_SIDES
-        self.bar, self.price = _BAR * cost, _PRICE * cost
+        sides, size = max(products / space.layout.size, 1), space.layout.size
+        self.price = _PRICE * (1 + sides / _DEAR_SIDES)
+        delay = (sides / _SLOW_SIDES) ** 2 + _SHORT_SIDES / sides + _SMALL_SIZE / size
+        self.patience = _PATIENCE * (1 + delay)
         self.forget()
 
     def forget(self) -> None:

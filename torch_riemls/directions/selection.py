@@ -18,7 +18,7 @@ from .composition import Composition, SingularPreconditioner, is_diagonal
 SCALAR = "scalar"
 _logger = logging.getLogger("torch_riemls")
 
-# A score is the median over this many pairs, or over those since the last trial began.
+# A score is the median over this many pairs, or over those since the candidate's trial began.
 _SCORED_PAIRS = 3 * PERIOD
 # Each loss multiplies the price of a candidate's next trial by this.
 _BACKOFF = 4
@@ -60,17 +60,18 @@ class Selection:
 
     Each new pair scores the active candidates before they are fitted to it, by
     |cos(s, Dy)/cos(s, Py)|. Every `PERIOD` pairs, the one whose median score is furthest above its
-    `bar` is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1. The sign is
+    bar is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1. The sign is
     dropped since only ⟨s,y⟩ is sure to be positive: where s and y are nearly orthogonal, ⟨s,Dy⟩ is
     often negative even for a D that helps greatly.
 
     A candidate that loses becomes inactive, and then costs nothing. It comes back by a *trial*,
-    in which it is used for one period. Scoring it from the side would not do: on a network, steps
+    in which it is used for at least one period. Scoring it from the side would not do: on a network, steps
     that were made without Kronecker factors never enter the flat directions where those help.
 
     Trials are paid for with credit. Each pair earns 1/cos²(s, Dy) for the D in use, which is about
     a quarter of the condition number that D leaves. So they come early where there is much to
-    gain, and never in a short run on an easy problem. Nothing here depends on the clock.
+    gain, and otherwise only in a run that outlasts the candidate's `patience`. Nothing here depends
+    on the clock.
 
     Args:
         candidates: By name, from the cheapest to the costliest.
@@ -188,21 +189,21 @@ class Selection:
         return winner
 
     def _bar(self, name: str) -> float:
-        """A young fit is still improving, so its bar rises from 1 with the pairs that it scores."""
-        return self._candidates[name].bar ** (len(self._standings[name].scores) / _SCORED_PAIRS)
+        bars, periods = self._candidates[name].bars, (len(self._standings[name].scores) - 1) // PERIOD
+        return bars[min(periods, len(bars) - 1)]
 
     def _begin_trial(self, winner: str, cosine: float) -> str | None:
         """Give credit to those costlier than the winner. Returns one that can now pay, if any."""
         names = list(self._candidates)
         challengers = names if winner == SCALAR else names[names.index(winner) + 1 :]
         for name in challengers:
-            self._standings[name].credit += PERIOD / max(cosine, _LEAST_COSINE) ** 2
+            least = self._candidates[name].price / self._candidates[name].patience
+            self._standings[name].credit += PERIOD * max(max(cosine, _LEAST_COSINE) ** -2, least)
         trial = next(filter(self._can_pay, reversed(challengers)), None)
         if trial is not None:
             self._standings[trial].credit = 0.0
-            # It must beat all cheaper ones, on the same pairs.
-            for name in names[: names.index(trial) + 1]:
-                self._standings[name].is_active, self._standings[name].scores = True, []
+            for name in names[: names.index(trial) + 1]:  # it must beat all cheaper ones
+                self._standings[name].is_active = True
         return trial
 
     def _can_pay(self, name: str) -> bool:

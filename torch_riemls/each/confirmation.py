@@ -31,12 +31,12 @@ class Restarts:
     def __init__(self, space: BatchSpace, start: Iterates) -> None:
         self._space = space
         self._loss, self._idle = start.loss, space.full(0)
-        self._scales = self._promise = space.full(1.0)
+        self._units = self._promise = space.full(1.0)
         self.is_measuring = self._is_apparent = self._is_rescaled = space.full(False)
 
     def review(self, which: Tensor, is_minimum: Tensor, here: Iterates) -> Verdicts:
         """These members can go no further, and some seem to be at a minimum."""
-        promise = scales.promise(self._scales, here.gradient).where(self._is_rescaled, 0)
+        promise = scales.promise(self._units, here.gradient).where(self._is_rescaled, 0)
         has_gained = criteria.has_gained(self._loss - here.loss, here.noise, promise, self._promise)
         is_apparent = is_minimum | (self._is_apparent & ~has_gained)
         idle = (self._idle + 1).masked_fill_(has_gained, 0)
@@ -59,8 +59,8 @@ class Restarts:
         change = (trial.gradient - here.gradient).where(trial.is_finite, 0)
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)
         self._is_apparent = self._is_apparent | (self.is_measuring & (found.gain <= here.noise))
-        self._scales = torch.where(self.is_measuring, found.diagonal, self._scales)
-        promise = scales.promise(found.diagonal, here.gradient)
+        self._units = torch.where(self.is_measuring, found.units, self._units)
+        promise = scales.promise(found.units, here.gradient)
         self._promise = torch.where(self.is_measuring, promise, self._promise)
         self.is_measuring = space.full(False)
         return found

@@ -207,12 +207,12 @@ class Run:
         self._end(measuring & found.leaves_no_doubt, Status.CONVERGED)
         restarts = measuring & self._running
         if restarts.any():
-            self._restart(restarts, found.diagonal)
+            self._restart(restarts, found.units)
             self._has_new_scales = self._has_new_scales | restarts
         return restarts
 
-    def _restart(self, which: Tensor, diagonal: Tensor) -> None:
-        self._model.rescale(which, diagonal)
+    def _restart(self, which: Tensor, units: Tensor) -> None:
+        self._model.rescale(which, units)
         self._progress.start_afresh(which, self.here)
 
     def _test(self, moves: Tensor) -> None:

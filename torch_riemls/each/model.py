@@ -62,10 +62,9 @@ class Model:
     def forget(self, which: Tensor) -> None:
         self.pairs = self.pairs.masked_fill(which, 0)
 
-    def rescale(self, which: Tensor, diagonal: Tensor) -> None:
-        """Start these members again, with the preconditioner D in front of H₀."""
-        units = torch.ones_like(diagonal) if self._units is None else self._units
-        self._units = torch.where(which, diagonal.sqrt(), units)
+    def rescale(self, which: Tensor, units: Tensor) -> None:
+        """Start these members again, with the preconditioner D = units² in front of H₀."""
+        self._units = units.where(which, 1.0 if self._units is None else self._units)
         self.forget(which)
 
     def direction(self, gradient: Tensor) -> Tensor:

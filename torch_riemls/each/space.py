@@ -229,7 +229,7 @@ class BatchSpace:
         if is_longest.any():
             step = step / rate.clamp_min(1)
             curves, _ = self._curves(start, direction * step)
-        ends = [self._end_of(curve) for curve in curves]
+        ends = list(map(self._end_of, self.parts, curves))
         points = Points(self.join([end.x for end in ends]), [end.frame for end in ends])
         is_valid = points.x.abs().amax(-1, keepdim=True) < math.inf
         for end in ends:
@@ -251,8 +251,8 @@ class BatchSpace:
         return curves, highest
 
     @staticmethod
-    def _end_of(curve: Curve) -> CurvePoint:
-        end = curve.at(1.0, _LONGEST_COMPACT_STEP)
+    def _end_of(part: Part, curve: Curve) -> CurvePoint:
+        end = curve.at(1.0, _LONGEST_COMPACT_STEP if part.geometry.is_compact else math.inf)
         assert end is not None  # only an adapted geometry returns None
         return end
 

@@ -85,8 +85,8 @@ class Probes:
 
     def _leaves_no_doubt(self, here: Iterates, trial: Iterates, sample: Sample) -> Tensor:
         """Whether the loss is zero, or the gradient negligible and no parameter on a plateau."""
-        x, is_plain = here.points.x, self._space.is_plain
-        responds = scales.responds_alike(x, here.gradient, trial.gradient, is_plain)
+        vectors = here.points.x, here.gradient, trial.points.x, trial.gradient
+        responds = scales.responds_alike(*vectors, self._space.is_plain)
         responds &= criteria.turns_upward(-here.grad_norm, sample.slope) & (self._index == 0)
         return criteria.is_zero(here.loss, here.noise) | (self._is_negligible(here) & responds)
 

@@ -14,7 +14,7 @@ from ..precision import dot
 FRACTION_TO_BOUNDARY = 0.9
 # Where a retraction is exponential, one step may scale a point by at most e to this power.
 MAX_EXPONENT = 4.0
-_MANY_ENTRIES, _SHORT_ROW = 2**11, 7
+_MANY_ENTRIES, _SHORT_ROW, _SHORTEST_ROW = 2**11, 7, 3
 
 
 class CurvePoint(NamedTuple):
@@ -32,8 +32,9 @@ class Curve(NamedTuple):
     """t ↦ retract(x, t·u)."""
 
     at: Callable[[float, float], CurvePoint | None]
-    """Takes t and a bound on ‖t·u‖. A tuned geometry reads nothing from the device here, and
-    never returns `None`; the adapter does if the step has left the manifold."""
+    """Takes t, which must be within the `rate`, and a bound on ‖t·u‖, which may be `inf`. A tuned
+    geometry reads nothing from the device here, and never returns `None`; the adapter does if the
+    step has left the manifold."""
     rate: Tensor | None = None
     """The reciprocal of the longest step that the retraction can take, if there is one. A tuned
     geometry gives one for each point."""
@@ -166,6 +167,13 @@ def row_sum(a: Tensor) -> Tensor:
     if _has_many_short_rows(a):
         return a @ a.new_ones(a.shape[-1], 1)
     return a.sum(-1, keepdim=True)
+
+
+def for_each_entry(column: Tensor, rows: Tensor) -> Tensor:
+    """One number for each row, ready to broadcast. A CPU broadcasts slowly over the shortest."""
+    if rows.shape[-1] <= _SHORTEST_ROW and _has_many_short_rows(rows):
+        return column @ column.new_ones(1, rows.shape[-1])
+    return column
 
 
 def row_dot(a: Tensor, b: Tensor) -> Tensor:

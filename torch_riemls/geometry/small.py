@@ -1,7 +1,7 @@
 """Arithmetic on many small real matrices, entry by entry across the batch.
 
-LAPACK and `bmm` take a microsecond or so for each matrix, however small. These functions make a
-few passes over the whole batch instead, which for 3×3 matrices is about ten times as fast.
+LAPACK and `bmm` go through a batch one matrix at a time, however small. These functions make a few
+passes over the whole batch instead, which is two to five times as fast.
 """
 
 import math
@@ -9,9 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-_LONGEST_SIDE, _FEWEST_MATRICES = 4, 512
-# The exponential's series is summed for matrices of at most this norm.
-_SERIES_NORM = 0.25
+_LONGEST_SIDE, _FEWEST_MATRICES = 6, 256
 
 
 def are_many_and_small(a: Tensor) -> bool:
@@ -24,27 +22,10 @@ def batch_innermost(a: Tensor) -> Tensor:
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    columns, rows = a.split(1, -1), b.split(1, -2)
+    columns, rows = a.unsqueeze(-1).unbind(-2), b.unsqueeze(-2).unbind(-3)
     total = torch.mul(columns[0], rows[0], out=torch.empty_like(a))
     for column, row in zip(columns[1:], rows[1:], strict=True):
         total.addcmul_(column, row)
-    return total
-
-
-def expm1(a: Tensor, bound: float) -> Tensor:
-    """exp(a) − I to rounding, by scaling and squaring. No matrix's norm may exceed the bound."""
-    if not bound < math.inf:
-        return torch.full_like(a, math.nan)
-    squarings = max(0, math.frexp(bound / _SERIES_NORM)[1])
-    a, bound = a * 0.5**squarings, bound * 0.5**squarings
-    degree = 1
-    while bound**degree / math.factorial(degree + 1) > torch.finfo(a.dtype).eps:
-        degree += 1
-    total = a / degree
-    for k in range(degree - 1, 0, -1):  # Horner's rule
-        total = product(a, total).add_(a).div_(k)
-    for _ in range(squarings):
-        total = product(total, total).add_(total, alpha=2)
     return total
 
 

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from . import small
+from . import exponential, small
 from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, identity_like, symmetric
-from .linalg import eigh
+
+# With fewer entries in all, the series' many calls into torch take longer than `eigh`.
+_FEWEST_FOR_SERIES = 2**11
 
 
 class PositiveDefinite(Geometry):
@@ -24,6 +26,8 @@ class PositiveDefinite(Geometry):
         return torch.linalg.cholesky_ex(x).L.contiguous()
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
+        if small.are_many_and_small(frame):
+            return symmetric(small.batch_innermost(v)).contiguous()
         return symmetric(v)
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
@@ -40,31 +44,20 @@ class PositiveDefinite(Geometry):
         return frame @ v @ frame.mT
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        product: exponential.Product = torch.matmul
+        start, w = frame, v
         if small.are_many_and_small(frame):
-            return _curve_by_series(frame, v)
-        # A direction that is not finite is refused later; `eigh` would raise on it now.
-        exponents, axes = eigh(v.nan_to_num(0.0, 0.0, 0.0))
+            product, start, w = small.product, *map(small.batch_innermost, (frame, v))
+        is_large = v.numel() >= _FEWEST_FOR_SERIES
+        exp = exponential.by_series(w, product) if is_large else exponential.by_eigenvalues(w)
 
         def at(t: float, length: float) -> CurvePoint:
-            # As an increment, a short step keeps the factor's digits.
-            growth = torch.expm1(exponents * (t / 2)).unsqueeze(-2)
-            factor = ((frame @ axes).mul_(growth) @ axes.mT).add_(frame)
-            y = symmetric(factor @ factor.mT)
-            return CurvePoint(y, factor, v, is_safely_definite(y))
+            growth = exp.minus_identity(t / 2, min(length, MAX_EXPONENT) / 2)
+            factor = product(start, growth).add_(start)
+            y = symmetric(product(factor, factor.mT))
+            return CurvePoint(y.contiguous(), factor, v, is_safely_definite(y))
 
-        return Curve(at, exponents.abs().amax(-1) / MAX_EXPONENT)
-
-
-def _curve_by_series(frame: Tensor, v: Tensor) -> Curve:
-    """The same curve with no `eigh`. The Frobenius norm stands in for the largest exponent."""
-    start, w = small.batch_innermost(frame), small.batch_innermost(v)
-
-    def at(t: float, length: float) -> CurvePoint:
-        factor = small.product(start, small.expm1(w * (t / 2), length / 2)).add_(start)
-        y = symmetric(small.product(factor, factor.mT))
-        return CurvePoint(y.contiguous(), factor, v, small.is_definite(_less_margin(y)))
-
-    return Curve(at, torch.linalg.vector_norm(v, dim=(-2, -1)) / MAX_EXPONENT)
+        return Curve(at, exp.radius / MAX_EXPONENT)
 
 
 def _less_margin(x: Tensor) -> Tensor:
@@ -74,5 +67,7 @@ def _less_margin(x: Tensor) -> Tensor:
 
 def is_safely_definite(x: Tensor) -> Tensor:
     """For each matrix, whether it stays definite under the rounding of the user's factorization."""
+    if small.are_many_and_small(x):
+        return small.is_definite(_less_margin(x))
     factor, failed = torch.linalg.cholesky_ex(_less_margin(x))
     return factor.sum((-2, -1)).masked_fill_(failed.bool(), math.inf).abs_() < math.inf

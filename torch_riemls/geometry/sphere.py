@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, row_dot, row_norm
+from .base import Curve, CurvePoint, Geometry, for_each_entry, row_dot, row_norm
 
 
 class Sphere(Geometry):
@@ -20,7 +20,7 @@ class Sphere(Geometry):
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         v = self._in_subspace(v)
-        return torch.addcmul(v, frame, row_dot(frame, v), value=-1)
+        return torch.addcmul(v, frame, for_each_entry(row_dot(frame, v), v), value=-1)
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         return self.project(frame, euclidean)
@@ -28,7 +28,7 @@ class Sphere(Geometry):
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> CurvePoint:
             y = self._in_subspace(torch.add(frame, v, alpha=t))
-            norm = row_norm(y)
+            norm = for_each_entry(row_norm(y), y)
             return CurvePoint(y.div_(norm), y, v / norm)
 
         return Curve(at)

@@ -5,7 +5,7 @@ import math
 import torch
 
 from .. import stopping
-from ..descent import ending
+from ..descent import confirmation, ending
 from ..descent.outcome import Ending, Outcome, Step
 from ..descent.proposal import Proposal, steepest_descent
 from ..descent.run import Run
@@ -57,13 +57,22 @@ class Newton(Stepper):
         raise NotImplementedError
 
     def review(self, run: Run, end: Ending) -> Step | Ending | None:
-        if end is ending.APPARENT_MINIMUM:  # Newton's step is blind to units, so no restart helps
-            end = ending.PRECISION_USED_UP
         if end.status is not Status.CONVERGED and ending.is_dead_end(end):
-            end = ending.PRECISION_USED_UP if self._promises_nothing(run) else end
+            end = ending.APPARENT_MINIMUM if self._promises_nothing(run) else end
+        if (reviewed := confirmation.review(run, end)) is None:
+            self._start_afresh(run)
+            return None
+        end = reviewed
         if end.status is not Status.CONVERGED or _region(run).is_confirmed:
             return end
         return self._leave_saddle(run, end)
+
+    def _start_afresh(self, run: Run) -> None:
+        """Differences that were spaced for a far larger loss, or in wrong units, give a false model."""
+        region, units = _region(run), run.memory.progress.restarts.units
+        region.jump()
+        region.stiffness = None if units is None else units.reciprocal()
+        self._model = None
 
     def _promises_nothing(self, run: Run) -> bool:
         """Whether the model has a minimum, to which the loss would not visibly fall."""
@@ -167,7 +176,7 @@ class TrustRegion(Newton):
             if ratio > _ACCEPTABLE:
                 return trial.take()
             has_visibly_failed |= trial.is_visible
-        return ending.PRECISION_USED_UP if is_at_minimum else None
+        return ending.APPARENT_MINIMUM if is_at_minimum else None
 
 
 class SearchedNewton(Newton):
@@ -175,7 +184,7 @@ class SearchedNewton(Newton):
         solution = self._model_at(run).step(math.inf)
         trial = Trial(run, solution.vector, solution.curvature)
         if solution.is_newton and trial.is_negligible:  # a search would wander in the noise
-            return trial.take() if trial.descends and trial.ratio() else ending.PRECISION_USED_UP
+            return trial.take() if trial.descends and trial.ratio() else ending.APPARENT_MINIMUM
         if not trial.ray.descends:
             return None
         return self.search_along(run, Proposal(trial.ray, is_gradient=False))

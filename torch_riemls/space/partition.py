@@ -37,9 +37,8 @@ class Partition:
 
     def __init__(self, space: Space) -> None:
         self._blocks, self._is_large = space.blocks, space.layout.is_large
-        sizes = [self._sizes(block, space) for block in space.blocks]
-        self._counts = [len(each) for each in sizes]
-        self._lengths = [torch.tensor(each, device=space.layout.device) for each in sizes]
+        self._lengths = [self._sizes(block, space) for block in space.blocks]
+        self._counts = [len(each) for each in self._lengths]
         self.count = sum(self._counts)
         self.shares = torch.cat(self._lengths).to(space.layout.dtype) / space.layout.size
         starts = list(itertools.accumulate((block.size for block in space.blocks), initial=0))
@@ -55,11 +54,12 @@ class Partition:
         return [flat.narrow(-1, at, b.size).unflatten(-1, b.shape) for _, b, at in self._stiefel]
 
     @staticmethod
-    def _sizes(block: Block, space: Space) -> list[int]:
+    def _sizes(block: Block, space: Space) -> Tensor:
+        device = space.layout.device
         if block.is_plain:
-            return [real_size(space.params[index]) for index in block.members]
+            return torch.tensor([real_size(space.params[i]) for i in block.members], device=device)
         size = _point_size(block)
-        return [size] * (block.size // size)
+        return torch.full((block.size // size,), size, device=device)
 
     def means(self, flat: Tensor) -> Tensor:
         """The mean of the entries within each part."""

@@ -17,6 +17,8 @@ from ..geometry.base import row_dot, safe_row_norm
 _SHARE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
 # Between the entries' sizes and responses. It is about the ratio of the least unit to the largest.
 _LEAST_COSINE = 1e-2
+# As a share of an entry's size.
+_LONG_MOVE = 0.5
 
 
 def perturbation_share(eps: float) -> float:
@@ -33,14 +35,14 @@ class Scales(NamedTuple):
     """What the perturbation has shown.
 
     Attributes:
-        diagonal: The preconditioner D.
+        units: The root of the diagonal preconditioner D, which itself may underflow.
         gain: The decrease that is left to each entry by itself, in all. It is `inf` if an entry has
             kept its slope, and so may lead much further.
         leaves_no_doubt: Whether rounding the point would explain every entry of the gradient, and
             the entries' units are alike. If they are not, a new call's first steps can go far.
     """
 
-    diagonal: Tensor
+    units: Tensor
     gain: Tensor
     leaves_no_doubt: Tensor
 
@@ -54,23 +56,24 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     An entry of g is rounding if |g| ≤ δ·|Δg|/h. That is the componentwise backward error of Oettli
     and Prager (Numer. Math. 6, 1964), which no choice of units affects.
     """
+    tiny = torch.finfo(x.dtype).tiny
     slopes, response = _magnitudes(gradient, is_plain), _magnitudes(change, is_plain)
     response /= perturbation_share(eps)
     sizes = x.abs().where(is_plain, 1.0)
-    diagonal = _completed(sizes / (response + slopes))
+    units = _completed(sizes.sqrt() / (response + slopes).sqrt_())
     is_rounding = slopes <= eps**_ROUNDING_POWER * response
-    promises = diagonal * gradient * gradient
+    promises = (units * gradient).square_()
     of_rounding = promises.where(is_rounding, 0).sum(-1, keepdim=True)
     of_others = promises.where(~is_rounding, 0).sum(-1, keepdim=True)
     # On a plateau a true slope is smaller than the other entries' rounding. Those then stay put.
     is_hidden = is_rounding & (of_others < eps * of_rounding)
-    damped = (diagonal * (of_others / of_rounding) * eps).clamp_min_(torch.finfo(x.dtype).tiny)
-    diagonal = torch.where(is_hidden & (of_others > 0), damped, diagonal)
+    damped = units * (of_others.sqrt() / of_rounding.sqrt() * eps**0.5)
+    units = torch.where(is_hidden & (of_others > 0), damped.clamp_min_(tiny), units)
     all_respond = responds(gradient, gradient + change)
     # In like units the mean may stand in for a response that cancellation has made small.
     is_rounding |= all_respond & (slopes <= eps**_ROUNDING_POWER * response.mean(-1, keepdim=True))
     leaves_no_doubt = is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response)
-    return Scales(diagonal, (of_rounding + of_others).where(all_respond, math.inf), leaves_no_doubt)
+    return Scales(units, (of_rounding + of_others).where(all_respond, math.inf), leaves_no_doubt)
 
 
 def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
@@ -79,16 +82,16 @@ def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
     return cosine > _LEAST_COSINE
 
 
-def promise(diagonal: Tensor, gradient: Tensor) -> Tensor:
+def promise(units: Tensor, gradient: Tensor) -> Tensor:
     """⟨g,Dg⟩, the decrease that the slope predicts for the step −Dg."""
-    return (diagonal * gradient * gradient).sum(-1, keepdim=True)
+    return (units * gradient).square_().sum(-1, keepdim=True)
 
 
-def _completed(diagonal: Tensor) -> Tensor:
+def _completed(units: Tensor) -> Tensor:
     """An entry of which the perturbation shows nothing gets the least of the others' values."""
-    is_known = (diagonal >= torch.finfo(diagonal.dtype).tiny) & (diagonal < math.inf)
-    least = diagonal.where(is_known, math.inf).amin(-1, keepdim=True).nan_to_num_(posinf=1.0)
-    return torch.where(is_known, diagonal, least)
+    is_known = (units >= torch.finfo(units.dtype).tiny) & (units < math.inf)
+    least = units.where(is_known, math.inf).amin(-1, keepdim=True).nan_to_num_(posinf=1.0)
+    return torch.where(is_known, units, least)
 
 
 def are_uneven(x: Tensor, is_plain: Tensor) -> Tensor:
@@ -99,20 +102,23 @@ def are_uneven(x: Tensor, is_plain: Tensor) -> Tensor:
 
 
 def responds(gradient: Tensor, nearby: Tensor) -> Tensor:
-    """Whether a small move has changed each entry of the gradient by at least its own size.
+    """Whether a small move has changed each entry of the gradient by more than its own size.
 
-    At a minimum any small move does that. A parameter on a plateau keeps its slope.
+    At a minimum any small move does that. On a plateau a parameter keeps its slope, or loses it.
     """
-    return ((nearby - gradient).abs() >= gradient.abs()).all(-1, keepdim=True)
+    return (((nearby - gradient).abs() > gradient.abs()) | (gradient == 0)).all(-1, keepdim=True)
 
 
-def responds_alike(x: Tensor, gradient: Tensor, nearby: Tensor, is_plain: Tensor) -> Tensor:
+def responds_alike(
+    x: Tensor, gradient: Tensor, nearby_x: Tensor, nearby: Tensor, is_plain: Tensor
+) -> Tensor:
     """`responds`, after a move by a share of the whole point's size.
 
     If the units differ, that is a long way for some entries, and may lead off their plateau.
     """
     sizes = x.abs().clamp_min_(1).where(is_plain, 1.0)
-    return responds(gradient, nearby) & _are_alike(sizes, (nearby - gradient).abs_())
+    is_short = ((nearby_x - x).abs_() < _LONG_MOVE * sizes).all(-1, keepdim=True)
+    return is_short & responds(gradient, nearby) & _are_alike(sizes, (nearby - gradient).abs_())
 
 
 def _magnitudes(v: Tensor, is_plain: Tensor) -> Tensor:
