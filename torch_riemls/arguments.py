@@ -57,7 +57,7 @@ def is_built_in(thing: Any) -> bool:
     return is_ours and all(is_built_in(each) for each in vars(thing).values() if callable(each))
 
 
-class Settings:
+class PrintsAsCall:
     """Prints an object that holds only settings as the call that would make it."""
 
     def __repr__(self) -> str:

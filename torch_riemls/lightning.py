@@ -16,7 +16,7 @@ except ModuleNotFoundError as error:
 from . import arguments
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt
-from .geometry.rounding import is_half, is_rounded_point, working_dtype
+from .geometry.rounding import rounded_from, working_dtype
 from .manifolds.folded import Folded
 from .optimizers.common import BaseOptimizer
 from .optimizers.training import TrainingOptimizer
@@ -242,9 +242,7 @@ def _error(param: torch.Tensor, manifold: Any, folded: Folded | None) -> torch.T
     given = folded.fold(whole(param)) if folded else whole(param)
     x = given.to(working_dtype(given.dtype))
     adapter = adapt(manifold, x)
-    if is_half(given.dtype) and x.isfinite().all() and is_rounded_point(given, adapter.nearest(x)):
-        return x.new_zeros(())
-    return adapter.error(x)
+    return adapter.error(x) if rounded_from(adapter, x, given.dtype) is None else x.new_zeros(())
 
 
 @torch.no_grad()

@@ -36,6 +36,13 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
     return torch.stack(list(map(torch.dot, u.split(_LONGEST_DOT), v.split(_LONGEST_DOT)))).sum()
 
 
+def norm(v: Tensor) -> Tensor:
+    """Likewise, a vector's length."""
+    if v.shape[0] <= _LONGEST_DOT:
+        return torch.linalg.vector_norm(v)
+    return dot(v, v).sqrt_()
+
+
 def full_precision(method: Method) -> Method:
     """Makes a manifold's method, whose first argument is a point, run in `FullPrecision`."""
 

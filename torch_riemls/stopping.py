@@ -7,7 +7,7 @@ from . import arguments
 from .report import Report, Status
 
 
-class StoppingRule(arguments.Settings, ABC):
+class StoppingRule(arguments.PrintsAsCall, ABC):
     """Asked at the start of a step and after each iteration. A subclass defines `is_met`.
 
     Attributes:

@@ -55,7 +55,6 @@ def test_it_inverts_a_hessian_of_its_own_form():
 
 def test_a_long_side_is_diagonal(monkeypatch):
     monkeypatch.setattr(kronecker_scaling, "_LONGEST_SIDE", 4)
-    monkeypatch.setattr(kronecker_scaling, "_SHRINKAGE", 0.0)
     hessian = torch.kron(torch.logspace(0, 2, 9, dtype=F64).diag(), definite(3))
     operator, _ = fitted([parameter(normal(9, 3))], hessian, fits=30)
     assert condition(operator @ hessian) < 2

@@ -1,4 +1,4 @@
-"""Whatever a release saved must load in every later one, and continue as it would have."""
+"""Whatever a release saved must load in every later one: all of it arrives, and is used."""
 
 import gzip
 import io
@@ -8,15 +8,20 @@ from pathlib import Path
 import lit
 import pytest
 import torch
-from helpers import close
+from helpers import saved_memory
 from released import scenarios, training_scenarios
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.nn.utils import parameters_to_vector
 
 import torch_riemls as rl
+from torch_riemls.descent.memory import map_tensors
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
+from torch_riemls.optimizers.checkpoint import find_record
 from torch_riemls.space.blocks import as_real
 
 HERE = Path(__file__).parent
+# As a share of the step. It leaves room for a better heuristic, but not for a lost memory.
+NEAR = 0.01
 pytestmark = pytest.mark.cpu_only
 
 
@@ -42,15 +47,49 @@ def assert_moved_alike(model, record):
             assert not now.any(), key
 
 
-def assert_continues(model, optimizer, record):
+def miss(model, optimizer, record):
+    """The distance from where the release's next iteration ended, over that iteration's length."""
     optimizer.param_groups[0]["max_iter"] = 1
     scenarios.step(model, optimizer)
+    start, end, now = (
+        parameters_to_vector(weights[key] for key, _ in model.named_parameters())
+        for weights in (record["weights"], record["next weights"], model.state_dict())
+    )
+    return (now - end).norm() / (end - start).norm()
+
+
+def assert_continues(model, optimizer, record):
+    error = miss(model, optimizer, record)
     if isinstance(optimizer, rl.LineSearchAdam):  # its rule for the step has changed since 0.2
         assert_moved_alike(model, record)
-        return
-    for key, weight in model.state_dict().items():
-        close(weight, record["next weights"][key], 1e-6)
-    assert any(not torch.equal(w, record["weights"][key]) for key, w in model.named_parameters())
+    else:
+        assert error < NEAR
+
+
+def tensors_of(state):
+    """Each with its entries sorted, since a ring of pairs may be unrolled."""
+    found = []
+    map_tensors(found.append, find_record(state["state"])["memory"])
+    return [tensor.flatten().sort().values for tensor in found]
+
+
+@every_record
+def test_all_that_a_full_batch_optimizer_saved_arrives_and_matters(file, name):
+    record, (model, optimizer) = saved(file)[name], scenarios.build(name)
+    if isinstance(optimizer, rl.LineSearchAdam):
+        pytest.skip("its state is converted; the long training run tests that")
+    model.load_state_dict(record["weights"])
+    optimizer.load_state_dict(record["state"])
+    optimizer.param_groups[0]["max_iter"] = 0
+    scenarios.step(model, optimizer)
+    arrived = tensors_of(optimizer.state_dict())
+    for tensor in tensors_of(record["state"]):
+        assert any(torch.equal(tensor, each) for each in arrived)
+
+    model, forgetful = scenarios.build(name)
+    model.load_state_dict(record["weights"])
+    if name not in ("gd, constant", "sr1"):  # no memory, and one that the next step drops
+        assert miss(model, forgetful, record) > 2 * NEAR
 
 
 @every_record
@@ -80,7 +119,9 @@ def test_a_lightning_checkpoint_of_format_1_resumes():
     module, batches = lit.Module(max_iter=3), lit.halves()[:1]
     trainer = lit.trainer(max_epochs=3, callbacks=[LineSearchMonitor(), StopOnConvergence()])
     trainer.fit(module, lit.loader(batches), ckpt_path=HERE / "format_1.ckpt")
-    close(lit.loss_of(module.net, batches[0]), 0.13045802015776464)  # as 0.1.0 went on
+    assert len(saved_memory(trainer.optimizers[0])["direction"]["s"]) == 9
+    loss = lit.loss_of(module.net, batches[0]).item()
+    assert loss == pytest.approx(0.13046, rel=0.02)  # as release 0.1 went on
 
 
 @pytest.mark.parametrize("way", ["state_dict", "pickle"])

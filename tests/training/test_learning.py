@@ -187,6 +187,64 @@ def test_a_lasting_leap_of_the_losss_scale_is_accepted(method):
     close(x, 1, 0.15)
 
 
+def variances_loss(variances):
+    """For each batch, the negative log-likelihood of normal samples."""
+    return lambda k: lambda x: (x.log() + variances * normal(64, 3, seed=k).square() / x).mean()
+
+
+def test_a_landing_on_a_pole_does_not_stall_the_other_entries(method):
+    variances = torch.tensor([1e-3, 2, 5], dtype=F64)
+    x, lowest = parameter([1.0, 1, 1], rl.manifolds.Box(1e-10, math.inf)), []
+
+    def batch(k):
+        lowest.append(x[0].item())
+        return variances_loss(variances)(k)
+
+    train(method([x]), range(600), batch)
+    assert min(lowest) == 1e-10
+    close(x[1:] / variances[1:], 1, 0.15)
+
+
+class Positive(geoopt.Manifold):
+    """With the metric uv/x², which is the same at every scale."""
+
+    name, ndim = "Positive", 0
+
+    def inner(self, x, u, v=None, *, keepdim=False):
+        return u * (u if v is None else v) / x.square()
+
+    def egrad2rgrad(self, x, u):
+        return u * x.square()
+
+    def projx(self, x):
+        return x.abs()
+
+    def proju(self, x, u):
+        return u
+
+    def retr(self, x, u):
+        return x * (u / x).exp()
+
+    expmap = retr
+
+    def _check_point_on_manifold(self, x, *, atol=1e-5, rtol=1e-5):
+        return bool((x > 0).all()), None
+
+    def _check_vector_on_tangent(self, x, u, *, atol=1e-5, rtol=1e-5):
+        return True, None
+
+
+def test_on_ones_own_manifold_the_units_of_the_coordinates_do_not_matter(method):
+    def trained(unit):
+        variances = unit * torch.tensor([0.2, 2, 5], dtype=F64)
+        x = parameter([unit] * 3, Positive())
+        train(method([x]), range(300), variances_loss(variances))
+        return x / variances
+
+    close(trained(1.0), 1, 0.15)
+    close(trained(2.0**-20), trained(1.0), 1e-3)
+
+
 def test_the_gradients_are_left_as_they_were(method):
     model = network()
     optimizer = train(method(model.parameters(), weight_decay=0.1), range(3), fitting(model))

@@ -8,7 +8,6 @@ from ..linesearch.base import ask
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
 from ..space.iterate import Move, read, root
-from .memory import Memory
 from .outcome import Step, UnevaluatedStep
 from .proposal import Proposal
 from .ray import Ray
@@ -94,10 +93,11 @@ def _context(run: Run, proposal: Proposal) -> Context:
     memory, ray = run.memory, proposal.ray
     quasi_newton = memory.direction.is_scaled and not proposal.is_gradient
     is_preconditioned = run.settings.has_user_preconditioner and not proposal.is_gradient
-    has_natural_length = quasi_newton or is_preconditioned
+    natural_step = _model_step(ray) if quasi_newton else 1.0 if is_preconditioned else None
+    resumed = memory.progress.searches.next_trial
     return Context(
-        default_step=1.0 if has_natural_length else _default_step(run, ray),
-        rule=_first_trial(memory, ray, has_natural_length, quasi_newton),
+        default_step=_default_step(run, ray) if natural_step is None else 1.0,
+        rule=first_step.fixed(resumed) if resumed else memory.direction.first_trial(natural_step),
         iteration=memory.iteration,
         memory=memory.line,
         lr=run.settings.lr,
@@ -107,20 +107,9 @@ def _context(run: Run, proposal: Proposal) -> Context:
     )
 
 
-def _first_trial(
-    memory: Memory, ray: Ray, has_natural_length: bool, quasi_newton: bool
-) -> float | str:
-    """A step, or the name of the rule in `first_step` that gives it."""
-    if step := memory.progress.searches.next_trial:
-        return step
-    rule = memory.direction.first_step
-    # Where the loss curves downward nothing is learnt, so there the secant rule lets steps grow.
-    is_natural = has_natural_length and rule == "secant" and first_step.saw_curvature(memory.line)
-    if not (is_natural or rule == "unit"):
-        return rule
-    # A quadratic model says little about a turn of more than 45°.
-    may_turn_too_far = quasi_newton and memory.space.unit_vectors and ray.is_finite
-    return min(1.0, ray.unit_step) if may_turn_too_far else 1.0
+def _model_step(ray: Ray) -> float:
+    """1, but a quadratic model says little about a turn of more than 45°."""
+    return min(1.0, ray.unit_step) if ray.start.space.unit_vectors and ray.is_finite else 1.0
 
 
 def _default_step(run: Run, ray: Ray) -> float:

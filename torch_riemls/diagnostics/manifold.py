@@ -75,7 +75,7 @@ def check_manifold(
     x = point.detach().clone()
     x = x if type(x) is Tensor else x.as_subclass(Tensor)
     tolerance = 10 * torch.finfo(x.dtype).eps ** 0.5
-    probe = _Probe(adapt(manifold, x, retraction), x, seed)
+    errors = _Errors(adapt(manifold, x, retraction), x, seed)
 
     def find(measure: Callable[[], Any], limit: float = tolerance) -> Finding:
         try:
@@ -87,19 +87,19 @@ def check_manifold(
 
     result = ManifoldFindings(
         required={
-            "the point is on the manifold": find(lambda: probe.adapter.error(x), TOLERANCE),
-            "proju keeps tangent vectors as they are": find(probe.projection),
-            "the metric is symmetric and positive": find(probe.metric),
-            "the gradient agrees with the metric": find(probe.gradient),
-            "the retraction stays on the manifold": find(probe.retraction_stays, TOLERANCE),
-            "the retraction is of first order": find(probe.retraction_order),
-            "transport gives tangent vectors": find(probe.transport_tangent),
-            "transport is linear, and the identity for no step": find(probe.transport_linear),
-            "methods broadcast over a leading axis": find(probe.broadcasting),
+            "the point is on the manifold": find(lambda: errors.adapter.error(x), TOLERANCE),
+            "proju keeps tangent vectors as they are": find(errors.projection),
+            "the metric is symmetric and positive": find(errors.metric),
+            "the gradient agrees with the metric": find(errors.gradient),
+            "the retraction stays on the manifold": find(errors.retraction_stays, TOLERANCE),
+            "the retraction is of first order": find(errors.retraction_order),
+            "transport gives tangent vectors": find(errors.transport_tangent),
+            "transport is linear, and the identity for no step": find(errors.transport_linear),
+            "methods broadcast over a leading axis": find(errors.broadcasting),
         },
         optional={
-            "transport is isometric": find(probe.isometry),
-            "transport meets the locking condition": find(probe.locking),
+            "transport is isometric": find(errors.isometry),
+            "transport meets the locking condition": find(errors.locking),
         },
     )
     if not result.ok:
@@ -120,7 +120,7 @@ def _worst(*errors: Tensor) -> Tensor:
     return torch.stack(errors).max()
 
 
-class _Probe:
+class _Errors:
     """Each method returns the relative error of one property."""
 
     def __init__(self, adapter: Adapter, x: Tensor, seed: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..linesearch import first_step
 from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Point
 
@@ -16,8 +17,6 @@ class Direction:
 
     learns = False
     """Whether `learn` needs every move, so that each new point must be evaluated."""
-    first_step = "secant"
-    """The rule for the first trial while the direction has no natural length."""
     calls_user_code = False
     """If so, the loop does not run in inference mode."""
     locking = False
@@ -46,6 +45,14 @@ class Direction:
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         """A flat tangent vector at `here`. The loop projects it, and checks that it descends."""
         return -preconditioned(precondition, here.point, here.gradient)
+
+    def first_trial(self, natural_step: float | None) -> first_step.Rule:
+        """How a search along the proposal begins.
+
+        Args:
+            natural_step: The one that the proposal's length suggests, if that has a meaning.
+        """
+        return first_step.secant if natural_step is None else first_step.natural(natural_step)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         """Follow the move. Returns False if its curvature pair was refused."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..linesearch import first_step
 from ..space.iterate import Iterate, Move, Preconditioner, read
 from .base import Direction, preconditioned
 
@@ -35,7 +36,6 @@ class Conjugate(Direction):
     """d₊ = −Pg₊ + β·T(d), restarted by count or by Powell's test of orthogonality."""
 
     learns = True
-    first_step = "interpolated"
 
     def __init__(self, beta: str, restart_every: int | None, restart_overlap: float | None) -> None:
         self._beta = BETAS[beta]
@@ -52,6 +52,9 @@ class Conjugate(Direction):
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         self._descent = super().propose(here, precondition)
         return self._descent if self._momentum is None else self._descent + self._momentum
+
+    def first_trial(self, natural_step: float | None) -> first_step.Rule:
+        return first_step.interpolated
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
         old_descent, self._descent = self._descent, None

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 from ..geometry.base import cast
 from ..kronecker import Factor, KroneckerFactors
@@ -20,9 +19,6 @@ from .candidate import PERIOD, Candidate, NewestPairs
 _DECAY = 0.97
 # This share of the mean square is added to each, which bounds the eigenvalues of A and B.
 _FLOOR = 1e-6
-# A diagonal cannot tell a correlation from a scale, so its logarithms are shrunk by this much
-# towards their mean.
-_SHRINKAGE = 0.4
 # A and B are fitted in turn, this many times.
 _ROUNDS = 3
 # A pair counts for 1/cos(s, y), but for no more than one with this cosine.
@@ -117,15 +113,7 @@ class _Stack:
             a = (s @ b.reciprocal()).div_(y @ b).sqrt_()
             b = (s.mT @ a.reciprocal()).div_(y.mT @ a).sqrt_()
         left, right = self.factors.left, self.factors.right
-        return _power(left, a, power), _power(right, b, power).mT
-
-
-def _power(side: Factor, eigenvalues: Tensor, power: float) -> Tensor:
-    logs = eigenvalues.log()
-    if side.basis is None:
-        mean = logs.mean(-2, keepdim=True)
-        logs = softshrink(logs - mean, _SHRINKAGE).add_(mean)
-    return side.with_eigenvalues(logs.mul_(power).exp_())
+        return left.with_eigenvalues(a.pow(power)), right.with_eigenvalues(b.pow(power)).mT
 
 
 class KroneckerScaling(Candidate):
@@ -143,8 +131,8 @@ class KroneckerScaling(Candidate):
         numbers: How many it holds while it is active.
     """
 
-    # Smooth fields, where the factors save nothing, score up to 1.1. Where they save much, the first
-    # period can still score 0.9: its fit has seen only steps that were made without them.
+    # Smooth fields, where the factors save nothing, score up to 1.1. Where they save much, the
+    # first period can still score 0.9: its fit has seen only steps that were made without them.
     bars = 0.85, 1.1, 1.2
 
     def __init__(self, space: Space) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..precision import dot
+from ..precision import dot, norm
 from ..space.iterate import Iterate, Preconditioner
 from .candidate import PERIOD, Candidate, Pairs
 from .composition import Composition, SingularPreconditioner, is_diagonal
@@ -65,8 +65,9 @@ class Selection:
     often negative even for a D that helps greatly.
 
     A candidate that loses becomes inactive, and then costs nothing. It comes back by a *trial*,
-    in which it is used for at least one period. Scoring it from the side would not do: on a network, steps
-    that were made without Kronecker factors never enter the flat directions where those help.
+    in which it is used for at least one period. Scoring it from the side would not do: on a
+    network, steps that were made without Kronecker factors never enter the flat directions where
+    those help.
 
     Trials are paid for with credit. Each pair earns 1/cos²(s, Dy) for the D in use, which is about
     a quarter of the condition number that D leaves. So they come early where there is much to
@@ -118,7 +119,7 @@ class Selection:
         for name in self._active():
             s, y = pairs.newest_pair
             image = self._apply(name, here, new.precondition, y)
-            self._standings[name].unread += [dot(s, image), torch.linalg.vector_norm(image)]
+            self._standings[name].unread += [dot(s, image), norm(image)]
             if name == self.in_use:
                 self._norm = _norm(y, image, new)
 
@@ -189,7 +190,10 @@ class Selection:
         return winner
 
     def _bar(self, name: str) -> float:
-        bars, periods = self._candidates[name].bars, (len(self._standings[name].scores) - 1) // PERIOD
+        bars, periods = (
+            self._candidates[name].bars,
+            (len(self._standings[name].scores) - 1) // PERIOD,
+        )
         return bars[min(periods, len(bars) - 1)]
 
     def _begin_trial(self, winner: str, cosine: float) -> str | None:

@@ -23,7 +23,7 @@ PARALLEL = 1e-12
 _ROUNDING = 8
 
 
-class UpdateRule(arguments.Settings):
+class UpdateRule(arguments.PrintsAsCall):
     """Corrects the matrix of `RiemannianQuasiNewton` after a step s changed the gradient by y.
 
     A subclass defines one of two methods. `update` is the simpler. `update_in_place` also gets Bs,

@@ -15,7 +15,7 @@ RUNNING, CONVERGED = code_of(Status.RUNNING), code_of(Status.CONVERGED)
 
 
 @dataclass(frozen=True)
-class Options:
+class Settings:
     """The checked options of `minimize_each`. A tolerance that is not given is 0."""
 
     tolerance_grad: float

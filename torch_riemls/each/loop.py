@@ -14,7 +14,7 @@ from ..report import Status
 from ..space import scales
 from . import endings
 from .confirmation import Restarts
-from .endings import RUNNING, Options
+from .endings import RUNNING, Settings
 from .model import Model
 from .objective import Iterates, Objective
 from .progress import Progress, Step
@@ -43,13 +43,13 @@ class Run:
     """
 
     def __init__(
-        self, objective: Objective, start: Iterates, options: Options, replay: Replay
+        self, objective: Objective, start: Iterates, settings: Settings, replay: Replay
     ) -> None:
         self._space = space = objective.space
-        self._objective, self._options, self._replay = objective, options, replay
+        self._objective, self._settings, self._replay = objective, settings, replay
         self.here = start
         self._codes = space.full(RUNNING)
-        self._model = Model(space, options.history_size)
+        self._model = Model(space, settings.history_size)
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
         self._progress, self._restarts = Progress(space, start), Restarts(space, start)
@@ -217,20 +217,20 @@ class Run:
 
     def _test(self, moves: Tensor) -> None:
         """End the members that have met a tolerance, a rule or a budget."""
-        options, progress, grad_norm = self._options, self._progress, self.here.grad_norm
-        is_flat = grad_norm <= max(options.tolerance_grad, self._space.tiny)
+        settings, progress, grad_norm = self._settings, self._progress, self.here.grad_norm
+        is_flat = grad_norm <= max(settings.tolerance_grad, self._space.tiny)
         if self._space.has_compact_part:
             here = self.here
             downhill = self._space.feasible_direction(here.points, -here.gradient, here.gradient)
             is_flat |= criteria.is_off_manifold(grad_norm, safe_row_norm(downhill))
         change = progress.distance.minimum(progress.loss_change.abs())
-        converged = is_flat | (change < options.tolerance_change)
+        converged = is_flat | (change < settings.tolerance_change)
         self._end(converged, Status.CONVERGED)
-        if (rule := options.stop) is not None:
+        if (rule := settings.stop) is not None:
             codes = self._ask(lambda report: endings.codes_from_rule(rule, report))
             self._codes = torch.where(self._running, codes, self._codes)
-        self._end(progress.iterations >= options.max_iter, Status.MAX_ITERATIONS)
-        if (callback := options.callback) is not None and moves.any():
+        self._end(progress.iterations >= settings.max_iter, Status.MAX_ITERATIONS)
+        if (callback := settings.callback) is not None and moves.any():
             stops = self._ask(lambda report: endings.as_mask(callback(report), report))
             self._end(stops, Status.STOPPED)
         if self._objective.function.remaining < 1:

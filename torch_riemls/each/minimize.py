@@ -15,7 +15,7 @@ from ..objective.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
 from ..whole_runs import iteration_limit, progress_bar
-from .endings import Options
+from .endings import Settings
 from .loop import Run
 from .objective import Iterates, LossFunction, Objective
 from .report import EachReport
@@ -92,7 +92,7 @@ def minimize_each(
     if callback is not None:
         arguments.function("callback", callback, "(report) -> None or bool")
     stop = None if stop is None else stopping.checked(stop)
-    options = Options(
+    settings = Settings(
         tolerance_grad=_tolerance("tolerance_grad", tolerance_grad),
         tolerance_change=_tolerance("tolerance_change", tolerance_change),
         max_iter=_iteration_limit(max_iter, stop),
@@ -115,7 +115,7 @@ def minimize_each(
         parts = [Part(param, name) for param, name in zip(params, names, strict=True)]
         function = LossFunction(loss_fn, params[0], replay, budget)
         objective, start = _begin(function, parts, bool(maximize))
-        run = Run(objective, start, options, replay)
+        run = Run(objective, start, settings, replay)
         try:
             report = run.solve(lambda finished: _show(bar, finished, function.evaluations))
         finally:

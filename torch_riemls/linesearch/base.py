@@ -10,7 +10,7 @@ from .cached import SearchEnded
 from .line import InitialStep, Line
 
 
-class LineSearch(arguments.Settings, ABC):
+class LineSearch(arguments.PrintsAsCall, ABC):
     """Chooses a step along a `Line`. It holds settings only; state belongs in `line.memory`.
 
     Attributes:
@@ -23,7 +23,7 @@ class LineSearch(arguments.Settings, ABC):
 
     @property
     def evaluates_step(self) -> bool:
-        """Whether a step is accepted only once the loss has been evaluated there."""
+        """Whether the loss is evaluated where a step ends. It follows from `needs_loss`."""
         return self.needs_loss
 
     @abstractmethod

@@ -9,7 +9,7 @@ from .line import Line
 Test = Callable[[Line, float], bool]
 
 
-class Condition(arguments.Settings, ABC):
+class Condition(arguments.PrintsAsCall, ABC):
     """A callable `(line, step) -> bool` that combines with any other through `&`."""
 
     @abstractmethod

@@ -11,6 +11,7 @@ from typing import Any
 from .cached import CachedFunction
 
 LineMemory = dict[str, Any]
+Rule = Callable[[LineMemory, float], float | None]
 
 # After a line that did not curve upward there is no minimizer to aim at, so the step just grows.
 _GROWTH_WITHOUT_CURVATURE = 4.0
@@ -25,27 +26,36 @@ def _previous(memory: LineMemory, slope: float) -> float | None:
     return memory.get("previous_step")
 
 
-def _interpolated(memory: LineMemory, slope: float) -> float | None:
+def interpolated(memory: LineMemory, slope: float) -> float | None:
     """The minimizer of the parabola that falls as far as the last line did."""
     decrease = memory.get("previous_decrease", 0.0)
     return 2 * decrease / -slope if decrease > 0 > slope else _previous(memory, slope)
 
 
-def _secant(memory: LineMemory, slope: float) -> float | None:
+def secant(memory: LineMemory, slope: float) -> float | None:
     """Just short of where the last line's slope would have vanished, so that the step can grow."""
     previous = _previous(memory, slope)
     if previous is None:
         return None
-    if not saw_curvature(memory):
+    if not _saw_curvature(memory):
         return _GROWTH_WITHOUT_CURVATURE * previous
     return min(_RELAXATION * memory["previous_minimizer"], _MOST_GROWTH * previous)
 
 
-RULES: dict[str, Callable[[LineMemory, float], float | None]] = {
-    "unit": lambda memory, slope: 1.0,
+def fixed(step: float) -> Rule:
+    return lambda memory, slope: step
+
+
+def natural(step: float) -> Rule:
+    """This step, unless the last line curved downward. Nothing is learnt there, so steps grow."""
+    return lambda memory, slope: step if _saw_curvature(memory) else secant(memory, slope)
+
+
+RULES: dict[str, Rule] = {
+    "unit": fixed(1.0),
     "previous": _previous,
-    "interpolated": _interpolated,
-    "secant": _secant,
+    "interpolated": interpolated,
+    "secant": secant,
 }
 
 
@@ -53,7 +63,7 @@ def has_previous(memory: LineMemory) -> bool:
     return "previous_step" in memory
 
 
-def saw_curvature(memory: LineMemory) -> bool:
+def _saw_curvature(memory: LineMemory) -> bool:
     """False if the last line did not curve upward."""
     return memory.get("previous_minimizer") != math.inf
 

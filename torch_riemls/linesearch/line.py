@@ -20,13 +20,13 @@ class Context:
     """What the optimizer tells a search, beside the function. `Line` explains the other fields.
 
     Attributes:
-        rule: The optimizer's choice of first trial: a number, or a name from `first_step`.
+        rule: The optimizer's choice of first trial.
         default_step: The first trial while the rule has nothing to go by.
         curvature_pair: For an evaluated step, the products ⟨s,s⟩, ⟨s,y⟩ and ⟨y,y⟩.
     """
 
     default_step: float = 1.0
-    rule: float | str = "secant"
+    rule: first_step.Rule = first_step.secant
     iteration: int = 0
     memory: dict[str, Any] = field(default_factory=dict)
     lr: float = 1.0
@@ -96,7 +96,7 @@ class Line:
     @property
     def initial_step(self) -> float:
         """The optimizer's proposal for the first trial."""
-        return self.first_trial(self.context.rule)
+        return self._scaled(self.context.rule(self.memory, self.phi.origin[1]))
 
     def value(self, step: float) -> float:
         """φ(step), or `inf` if the loss or its gradient is not finite there."""
@@ -124,9 +124,10 @@ class Line:
     def first_trial(self, choice: InitialStep) -> float:
         """The step that a search's `initial_step` setting stands for on this line."""
         if isinstance(choice, str):
-            step = first_step.RULES[choice](self.memory, self.phi.origin[1])
-        else:
-            step = choice(self) if callable(choice) else choice
+            return self._scaled(first_step.RULES[choice](self.memory, self.phi.origin[1]))
+        return self._scaled(choice(self) if callable(choice) else choice)
+
+    def _scaled(self, step: float | None) -> float:
         return min(self.lr * (step or self.context.default_step), self.max_step)
 
     def _count_query(self) -> None:

@@ -135,8 +135,8 @@ class Hessian:
         is_faint &= influence <= noise * influence.amax()
         if self.affordable < 4 or not is_faint.any():
             return
-        probed = scaling.positive(stiffness).where(~is_faint, largest)
-        u, w = self.random_vector() / probed, self.random_vector() / probed
+        guess = scaling.positive(stiffness).where(~is_faint, largest)
+        u, w = self.random_vector() / guess, self.random_vector() / guess
         hu, hw = self(u), self(w)
         errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
         is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * stiffness)

@@ -68,7 +68,7 @@ class Newton(Stepper):
         return self._leave_saddle(run, end)
 
     def _start_afresh(self, run: Run) -> None:
-        """Differences that were spaced for a far larger loss, or in wrong units, give a false model."""
+        """Differences that are spaced for a far larger loss or in wrong units mislead the model."""
         region, units = _region(run), run.memory.progress.restarts.units
         region.jump()
         region.stiffness = None if units is None else units.reciprocal()

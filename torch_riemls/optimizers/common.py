@@ -17,6 +17,7 @@ from ..objective import leftovers
 from ..objective.calls import Calls, Closure
 from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
 from ..objective.replay import Replay
+from ..precision import FullPrecision
 from ..report import Ending, OptimizationWarning, Report, Status
 from .groups import Groups, ignored_options
 
@@ -175,20 +176,30 @@ class BaseOptimizer(torch.optim.Optimizer):
         replay = Replay(groups.device, self.model)
         cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
         cap = min(cap, groups.options["max_eval"] or math.inf)
-        calls, report = Calls(closure, groups.params, replay, ranks, cap), self.report
+        calls = Calls(closure, groups.params, replay, ranks, cap)
+
+        def in_step_with_ranks() -> Ending:
+            with ranks, replay:
+                return run(calls, groups)
+
         try:
-            # The first context turns autograd back on even if Ctrl-C cuts another's exit short.
-            with torch.set_grad_enabled(torch.is_grad_enabled()), ranks, replay:
-                report.status, report.message = run(calls, groups)
-        except BaseException as error:
-            report.status, report.message = Status.INTERRUPTED, type(error).__name__
-            raise
+            self._report_ending(in_step_with_ranks, replay.precision)
         finally:
-            replay.precision.restore_user_mode()  # likewise
-            report.evaluations, report.seconds = calls.count, calls.seconds
+            self.report.evaluations, self.report.seconds = calls.count, calls.seconds
             self._was_alone = ranks.group is None if is_distributed() else None
             self._leftovers.remember(groups.params)
         return calls
+
+    def _report_ending(self, step: Callable[[], Ending], precision: FullPrecision) -> None:
+        """Run it, and restore the user's modes even if Ctrl-C cuts a context's exit short."""
+        try:
+            with torch.set_grad_enabled(torch.is_grad_enabled()):
+                self.report.status, self.report.message = step()
+        except BaseException as error:
+            self.report.status, self.report.message = Status.INTERRUPTED, type(error).__name__
+            raise
+        finally:
+            precision.restore_user_mode()
 
     def _ensure_counters(self) -> dict[str, int]:
         """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""

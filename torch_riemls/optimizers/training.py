@@ -123,19 +123,17 @@ class TrainingOptimizer(BaseOptimizer):
         )
 
     def _step_alone(self, groups: Groups) -> None:
-        report, began = self.report, time.perf_counter()
-        precision = FullPrecision(groups.device)
-        try:
+        precision, began = FullPrecision(groups.device), time.perf_counter()
+
+        def step() -> Ending:
             with torch.no_grad(), precision:
                 run = self._run(groups, [param.grad is not None for param in groups.params])
-                ending = train(run, float("nan")) if run.moving else NOTHING_TO_MOVE
-            report.status, report.message = ending
-        except BaseException as error:
-            report.status, report.message = Status.INTERRUPTED, type(error).__name__
-            raise
+                return train(run, float("nan")) if run.moving else NOTHING_TO_MOVE
+
+        try:
+            self._report_ending(step, precision)
         finally:
-            precision.restore_user_mode()  # even if Ctrl-C has cut its exit short
-            report.seconds = time.perf_counter() - began
+            self.report.seconds = time.perf_counter() - began
 
     def _step_with_calls(self, closure: Closure | None, groups: Groups) -> Calls:
         params, first = groups.params, None

@@ -119,7 +119,7 @@ class Engine:
 
     def accept(self, survey: Survey) -> None:
         """Before the second pass: take the gradient's norm into the unit of the moments."""
-        if self.scale.first_was_wild(survey.grad_norm):
+        if self.scale.is_outdated_by(survey.grad_norm):
             self.scale = GradientScale()
             for update in survey.updates:
                 update.restart()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import sharding
 from ..geometry.rounding import is_half, working_dtype
+from ..precision import dot
 
 State = dict[str, Any]
 
@@ -197,4 +198,4 @@ def dots(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product, for each parameter."""
     if a.is_complex():
         return sums((a.conj() * b).real)
-    return a.flatten().dot(b.flatten()).unsqueeze(0) if a.shape[0] == 1 else sums(a * b)
+    return dot(a.flatten(), b.flatten()).unsqueeze(0) if a.shape[0] == 1 else sums(a * b)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import sharding
 from ..geometry.adapted.adapter import TOLERANCE
-from ..geometry.rounding import is_half, is_rounded_point, working_dtype
+from ..geometry.rounding import is_half, rounded_from, working_dtype
 from ..manifolds.box import Box
 from ..manifolds.folded import Folded
 from ..space.blocks import make_blocks, manifold_of
@@ -89,10 +89,8 @@ def valid_points(
         if not kind.move.geometry.tuned:
             adapter.check_methods(points)
         return x
-    if is_half(params[0].dtype) and x.isfinite().all():
-        nearest = adapter.nearest(points)
-        if is_rounded_point(points.to(params[0].dtype), nearest):
-            return kind.unfold(nearest).contiguous()
+    if (nearest := rounded_from(adapter, points, params[0].dtype)) is not None:
+        return kind.unfold(nearest).contiguous()
     for values, param, name in zip(x, params, names, strict=True):
         space = Space([_stand_in(param, values.clone())], [name], *options)
         space.locate(space.read())  # it words the error

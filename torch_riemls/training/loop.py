@@ -37,7 +37,6 @@ class Run:
         moving: The positions of the parameters that have a gradient and a rate.
         lr: The largest of their rates.
         options: Those that all parameter groups share.
-        memory: The search's own.
         calls: `None` in the ordinary loop, which needs neither a closure nor other ranks.
     """
 
@@ -47,7 +46,7 @@ class Run:
     lr: float
     options: dict[str, Any]
     search: LineSearch
-    memory: dict[str, Any]
+    line_memory: dict[str, Any]
     stop: StoppingRule | None
     report: Report
     calls: Calls | None = None
@@ -203,7 +202,7 @@ def _context(run: Run, survey: Survey) -> Context:
     radius = least_radius(each.injectivity_radius if each else math.inf for each in adapters)
     return Context(
         iteration=run.engine.schedule.iteration,
-        memory=run.memory,
+        memory=run.line_memory,
         lr=run.lr,
         injectivity_radius=radius or math.inf,
     )

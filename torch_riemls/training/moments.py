@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..precision import dot
 from ..space.blocks import as_real
 from .holders import Holder
 from .kinds import Kind
@@ -65,8 +66,8 @@ def riemannian_squared_norm(kind: Kind, frame: Tensor, g: Tensor) -> Tensor:
     if g.is_complex():
         return (g.conj() * lowered).real.sum()
     if lowered is g and not g.is_contiguous():
-        return torch.linalg.vector_norm(g).square_()
-    return torch.dot(g.flatten(), lowered.flatten())
+        g = lowered = g.permute(sorted(range(g.ndim), key=g.stride, reverse=True))  # spares a copy
+    return dot(g.flatten(), lowered.flatten())
 
 
 def is_in_range(squared_norm: float, dtype: torch.dtype) -> bool:

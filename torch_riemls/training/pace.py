@@ -55,18 +55,26 @@ class GradientScale:
         has_recurred = self.outlier >= _ALIKE * norm and (
             norm <= _WILD * self.lasting or self.streak >= _LONGEST_STREAK
         )
-        if norm <= _OUTLIER * max(self.usual, self.lasting) or has_recurred or not self.count:
-            self.streak = 0
+        if has_recurred or not self._is_outlier(norm):
             return False
         self.outlier, self.streak = norm, self.streak + 1
         return True
 
-    def first_was_wild(self, norm: float) -> bool:
-        """Nothing but the second gradient can show that."""
-        return self.count == 1 and 0 < _OUTLIER * norm < self.usual
+    def _is_outlier(self, norm: float) -> bool:
+        return self.count > 0 and norm > _OUTLIER * max(self.usual, self.lasting)
+
+    def is_outdated_by(self, norm: float) -> bool:
+        """Whether the gradients so far are of no use beside this one.
+
+        Outliers in a row come from another loss, or from a pole on which the weights have landed.
+        And nothing but the second gradient can show that the first was an outlier.
+        """
+        first_was_wild = self.count == 1 and 0 < _OUTLIER * norm < self.usual
+        return first_was_wild or (self.streak >= _LONGEST_STREAK and self._is_outlier(norm))
 
     def add(self, norm: float) -> float:
         """Take in a gradient's norm. Returns the old unit over the new one, which is mostly 1."""
+        self.streak = 0
         if not norm:
             return 1.0
         self.count += 1

@@ -94,7 +94,7 @@ class Update:
         moments = Moments(holder, self.options.betas, self.count)
         rates = Rates(holder, self.kind, self.x, self.count)
         if schedule:
-            rates.observe(g)
+            rates.observe(self._lowered(g))
         if rotation := self._rotation():
             g = rotation.into_basis(g)
             rotation.learn(g, moments)
@@ -102,7 +102,7 @@ class Update:
         if rotation:
             rotation.pool(moments.second)
         if schedule and rates.are_due:
-            sizes = map(rotation.magnitudes if rotation else Tensor.abs, (moments.first, g))
+            sizes = map(rotation.magnitudes if rotation else self._magnitudes, (moments.first, g))
             mean, newest = map(sums, sizes)
             rates.update(mean, newest, schedule.decay, may_fall=not schedule.is_external)
         for state in holder.states:
@@ -118,6 +118,15 @@ class Update:
         moments = Moments(self.holder, self.options.betas, self.count)
         moments.first.copy_(g)
         return self._preconditioned(g, moments, rotation)
+
+    def _lowered(self, v: Tensor) -> Tensor:
+        """The covector, so that a rate does not depend on the units of the coordinates."""
+        kind, geometry = self.kind, self.kind.move.geometry
+        return v if geometry.tuned else kind.unfold(geometry.lower(self.frame, kind.fold(v)))
+
+    def _magnitudes(self, v: Tensor) -> Tensor:
+        """Each entry's size, likewise in the metric."""
+        return v.abs() if self.kind.move.geometry.tuned else (v * self._lowered(v)).abs().sqrt_()
 
     def _squares(self, g: Tensor) -> Tensor | None:
         """What each entry adds to the second moment, or `None` if that is its own square."""
