@@ -22,16 +22,14 @@ from torch import Tensor
 from .holders import Holder, dots
 from .kinds import Kind
 from .moments import interval, newest_weight
-from .moves import HyperbolicMove, StiefelMove
+from .moves import HyperbolicMove
 
 # The longest step, as a share of the natural size of an entry.
 _LONGEST = 0.2
-# Plain weights can also grow, which makes the next layer stiffer.
+# Plain weights can also grow, which makes the next layer stiffer, and can collapse a policy.
 _PLAIN_SHARE = 0.8
 # The natural size of a bias or a gain, whose shape says nothing about it.
 _VECTOR_SIZE = 0.15
-# A step turns all orthonormal columns at once, so they are stiffer than unit vectors.
-_STIEFEL_SHARE = 0.6
 # In radii of curvature. Points of an embedding need long steps to pass each other early on.
 _LONGEST_HYPERBOLIC = 6.0
 # The rate over the estimate, which is only a lower bound. See `_gain`.
@@ -42,7 +40,8 @@ _FIRST_SHARE = 1 / 150
 FULL_RATE_STEPS = 100
 # It falls as k to this power: a run of unknown length needs it between ½ and 1.
 DECAY_POWER = 0.75
-# A scheduler passes its peak only briefly. A rate that stays must be lower.
+# A scheduler passes its peak only briefly. A rate that stays must be lower, or a policy that
+# is trained on rewards collapses.
 _UNSCHEDULED_SHARE = 0.5
 # The rates are revised at every step at first, and later only after so many.
 _LONGEST_INTERVAL, _YOUTH = 4, 8
@@ -106,8 +105,7 @@ class Rates:
             return _LONGEST * _PLAIN_SHARE * size
         if isinstance(move, HyperbolicMove):
             return _LONGEST_HYPERBOLIC * min(move.radius, 1) * move.entry_size(shape)
-        share = _STIEFEL_SHARE if isinstance(move, StiefelMove) else 1
-        return _LONGEST * share * move.entry_size(shape)
+        return _LONGEST * move.entry_size(shape)
 
     def _root_mean_square(self) -> Tensor:
         squares = self._holder.total(dots(self._x, self._x))
