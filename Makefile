@@ -27,7 +27,7 @@ gallery: $(VENV)/with-test
 
 # Prints every table in docs/, and redraws the plots there.
 bench: $(VENV)/with-bench
-	$(BIN)/python benchmarks/race.py --plot docs/race.png
+	$(BIN)/python benchmarks/race.py --repeats 3 --plot docs/race.png
 	$(BIN)/python benchmarks/fits.py --plot docs/fits.png
 	$(BIN)/python benchmarks/second_order.py
 	$(BIN)/python benchmarks/bounds.py

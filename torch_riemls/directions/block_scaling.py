@@ -27,7 +27,7 @@ class BlockScaling(Candidate):
 
     bars = 1.015, 1.03, 1.05
     # They cost little, and gain most at the start, so the first trial is free.
-    price = starting_credit = 400.0
+    price = starting_credit = 1600.0
 
     def __init__(self, partition: Partition) -> None:
         self._partition = partition

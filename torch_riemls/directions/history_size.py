@@ -17,10 +17,10 @@ _CACHED_NUMBERS = 2**19
 # Where every parameter is on a curved manifold, more pairs than this save next to no evaluations.
 _ENOUGH_IF_CURVED = 30
 # A history that does not fit in the cache starts with this many pairs.
-_FIRST_LENGTH = 16
+_FIRST_LENGTH = 12
 # It is judged by this many directions, and lengthened if its older half accounts for this share of
-# the gradient. Where old pairs save next to nothing, the share is 0.1 to 0.15.
-_JUDGED_DIRECTIONS, _USEFUL_SHARE = 7, 0.2
+# the gradient. Where old pairs save next to nothing, the share is about 0.2.
+_JUDGED_DIRECTIONS, _USEFUL_SHARE = 7, 0.28
 
 
 def default_history_size(space: Space, is_transported: bool, reserved: int = 0) -> int:

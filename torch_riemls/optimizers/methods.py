@@ -149,7 +149,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
     Args:
         history_size: The number of curvature pairs. `None` keeps up to 100, or as many as fit in
             512 MiB of float32 beside the Kronecker factors, but at least 10. Above 2,600 entries
-            it keeps only 16 until the older ones prove useful.
+            it keeps only 12 until the older ones prove useful.
         line_search_fn: torch's name for `line_search`.
         compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
             number is beyond about 1e8.
