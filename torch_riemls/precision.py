@@ -24,21 +24,25 @@ _BACKENDS: list[Any] = [
 ]
 # A CPU adds a dot product's terms in a few running sums. In float32, those of a longer vector grow
 # until each new term is mostly rounded away.
-_LONGEST_DOT = 2**20
+LONGEST_SUM = 2**20
 # What cuDNN may compute in TF32, and compiled code, which may hold either.
 _CONVOLVING_NODES = ("Convolution", "Rnn", "CompiledFunction")
 
 
+def has_inexact_sums(v: Tensor) -> bool:
+    return v.dtype is torch.float32 and v.is_cpu
+
+
 def dot(u: Tensor, v: Tensor) -> Tensor:
     """`torch.dot`, accurate for vectors of any length."""
-    if u.shape[0] <= _LONGEST_DOT or u.dtype is not torch.float32 or not u.is_cpu:
-        return torch.dot(u, v)
-    return torch.stack(list(map(torch.dot, u.split(_LONGEST_DOT), v.split(_LONGEST_DOT)))).sum()
+    if u.numel() <= LONGEST_SUM or not has_inexact_sums(u):
+        return u.dot(v)
+    return torch.stack(list(map(torch.dot, u.split(LONGEST_SUM), v.split(LONGEST_SUM)))).sum()
 
 
 def norm(v: Tensor) -> Tensor:
     """Likewise, a vector's length."""
-    if v.shape[0] <= _LONGEST_DOT:
+    if v.numel() <= LONGEST_SUM:
         return torch.linalg.vector_norm(v)
     return dot(v, v).sqrt_()
 

@@ -35,6 +35,7 @@ def fitted(x, hessian, bias=0):
 @pytest.mark.parametrize("shape", [(12, 3), (2, 12, 3), (6, 4), (5, 5)])
 def test_it_inverts_a_hessian_of_its_own_form(shape, bias, monkeypatch):
     monkeypatch.setattr(stiefel_scaling, "_FLOOR", 1e-12)
+    monkeypatch.setattr(stiefel_scaling, "_SHRINKAGE", 0.0)
     x, (n, p) = orthonormal(*shape), shape[-2:]
     coupling = definite(p) if n == 12 else definite(p).diagonal().diag()
     stiffness = (normal(p, p, seed=1) + normal(p, p, seed=1).T).exp()
@@ -120,7 +121,7 @@ def test_ordered_eigenvectors_take_fewer_evaluations(columns, gain):
 
 
 @pytest.mark.parametrize("weight", [1.0, 30.0])
-def test_parts_that_are_alike_are_seldom_fitted(weight, monkeypatch):
+def test_parts_that_are_alike_are_not_scaled_and_seldom_fitted(weight, monkeypatch):
     found, fit = [], BlockScaling.fit
 
     def recording_fit(self, here, newest):
@@ -133,4 +134,7 @@ def test_parts_that_are_alike_are_seldom_fitted(weight, monkeypatch):
     monkeypatch.setattr(BlockScaling, "fit", recording_fit)
     curvature = definite(200, condition=1e4)
     solve(LBFGS, loss, parameter(normal(200)), parameter(normal(200, seed=1)), max_iter=65)
-    assert 0 < len(found) <= 4 if weight == 1 else len(found) == 8
+    if weight == 1:
+        assert 0 < len(found) <= 4 and not any(found)
+    else:
+        assert found == [True] * 8

@@ -68,7 +68,7 @@ def test_a_lengthened_history_gives_the_steps_of_the_two_loop_recursion(monkeypa
 
 
 def test_products_with_a_very_long_history_are_summed_in_pieces(monkeypatch):
-    monkeypatch.setattr(history, "_LONGEST_SUM", 3)
+    monkeypatch.setattr(history, "LONGEST_SUM", 3)
     x = parameter(start(), dtype=torch.float32)
     solve(rl.RiemannianLBFGS, lambda x: convex(x.double()), x, max_iter=6, **FIXED)
     close(x, plain_lbfgs(convex, start(), 6, 100, 1.0)[-1], 1e-4)

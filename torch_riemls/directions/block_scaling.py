@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from ..space.iterate import Iterate
 from ..space.partition import Partition
@@ -13,6 +14,11 @@ from .candidate import PERIOD, Candidate, NewestPairs
 # A part that barely moves keeps the common scale: this share of the overall mean square is added
 # to its own.
 _FLOOR = 1e-3
+# Few pairs give a noisy estimate, so the logarithm of each scale is shrunk towards 0 by this much.
+_SHRINKAGE = 0.3
+# If the root mean square of what is left of the logarithms is below this, the scales are noise.
+# They would save no evaluations, and on a small problem they take a tenth of the time.
+_NEGLIGIBLE = 0.1
 
 
 class BlockScaling(Candidate):
@@ -39,6 +45,7 @@ class BlockScaling(Candidate):
         self._column_roots: list[list[Tensor]] = []
 
     def fit(self, here: Iterate, newest: NewestPairs) -> bool:
+        """False if the parts are alike."""
         self.forget()
         partition = self._partition
         moments = [stiefel_scaling.Moments(x) for x in partition.stiefel_points(here.point)]
@@ -51,8 +58,9 @@ class BlockScaling(Candidate):
         self._columns = [each.fit() for each in moments]
         if squares is not None:
             logs = _log_scales(partition, stiefel_scaling.sum_over_pairs(squares))
-            self._scales = partition.spread(logs.exp().to(squares.dtype))
-        return True
+            if moments or logs.square().mean().item() > _NEGLIGIBLE**2:
+                self._scales = partition.spread(logs.exp().to(squares.dtype))
+        return self._scales is not None or bool(moments)
 
     def apply(self, here: Iterate, v: Tensor) -> Tensor:
         return self._apply(here, v, self._scales, self._columns)
@@ -91,4 +99,4 @@ def _log_scales(partition: Partition, squares: Tensor) -> Tensor:
     means = means.to(partition.shares.dtype)
     s, y = (means + _FLOOR * (means @ partition.shares)[:, None]).log()
     logs = (s - y) / 2
-    return logs - logs @ partition.shares
+    return softshrink(logs - logs @ partition.shares, _SHRINKAGE)

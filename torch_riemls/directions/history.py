@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..geometry.base import cast, identity_like
+from ..precision import LONGEST_SUM, has_inexact_sums
 from ..space.layout import Layout
 from .scaled import Scaled, is_moderate
 
@@ -20,15 +21,13 @@ _CACHED_BYTES = 2**21
 _FEWEST_SLICES = 5
 # On a small problem, spare rows of zeros cost less than new views in each iteration.
 _ROWS_AT_A_TIME = 8
-# In float32, a CPU's running sums of more terms than this lose too many digits.
-_LONGEST_SUM = 2**20
 
 
 def _products(rows: Tensor, v: Tensor) -> Tensor:
     """Each row's dot product with v."""
-    if v.shape[0] <= _LONGEST_SUM or v.dtype is not torch.float32 or not v.is_cpu:
-        return torch.mv(rows, v)
-    pieces = map(torch.mv, rows.split(_LONGEST_SUM, 1), v.split(_LONGEST_SUM))
+    if v.numel() <= LONGEST_SUM or not has_inexact_sums(v):
+        return rows.mv(v)
+    pieces = map(torch.mv, rows.split(LONGEST_SUM, 1), v.split(LONGEST_SUM))
     return torch.stack(list(pieces)).sum(0)
 
 
@@ -63,6 +62,7 @@ class History:
         self._pairs = torch.empty(2, capacity, layout.size, dtype=self.dtype, device=layout.device)
         self._r_inverse = self._pairs.new_zeros(capacity, capacity, dtype=layout.dtype)
         self._diagonal = self._pairs.new_zeros(capacity, dtype=layout.dtype)
+        self._whole_identity = identity_like(self._r_inverse)
         self.clear()
 
     def clear(self) -> None:
@@ -81,7 +81,7 @@ class History:
         self._st, self._yt = self._pairs[:, :rows]
         self.r_inverse, self.diagonal = self._r_inverse[:rows, :rows], self._diagonal[:rows]
         self._s, self._y, self.r_inverse_t = self._st.T, self._yt.T, self.r_inverse.T
-        self._identity = identity_like(self.r_inverse)
+        self._identity = self._whole_identity[:rows, :rows]
 
     # Products with S and Y.
 
@@ -146,7 +146,7 @@ class History:
         slot, corner = self._slot(1), 1 / cosine
         unit, weight = self._identity[slot], -corner * st_y.factor
         column = torch.addmv(unit, self.r_inverse, st_y.vector, beta=corner, alpha=weight)
-        self.r_inverse[:, slot] = column
+        self.r_inverse_t[slot].copy_(column)
         self.diagonal[slot].fill_(ratio)
 
     @property

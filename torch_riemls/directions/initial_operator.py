@@ -90,7 +90,8 @@ def _ratio(sy: float, ypy: float) -> float:
 class AutomaticOperator(InitialOperator):
     """D is chosen by a `Selection`, and γ starts from ⟨s,y⟩/⟨y,Dy⟩ for the newest pair.
 
-    γ is raised for a long history. While D is scalar, γ falls just halfway to each lower estimate.
+    γ is raised for a long history, unless D scales within all parameters as Stiefel matrices. While
+    D is scalar, γ falls just halfway to each lower estimate.
 
     Args:
         allowed: `"auto"`, or one or several of `OPERATORS`. `"auto"` is all three, less Kronecker
@@ -109,8 +110,9 @@ class AutomaticOperator(InitialOperator):
         if not (space.tuned or SCALAR in allowed):
             raise _needs_tuned_manifolds(space, allowed)
         candidates: dict[str, Candidate] = {}
+        self._is_stiefel_only = False
         if space.tuned and BLOCKS in allowed and not (parts := Partition(space)).is_trivial:
-            candidates[BLOCKS] = BlockScaling(parts)
+            candidates[BLOCKS], self._is_stiefel_only = BlockScaling(parts), parts.is_stiefel_only
         is_worthwhile = space.layout.size >= _FEWEST_FOR_KRONECKER or SCALAR not in allowed
         if space.tuned and KRONECKER in allowed and is_worthwhile:
             kronecker = KroneckerScaling(space)
@@ -148,12 +150,14 @@ class AutomaticOperator(InitialOperator):
         self.gamma = self._adjusted(_ratio(sy, ypy), pairs_held)
 
     def _adjusted(self, gamma: float, pairs_held: int) -> float:
-        short, long = _LONG_HISTORY
-        growth = min(max(0, (pairs_held - short) / (long - short)), 1)
-        gamma *= 1 + growth * (_LONG_HISTORY_FACTOR - 1)
+        in_use = self._selection.in_use
+        # Stiefel scales have lengthened the flat directions already, and more would overshoot.
+        if not (in_use == BLOCKS and self._is_stiefel_only):
+            short, long = _LONG_HISTORY
+            growth = min(max(0, (pairs_held - short) / (long - short)), 1)
+            gamma *= 1 + growth * (_LONG_HISTORY_FACTOR - 1)
         # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small.
-        is_scalar = self._selection.in_use == SCALAR
-        if self._damped and is_scalar and self._pairs_seen > _UNDAMPED_PAIRS:
+        if self._damped and in_use == SCALAR and self._pairs_seen > _UNDAMPED_PAIRS:
             gamma = max(gamma, math.sqrt(gamma) * math.sqrt(self.gamma))
         return gamma
 

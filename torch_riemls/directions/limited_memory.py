@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..space.iterate import Iterate, Move, Preconditioner
@@ -89,10 +88,10 @@ class LimitedMemory(Direction):
         # γ and the gradient's factor can be huge or tiny, so they are applied last.
         _, (factor, g), (_, st_g) = self._gradient(here)
         h0 = self._initial.unscaled(here, precondition)
-        a = torch.mv(history.r_inverse, st_g)
+        a = history.r_inverse.mv(st_g)
         self._lengthening.see_direction(a, here.grad_norm / factor)
         r, yt_r = history.residual(g, a, h0, None if here.space.tuned else here.lower)
-        b = torch.mv(history.r_inverse_t, yt_r.addcmul_(history.diagonal, a, value=-1 / gamma))
+        b = history.r_inverse_t.mv(yt_r.addcmul_(history.diagonal, a, value=-1 / gamma))
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:

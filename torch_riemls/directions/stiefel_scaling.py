@@ -7,12 +7,16 @@ their span.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from ..geometry.base import cast, identity_like, minus_product
 from ..geometry.linalg import eigh
 
 # This share of the mean square is added to each second moment, which bounds the scales.
 _FLOOR = 1e-3
+# A single rotation's estimate is very noisy, so its logarithm is shrunk by this much towards what
+# its two columns suggest.
+_SHRINKAGE = 0.6
 # With this many rows for each column, the pairs show how the columns interact. With fewer, M is
 # diagonal.
 _TALL = 4
@@ -69,7 +73,10 @@ class Moments:
             scales = m.diagonal(0, -2, -1).unsqueeze(-2)
         else:
             m = scales = _root_ratio(*beyond)
-        w = _root_ratio(*within.div_(mean))
+        # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
+        expected = 2 / (1 / scales + 1 / scales.mT)
+        deviation = (_root_ratio(*within.div_(mean)) / expected).log_()
+        w = softshrink(deviation, _SHRINKAGE).exp_().mul_(expected)
         w.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
         return [w, m]
 

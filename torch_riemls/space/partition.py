@@ -32,6 +32,7 @@ class Partition:
         count: The number of parts.
         shares: Each part's share of all entries.
         is_trivial: Whether there is nothing to tell apart.
+        is_stiefel_only: Whether every part is a Stiefel matrix that is offered whole.
     """
 
     def __init__(self, space: Space) -> None:
@@ -43,6 +44,7 @@ class Partition:
         starts = list(itertools.accumulate((block.size for block in space.blocks), initial=0))
         self._stiefel = [(i, b, starts[i]) for i, b in enumerate(space.blocks) if _has_columns(b)]
         self.is_trivial = self.count == 1 and not self._stiefel
+        self.is_stiefel_only = len(self._stiefel) == len(space.blocks)
 
     def stiefel_points(self, point: Point) -> list[Tensor]:
         return [point.frames[index] for index, _, _ in self._stiefel]
