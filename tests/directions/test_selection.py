@@ -333,7 +333,7 @@ def test_a_run_resumes_exactly_through_every_choice(dtype, rate, used):
             groups = [{"params": [x]}, {"params": [bias], "lr": rate}]
             optimizer = LBFGS(groups, max_iter=120 // steps)
             optimizer.load_state_dict(state or optimizer.state_dict())
-            optimizer.step(Closure(lambda x, bias: fit(x) + bias.pow(4).sum(), x, bias))
+            optimizer.step(Closure(lambda x, bias: fit(x) + bias.pow(4).sum() * 1e3, x, bias))
             state = optimizer.state_dict()
         return x, bias
 

@@ -190,11 +190,8 @@ class Selection:
         return winner
 
     def _bar(self, name: str) -> float:
-        bars, periods = (
-            self._candidates[name].bars,
-            (len(self._standings[name].scores) - 1) // PERIOD,
-        )
-        return bars[min(periods, len(bars) - 1)]
+        bars, scores = self._candidates[name].bars, self._standings[name].scores
+        return bars[min((len(scores) - 1) // PERIOD, len(bars) - 1)]
 
     def _begin_trial(self, winner: str, cosine: float) -> str | None:
         """Give credit to those costlier than the winner. Returns one that can now pay, if any."""
