@@ -83,15 +83,15 @@ def test_it_leaves_out_the_entries_that_a_bound_holds():
 
 
 def test_each_parameter_is_one_matrix():
-    shapes = [(4, 3, 2, 2), (), (5,), (1, 4, 12), (1, 5)]
+    shapes = [(4, 3, 2, 2), (), (5,), (1, 4, 12), (4, 12), (1, 5)]
     params = [
         parameter(normal(60, seed=i)[: torch.Size(s).numel()].view(s)) for i, s in enumerate(shapes)
     ]
     space = space_of(*params)
     matrices = Matrices(space)
     stacks = matrices.split(space.read())
-    assert matrices.shapes == [(2, 4, 12), (1, 1, 1), (2, 5, 1)]
-    close(stacks[0], torch.stack([params[0].flatten(1), params[3][0]]))
+    assert matrices.shapes == [(3, 4, 12), (1, 1, 1), (2, 5, 1)]
+    close(stacks[0], torch.stack([params[0].flatten(1), params[3][0], params[4]]))
     assert torch.equal(matrices.join(stacks), space.read())
 
 

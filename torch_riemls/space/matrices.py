@@ -1,9 +1,12 @@
 """The flat vector as one matrix for each parameter, with those of one shape stacked."""
 
+import itertools
+import math
+
 import torch
 from torch import Tensor
 
-from .blocks import real_size
+from .blocks import Block, real_size
 from .product import Space
 
 
@@ -18,22 +21,22 @@ class Matrices:
     """
 
     def __init__(self, space: Space) -> None:
-        self._sizes: list[int] = []
-        members: dict[tuple[int, int], list[int]] = {}
-        for block in space.blocks:
-            for index in block.members:
-                param = space.params[index]
-                shape = block.folded.matrix_shape if block.folded else param.shape
-                rows, size = next((n for n in shape if n > 1), 1), real_size(param)
-                members.setdefault((rows, size // rows), []).append(len(self._sizes))
-                self._sizes.append(size)
-        self._members = list(members.values())
-        self.shapes = [(len(indices), *shape) for shape, indices in members.items()]
+        shapes = (_shape(space.params[i], block) for block in space.blocks for i in block.members)
+        self._sizes: list[int] = []  # of each run of neighbours with one shape
+        runs: dict[tuple[int, int], list[int]] = {}
+        for shape, alike in itertools.groupby(shapes):
+            runs.setdefault(shape, []).append(len(self._sizes))
+            self._sizes.append(len(list(alike)) * math.prod(shape))
+        self._runs = list(runs.values())
+        self.shapes = [
+            (sum(self._sizes[index] for index in indices) // math.prod(shape), *shape)
+            for shape, indices in runs.items()
+        ]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """The stacks of a flat vector, or of each of several. Some are views."""
         pieces, stacks = flat.split_with_sizes(self._sizes, -1), []
-        for indices, shape in zip(self._members, self.shapes, strict=True):
+        for indices, shape in zip(self._runs, self.shapes, strict=True):
             parts = [pieces[index] for index in indices]
             stack = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
             stacks.append(stack.view(*flat.shape[:-1], *shape))
@@ -44,7 +47,14 @@ class Matrices:
         if len(stacks) == 1:
             return stacks[0].flatten()
         pieces: dict[int, Tensor] = {}
-        for indices, stack in zip(self._members, stacks, strict=True):
-            parts = [stack.flatten()] if len(indices) == 1 else stack.flatten(1).unbind()
+        for indices, stack in zip(self._runs, stacks, strict=True):
+            flat, sizes = stack.flatten(), [self._sizes[index] for index in indices]
+            parts = [flat] if len(indices) == 1 else flat.split_with_sizes(sizes)
             pieces.update(zip(indices, parts, strict=True))
         return torch.cat([pieces[index] for index in range(len(pieces))])
+
+
+def _shape(param: Tensor, block: Block) -> tuple[int, int]:
+    shape = block.folded.matrix_shape if block.folded else param.shape
+    rows = next((n for n in shape if n > 1), 1)
+    return rows, real_size(param) // rows
