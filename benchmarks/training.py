@@ -22,6 +22,7 @@ from torch_riemls import LineSearchAdam, RiemannianSOAP
 METHODS = LineSearchAdam, RiemannianSOAP
 SEEDS = 2
 LENGTHS = {"short": lambda budget: 100, "long": lambda budget: 5 * budget}
+TIMED_STEPS = LENGTHS["short"]
 # The peers are tuned again for each length, which takes too long to do on all tasks.
 FEW_TASKS = "mlp", "rnn", "tree", "ratings", "words", "residual"
 
@@ -51,18 +52,19 @@ def at_equal_time(task, peers):
     """Ours makes as many steps as fit in the time that the peer takes for all of its own."""
     row = {}
     for label, name in ("best Adam", best(peers, "Adam")), ("best peer", best(peers)):
-        seconds = peer_seconds(task, name, peers[name]["rate"])
+        peer = partial(PEERS[name], rate=peers[name]["rate"])
         for method in METHODS if label == "best Adam" else METHODS[1:]:
-            slowness = ours(task, method).seconds / seconds
+            slowness = relative_time(task, lambda model, m=method: m(model.parameters()), peer)
             loss = ours(task, method, steps=shortened(slowness)).loss
             row[f"{method.__name__} / {label}: step's time"] = slowness
             row[f"{method.__name__} / {label}: loss"] = loss / peers[name]["loss"]
     return row
 
 
-@cache
-def peer_seconds(task, name, rate):
-    return train(task, lambda model: PEERS[name](model, rate), 0).seconds
+def relative_time(task, *optimizers):
+    """From short runs in turns, so that a slow spell of the machine falls on both."""
+    rounds = [[train(task, each, 0, TIMED_STEPS).seconds for each in optimizers] for _ in range(3)]
+    return statistics.median(mine / theirs for mine, theirs in rounds)
 
 
 @cache
