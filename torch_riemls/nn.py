@@ -10,7 +10,7 @@ from torch import Tensor
 from .constraints import KeepManifold
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
-from .geometry.rounding import rounded_from, working_dtype
+from .geometry.rounding import is_half, is_rounded_point, working_dtype
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
 from .precision import FullPrecision
@@ -155,4 +155,4 @@ def _nearest(given: Tensor, manifold: geoopt.Manifold, name: str) -> Tensor:
             f"{name} has no nearest point on {type(manifold).__name__}; a row of zeros has none "
             "on a sphere. Initialize it with other values first."
         )
-    return nearest if rounded_from(adapter, x, given.dtype) is None else given
+    return given if is_half(given.dtype) and is_rounded_point(given, nearest) else nearest

@@ -27,7 +27,6 @@ import torch_riemls as rl
 from torch_riemls.directions.candidate import PERIOD
 from torch_riemls.directions.kronecker_scaling import KroneckerScaling
 from torch_riemls.directions.selection import NewPair, Selection
-from torch_riemls.optimizers.checkpoint import find_record
 
 LBFGS = rl.RiemannianLBFGS
 SHAPE = 24, 12
@@ -366,23 +365,15 @@ def test_scales_that_release_0_2_fitted_are_used(method):
     """The file has its state after 11 iterations, and its weights then and 9 iterations later."""
     saved = torch.load(Path(__file__).with_name("scaled_by_0_2.pt"), weights_only=True)
     weights, state, later = saved[method.__name__]
+    params = parameter(weights[0], geoopt.Stiefel()), parameter(weights[1])
+    optimizer = method(params)
+    optimizer.load_state_dict(state)
+    optimizer.param_groups[0]["max_iter"] = 9
     rows, columns = torch.arange(12.0, dtype=F64), torch.arange(3.0, dtype=F64)
 
     def loss(x, bias):
         return (rows.square() @ x.square()) @ (columns + 1) + 1e-2 * (rows + 1) @ bias.square()
 
-    def resumed(iterations):
-        params = parameter(weights[0], geoopt.Stiefel()), parameter(weights[1])
-        optimizer = method(params)
-        optimizer.load_state_dict(state)
-        optimizer.param_groups[0]["max_iter"] = iterations
-        optimizer.step(Closure(loss, *params))
-        direction = saved_memory(optimizer)["direction"]
-        return optimizer.report.loss, direction.get("early", direction)["initial"]["selection"]
-
-    then = find_record(state["state"])["memory"]["direction"]
-    then, now = then.get("early", then)["initial"]["blocks"], resumed(1)[1]
-    fit = now["candidates"]["blocks"]["fit"]
-    assert now["in_use"] == "blocks"
-    assert same([fit["scales"], *fit["columns"][0]], [then["scales"], *then["columns"][0]])
-    assert resumed(9)[0] - loss(*later) < 0.05 * (loss(*weights) - loss(*later))
+    optimizer.step(Closure(loss, *params))
+    for got, wanted in zip(params, later, strict=True):
+        close(got, wanted, 1e-8)

@@ -53,7 +53,10 @@ def definite_matrices(*shape, seed):
 @pytest.mark.parametrize("knows_length", [True, False])
 def test_the_curve_and_the_gradient_are_geoopts(shape, knows_length):
     manifold, geometry = geoopt.SymmetricPositiveDefinite(), PositiveDefinite()
-    x, euclidean = definite_matrices(*shape, seed=0), normal(*shape, seed=1) / 7 / shape[-1] ** 2
+    x, euclidean = definite_matrices(*shape, seed=0), normal(*shape, seed=1) / 20
+    if shape[-1] > 3:  # x grows with its side, and the step must stay within the curve's rate
+        euclidean /= shape[-1] ** 2 / 3
+    assert small.are_many_and_small(x) == (len(shape) > 2)
     frame = geometry.frame(x)
     v = geometry.gradient(frame, euclidean)
     close(geometry.decode(frame, v), manifold.egrad2rgrad(x, euclidean))

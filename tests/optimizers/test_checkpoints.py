@@ -14,6 +14,7 @@ from helpers import (
     OPTIMIZERS,
     SEARCHES,
     Closure,
+    close,
     mixed_problem,
     normal,
     parameter,
@@ -191,13 +192,9 @@ def test_format_1_loads_whole(method, device):
     arrived = tensors_in(saved_memory(optimizer))
     for tensor in tensors_in(record["memory"]):
         assert any(torch.equal(tensor.cpu(), each) for each in arrived)
-
-    def miss(state):
-        params = advance(resumed(method, state, saved["weights"]), [2])
-        pairs = zip(params, saved["next_weights"], strict=True)
-        return max((got - wanted).abs().max() for got, wanted in pairs)
-
-    assert miss(state) < miss(state | {"state": {"riemls": record | {"memory": None}}}) / 2
+    optimizer = resumed(method, state, saved["weights"])
+    for got, wanted in zip(advance(optimizer, [2]), saved["next_weights"], strict=True):
+        close(got, wanted)
 
 
 @pytest.mark.cpu_only

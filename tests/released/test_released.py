@@ -8,7 +8,7 @@ from pathlib import Path
 import lit
 import pytest
 import torch
-from helpers import saved_memory
+from helpers import close, saved_memory
 from released import scenarios, training_scenarios
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.nn.utils import parameters_to_vector
@@ -64,6 +64,9 @@ def assert_continues(model, optimizer, record):
         assert_moved_alike(model, record)
     else:
         assert error < NEAR
+        for key, buffer in model.named_buffers():
+            if key in record["next weights"]:
+                close(buffer, record["next weights"][key], 1e-6)
 
 
 def tensors_of(state):
@@ -120,8 +123,7 @@ def test_a_lightning_checkpoint_of_format_1_resumes():
     trainer = lit.trainer(max_epochs=3, callbacks=[LineSearchMonitor(), StopOnConvergence()])
     trainer.fit(module, lit.loader(batches), ckpt_path=HERE / "format_1.ckpt")
     assert len(saved_memory(trainer.optimizers[0])["direction"]["s"]) == 9
-    loss = lit.loss_of(module.net, batches[0]).item()
-    assert loss == pytest.approx(0.13046, rel=0.02)  # as release 0.1 went on
+    close(lit.loss_of(module.net, batches[0]), 0.13045802015776464)  # as 0.1.0 went on
 
 
 @pytest.mark.parametrize("way", ["state_dict", "pickle"])

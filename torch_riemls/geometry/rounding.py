@@ -17,10 +17,14 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float32 if is_half(dtype) else dtype
 
 
+def is_rounded_point(x: Tensor, nearest: Tensor) -> bool:
+    """Whether no more than the rounding of x's dtype parts it from its nearest valid point."""
+    return bool((nearest - x).abs().amax() <= torch.finfo(x.dtype).eps * nearest.abs().amax())
+
+
 def rounded_from(adapter: Adapter, x: Tensor, dtype: torch.dtype) -> Tensor | None:
     """The point of which x is the rounding to this half precision; `None` if there is none."""
     if not (is_half(dtype) and x.isfinite().all()):
         return None
     nearest = adapter.nearest(x)
-    is_near = (nearest - x.to(dtype)).abs().amax() <= torch.finfo(dtype).eps * nearest.abs().amax()
-    return nearest if is_near else None
+    return nearest if is_rounded_point(x.to(dtype), nearest) else None
