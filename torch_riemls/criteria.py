@@ -150,8 +150,6 @@ def is_opposite(initial_slope: Value, slope: Value, grad_norm: Value, eps: float
 
 # Restarts.
 
-# An apparent minimum is confirmed once a rescaled and a plain restart have both gained nothing.
-IDLE_RESTARTS = 2
 # A run that fails is given a rescaled restart if its entries differ in size by this factor.
 UNEVEN_SIZES = 1e3
 # A restart is leaving a plateau if ⟨g,Dg⟩ grows by this factor, though the loss shows nothing yet.

@@ -1,56 +1,87 @@
-"""Restarts a run that seems to be over, until restarting gains nothing.
+"""Restarts a run that seems to be over, until a new call would gain nothing.
 
 One badly scaled parameter can dominate the gradient, and hide that the others are far from done.
-So a run that stops where the gradient is more than rounding goes on without its memory: with a
-diagonal preconditioner that undoes the parameters' units, and then plainly, as a new call would.
-It has converged when neither lowers the loss visibly.
+So a run that stops where the gradient is more than rounding goes on without its memory, and with a
+diagonal preconditioner that undoes the parameters' units, for as long as that lowers the loss.
+
+All of this is one *round*. If it has lowered the loss visibly, another begins, in the very state of
+a new call. If that one gains nothing, the run goes back to where it began and has converged: a call
+from there would repeat it. From the round's end, a call could still leap off a plateau by chance.
 """
 
 import torch
 
 from .. import criteria
+from ..report import Status
 from ..space import scales
 from . import ending, stationarity
 from .outcome import Ending
-from .progress import Restarts
+from .progress import Rescaling
 from .ray import Ray
 from .run import Run
 
 
 def review(run: Run, end: Ending) -> Ending | None:
-    """The ending if it stands, or `None` if the run goes on."""
+    """The ending if it stands, or `None` if the run goes on. `conclude` must follow."""
     if not ending.is_dead_end(end):
         return end
-    if end is ending.APPARENT_MINIMUM and run.memory.progress.seems_converged:
+    progress = run.memory.progress
+    if end is ending.APPARENT_MINIMUM and progress.seems_converged:
         found = stationarity.test(run.objective, run.here)
         end = found if found is ending.PRECISION_USED_UP else end
-    if end in (ending.PRECISION_USED_UP, ending.DRIFTING):
-        return _finish(run, end)
+    if end is ending.PRECISION_USED_UP or progress.has_converged:
+        return _end_here(run, end)
+    if end is ending.DRIFTING:
+        return _end_round(run, end)
 
-    last, here = run.memory.progress.restarts, run.here
+    last, here = progress.rescaling, run.here
     noise = run.objective.noise_at(here)
-    promise = 0.0 if last.units is None else float(scales.promise(last.units, here.gradient))
-    has_gained = criteria.has_gained(last.loss - here.loss, noise, promise, last.promise)
-    is_apparent = end is ending.APPARENT_MINIMUM or (last.is_apparent and not has_gained)
-    record = Restarts(here.loss, 0 if has_gained else last.idle + 1, is_apparent)
-    if record.idle >= criteria.IDLE_RESTARTS:
-        return _finish(run, ending.PRECISION_USED_UP if is_apparent else end)
-    was_rescaled = last.units is not None
-    if was_rescaled and not has_gained:
-        _restart(run, record)
-        return None
+    is_apparent = end is ending.APPARENT_MINIMUM
+    if last is not None:
+        promise = float(scales.promise(last.units, here.gradient))
+        if not criteria.has_gained(last.loss - here.loss, noise, promise, last.promise):
+            is_apparent |= last.is_apparent
+            return _end_round(run, ending.PRECISION_USED_UP if is_apparent else end)
+    elif not (is_apparent or scales.are_uneven(here.point.x, here.space.is_plain)):
+        return _end_here(run, end) if _has_gained(run) else _end_round(run, end)
+    return _restart_with_scales(run, is_apparent, noise)
 
-    if not (is_apparent or was_rescaled or scales.are_uneven(here.point.x, here.space.is_plain)):
+
+def conclude(run: Run, end: Ending) -> Ending | None:
+    """Go back to the start of a round that has gained nothing. That counts as an iteration."""
+    memory, left = run.memory, run.here
+    start = memory.progress.round.start
+    if not ending.is_dead_end(end):
         return end
+    if start is None or torch.equal(start["x"], left.point.x):
+        return _end_here(run, end)
+    if spent := ending.test_iterations(run) or ending.test_budget(run):
+        return spent
+    back = run.objective.evaluate_accepted(memory.restored_point(start))
+    if back is None:
+        return _end_here(run, end)
+    run.restart_at(back)
+    run.count_iteration(run.report.step_size)
+    run.report.loss_change = run.objective.sign * (back.loss - left.loss)
+    drift = memory.progress.drift  # which words the ending
+    memory.begin_at(back)
+    memory.progress.has_converged, memory.progress.drift = True, drift
+    return None
+
+
+def _restart_with_scales(run: Run, is_apparent: bool, noise: float) -> Ending | None:
+    memory, here = run.memory, run.here
     if run.objective.remaining < 1:
         return ending.out_of_evaluations(run)
     measured = _measure(run)
     if measured.leaves_no_doubt:
-        return _finish(run, ending.PRECISION_USED_UP)
-    record.units = measured.units
-    record.promise = float(scales.promise(measured.units, here.gradient))
-    record.is_apparent |= float(measured.gain) <= noise
-    _restart(run, record)
+        return _end_here(run, ending.PRECISION_USED_UP)
+    promise = float(scales.promise(measured.units, here.gradient))
+    is_apparent |= float(measured.gain) <= noise
+    memory.restart()
+    memory.progress = progress = memory.progress.starting_at(here)
+    progress.rescaling = Rescaling(here.loss, is_apparent, measured.units, promise)
+    progress.searches.next_trial = 1.0  # the scales give the direction a natural length
     return None
 
 
@@ -64,15 +95,22 @@ def _measure(run: Run) -> scales.Scales:
     return scales.measure(x, gradient, change, is_plain, space.eps)
 
 
-def _restart(run: Run, record: Restarts) -> None:
-    memory = run.memory
-    memory.restart()
-    memory.progress = memory.progress.starting_at(run.here)
-    memory.progress.restarts = record
-    if record.units is not None:
-        memory.progress.searches.next_trial = 1.0  # the scales give the direction a natural length
+def _has_gained(run: Run) -> bool:
+    return run.memory.progress.round.loss - run.here.loss > run.objective.noise_at(run.here)
 
 
-def _finish(run: Run, end: Ending) -> Ending:
+def _end_round(run: Run, end: Ending) -> Ending | None:
+    memory, here = run.memory, run.here
+    if _has_gained(run):
+        memory.begin_at(here)
+        if end.status is Status.CONVERGED:
+            memory.progress.round.start = memory.saved_point(here.point)
+        return None
+    is_confirmed = memory.progress.round.start is not None and end.status is not Status.CONVERGED
+    return ending.PRECISION_USED_UP if is_confirmed else end
+
+
+def _end_here(run: Run, end: Ending) -> Ending:
     run.memory.drop_scales()
+    run.memory.progress.round.start = None
     return end

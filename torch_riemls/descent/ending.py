@@ -52,7 +52,7 @@ def is_dead_end(end: Ending) -> bool:
 
 def test(run: Run) -> Ending | None:
     """Asked before each iteration."""
-    end = _test_stopping_rule(run) or _test_convergence(run) or _test_iterations(run)
+    end = _test_stopping_rule(run) or _test_convergence(run) or test_iterations(run)
     return _agree_across_ranks(run, end) or test_budget(run)
 
 
@@ -92,10 +92,12 @@ def _test_convergence(run: Run) -> Ending | None:
     progress = run.memory.progress
     if progress.has_converged:
         return DRIFTING if progress.drift.is_drifting else PRECISION_USED_UP
+    if progress.drift.is_at_rest:
+        return DRIFTING
     return APPARENT_MINIMUM if progress.seems_converged else None
 
 
-def _test_iterations(run: Run) -> Ending | None:
+def test_iterations(run: Run) -> Ending | None:
     if run.report.iterations < run.settings.max_iter:
         return None
     return Ending(Status.MAX_ITERATIONS, f"max_iter={run.settings.max_iter} is reached")

@@ -96,7 +96,7 @@ def _move(run: Run, step: Step) -> None:
     move, report, sign = step.move, run.report, run.objective.sign
     step.ray.release()
     run.here, run.accepted = move.end, move.end.point.x
-    _count_iteration(run, move.step)
+    run.count_iteration(move.step)
     report.loss, report.grad_norm = sign * move.end.loss, move.end.grad_norm
     report.loss_change = sign * (move.end.loss - move.start.loss)
     run.last_distance = move.step * move.length
@@ -113,14 +113,8 @@ def _learn(run: Run, step: Step) -> None:
 
 def _move_unevaluated(run: Run, step: UnevaluatedStep) -> None:
     run.accepted = step.point.x
-    _count_iteration(run, step.size)
+    run.count_iteration(step.size)
     run.memory.step_to(step.point)
-
-
-def _count_iteration(run: Run, step_size: float) -> None:
-    run.report.iterations += 1
-    run.report.step_size = step_size
-    run.memory.iteration += 1
 
 
 def _runs_only_our_code(run: Run) -> bool:

@@ -10,9 +10,10 @@ from ..directions.base import Direction
 from ..directions.limited_memory import LimitedMemory
 from ..linesearch import first_step
 from ..objective.projection import Projection
+from ..space.iterate import Iterate
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
-from .progress import BurnIn, Progress
+from .progress import BurnIn, Progress, Round
 
 
 class Memory:
@@ -60,6 +61,12 @@ class Memory:
         self.line = {}
         self.step_to(point)
 
+    def begin_at(self, here: Iterate) -> None:
+        """Take the state in which a new optimizer would start from here."""
+        self.jump_to(here.point)
+        self.progress = self.progress.starting_at(here)
+        self.progress.round = Round(here.loss)
+
     def step_to(self, point: Point) -> None:
         """Go to a point that is not evaluated, so that the direction cannot learn from the move."""
         self.direction.jump()
@@ -74,8 +81,8 @@ class Memory:
 
     def drop_scales(self) -> None:
         """End a rescaled restart. What was learnt with its preconditioner is of no use without."""
-        if self.progress.restarts.units is not None:
-            self.progress.restarts.units = None
+        if self.progress.rescaling is not None:
+            self.progress.rescaling = None
             self.restart()
 
     def end_burn_in(self) -> None:
@@ -83,14 +90,19 @@ class Memory:
             self.burn_in = None
             self.space.confine(None)
 
+    def saved_point(self, point: Point) -> dict[str, Any]:
+        frames = point.frames if point.is_lifted else self.space.own_frames(point.frames)
+        return {"x": point.x, "frames": frames, "is_lifted": point.is_lifted}
+
+    def restored_point(self, saved: dict[str, Any]) -> Point:
+        point = self.space.point(saved["x"], saved["frames"])
+        return point._replace(is_lifted=saved.get("is_lifted", False))
+
     def state(self) -> dict[str, Any]:
         """Its tensors are the memory's own, and the next step may change them."""
-        point = self.point
-        assert point is not None
+        assert self.point is not None
         return {
-            "x": point.x,
-            "frames": point.frames if point.is_lifted else self.space.own_frames(point.frames),
-            "is_lifted": point.is_lifted,
+            **self.saved_point(self.point),
             "direction": self.direction.state(),
             "line": self.line,
             "progress": asdict(self.progress),
@@ -114,8 +126,7 @@ class Memory:
         if burn_in := state.get("burn_in"):
             self.burn_in = BurnIn(**burn_in)
             self.space.confine(self.burn_in.wall)
-        point = self.space.point(state["x"], state["frames"])
-        self.point = point._replace(is_lifted=state.get("is_lifted", False))
+        self.point = self.restored_point(state)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:

@@ -95,11 +95,13 @@ class Drift:
     Attributes:
         count: Such steps, since the loss last changed beyond its noise, or the gain last grew.
         distance: That of the last of them, or of the step before; likewise `gain`, from the slope.
+        is_at_rest: Whether it drifts, and the gradient shows that nothing else is left to do.
     """
 
     count: int = 0
     distance: float = math.inf
     gain: float = math.inf
+    is_at_rest: bool = False
 
     @property
     def is_drifting(self) -> bool:
@@ -116,6 +118,10 @@ class Drift:
             and distance > criteria.LONG_SHARE * move.end.space.extent(move.end.point)
         ):
             self.count, self.distance, self.gain = self.count + 1, distance, gain
+        here = move.end
+        self.is_at_rest = self.is_drifting and criteria.has_drifted_to_rest(
+            here.grad_norm, step.ray.sensitivity, here.loss, here.space.eps
+        )
 
 
 @dataclass
@@ -140,22 +146,32 @@ class SearchRecord:
 
 
 @dataclass
-class Restarts:
-    """How far `confirmation` has come.
+class Rescaling:
+    """A restart by `confirmation`, with the diagonal preconditioner D.
 
     Attributes:
-        loss: Where the last restart began, or else the run.
-        idle: The restarts before it that have gained nothing, in a row.
-        is_apparent: Whether the point has seemed a minimum since the loss last fell visibly.
-        units: The root of the last restart's diagonal preconditioner D, if it has one.
-        promise: With that, ⟨g,Dg⟩ where it began.
+        loss: Where it began; likewise `promise`, which is ⟨g,Dg⟩.
+        is_apparent: Whether that point seemed a minimum.
+        units: The root of D.
+    """
+
+    loss: float
+    is_apparent: bool
+    units: Tensor
+    promise: float
+
+
+@dataclass
+class Round:
+    """All that a new call would do from one point. See `confirmation`.
+
+    Attributes:
+        loss: At that point.
+        start: The point in its saved form, if the round before has found it to be a minimum.
     """
 
     loss: float = math.inf
-    idle: int = 0
-    is_apparent: bool = False
-    units: Tensor | None = None
-    promise: float = math.inf
+    start: dict[str, Any] | None = None
 
 
 @dataclass
@@ -189,7 +205,8 @@ class Progress:
     zero: ZeroMinimum = field(default_factory=ZeroMinimum)
     drift: Drift = field(default_factory=Drift)
     searches: SearchRecord = field(default_factory=SearchRecord)
-    restarts: Restarts = field(default_factory=Restarts)
+    rescaling: Rescaling | None = None
+    round: Round = field(default_factory=Round)
     seems_converged: bool = False
 
     @classmethod
@@ -197,7 +214,9 @@ class Progress:
         """The inverse of `dataclasses.asdict`."""
         parts = {"stall": Stall, "zero": ZeroMinimum, "drift": Drift, "searches": SearchRecord}
         records = {name: part(**state[name]) for name, part in parts.items()}
-        records["restarts"] = Restarts(**state.get("restarts", {}))  # format 2 has none
+        records["round"] = Round(**state.get("round", {}))  # format 2 has neither
+        if rescaling := state.get("rescaling"):
+            records["rescaling"] = Rescaling(**rescaling)
         return cls(**state | records)
 
     @property
@@ -205,10 +224,10 @@ class Progress:
         return not math.isnan(self.loss)
 
     def starting_at(self, here: Iterate) -> "Progress":
-        """Fresh records, for a new objective."""
+        """Fresh records, within the same round."""
         values, peak = (here.loss, here.grad_norm), max(self.zero.peak_loss, abs(here.loss))
-        zero, restarts = ZeroMinimum(*values, peak), Restarts(here.loss)
-        return Progress(*values, stall=Stall(*values), zero=zero, restarts=restarts)
+        zero = ZeroMinimum(*values, peak)
+        return Progress(*values, stall=Stall(*values), zero=zero, round=self.round)
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""
@@ -238,8 +257,6 @@ class Progress:
         if self.zero.is_within_rounding(here) or criteria.is_zero(here.loss, noise):
             return True
         if self.drift.is_drifting:
-            return criteria.has_drifted_to_rest(
-                here.grad_norm, step.ray.sensitivity, here.loss, here.space.eps
-            )
+            return False
         is_negligible = criteria.is_negligible(here.grad_norm, here.space.extent(here.point), noise)
         return is_negligible and bool(scales.responds(here.gradient, start.gradient))

@@ -38,7 +38,7 @@ class Settings:
 
 @dataclass
 class Run:
-    """Only `loop` and `start` change these fields.
+    """Only `loop` and `start` assign to these fields.
 
     Attributes:
         here: The last point that was accepted and evaluated.
@@ -60,8 +60,9 @@ class Run:
     @property
     def precondition(self) -> Preconditioner | None:
         """The optimizer's, unless `confirmation` has restarted the run with scales of its own."""
-        units = self.memory.progress.restarts.units
-        return self.settings.precondition if units is None else lambda _, v: units * (units * v)
+        if (rescaling := self.memory.progress.rescaling) is None:
+            return self.settings.precondition
+        return lambda _, v: rescaling.units * (rescaling.units * v)
 
     @property
     def needs_evaluation(self) -> bool:
@@ -75,6 +76,11 @@ class Run:
         self.here, self.accepted = iterate, iterate.point.x
         self.report.loss = self.objective.sign * iterate.loss
         self.report.grad_norm = iterate.grad_norm
+
+    def count_iteration(self, step_size: float) -> None:
+        self.report.iterations += 1
+        self.report.step_size = step_size
+        self.memory.iteration += 1
 
     def restore_parameters(self) -> None:
         """Write the accepted values over those of the last trial."""

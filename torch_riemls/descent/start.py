@@ -3,6 +3,7 @@
 from ..objective.objective import Objective
 from ..report import Report
 from .memory import Memory
+from .progress import Round
 from .run import Run, Settings
 
 
@@ -32,4 +33,5 @@ def compare_objectives(run: Run) -> None:
         run.is_new_objective = memory.progress.has_begun
         memory.drop_scales()
         memory.progress = memory.progress.starting_at(here)
+        memory.progress.round = Round(here.loss)
         memory.direction.on_new_objective()

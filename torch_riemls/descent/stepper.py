@@ -24,4 +24,5 @@ class Stepper:
         """Has the last word on an ending. With a step or `None`, the run goes on."""
         if (end.status is Status.CONVERGED or ending.is_dead_end(end)) and burn_in.end(run):
             return None
-        return confirmation.review(run, end)
+        reviewed = confirmation.review(run, end)
+        return reviewed and confirmation.conclude(run, reviewed)

@@ -1,4 +1,4 @@
-"""The restarts of `descent/confirmation.py`, for each member that seems to be done."""
+"""The restarts and rounds of `descent/confirmation.py`, for each member that seems to be done."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .. import criteria
 from ..space import scales
-from .objective import Iterates
-from .space import BatchSpace
+from .objective import Iterates, Objective
 
 
 class Verdicts(NamedTuple):
@@ -16,42 +15,54 @@ class Verdicts(NamedTuple):
 
     has_converged: Tensor
     has_failed: Tensor
-    restarts_plainly: Tensor
+    begins_round: Tensor
     measures: Tensor
     """Who measures its scales next."""
 
 
-class Restarts:
-    """How far each member has come. `descent.progress.Restarts` explains the records.
+class Confirmation:
+    """How far each member has come. `Rescaling` and `Round` in `descent.progress` explain more.
 
     Attributes:
         is_measuring: Whose next trial is the perturbation that measures its scales.
     """
 
-    def __init__(self, space: BatchSpace, start: Iterates) -> None:
-        self._space = space
-        self._loss, self._idle = start.loss, space.full(0)
+    def __init__(self, objective: Objective, start: Iterates) -> None:
+        self._objective, self._space = objective, (space := objective.space)
+        self._loss, self._round_start = start.loss, start
         self._units = self._promise = space.full(1.0)
         self.is_measuring = self._is_apparent = self._is_rescaled = space.full(False)
+        self._began_at_minimum = space.full(False)
 
-    def review(self, which: Tensor, is_minimum: Tensor, here: Iterates) -> Verdicts:
-        """These members can go no further, and some seem to be at a minimum."""
-        promise = scales.promise(self._units, here.gradient).where(self._is_rescaled, 0)
+    def review(
+        self, which: Tensor, is_minimum: Tensor, has_drifted: Tensor, here: Iterates
+    ) -> tuple[Verdicts, Iterates]:
+        """These members can go no further. Some seem to be at a minimum, or have drifted to rest.
+
+        Returns also where each member is then: some go back to the start of their round.
+        """
+        promise = scales.promise(self._units, here.gradient)
         has_gained = criteria.has_gained(self._loss - here.loss, here.noise, promise, self._promise)
-        is_apparent = is_minimum | (self._is_apparent & ~has_gained)
-        idle = (self._idle + 1).masked_fill_(has_gained, 0)
-        is_uneven = scales.are_uneven(here.points.x, self._space.is_plain)
-        goes_on = which & (idle < criteria.IDLE_RESTARTS)
-        goes_on &= is_apparent | self._is_rescaled | is_uneven
-        is_plain = goes_on & self._is_rescaled & ~has_gained
-        ends, measures = which & ~goes_on, goes_on & ~is_plain
+        is_idle = self._is_rescaled & ~has_gained
+        is_apparent = is_minimum | (is_idle & self._is_apparent)
+        may_go_on = is_apparent | self._is_rescaled
+        may_go_on |= scales.are_uneven(here.points.x, self._space.is_plain)
+        measures = which & may_go_on & ~(is_idle | has_drifted)
+
+        round_has_gained = self._round_start.loss - here.loss > here.noise
+        begins_round = which & may_go_on & round_has_gained & ~measures
+        ends = which & ~(measures | begins_round)
+        goes_back = ends & self._began_at_minimum & ~round_has_gained
+        has_converged = goes_back | (ends & is_apparent)
 
         self._loss = torch.where(which, here.loss, self._loss)
-        self._idle = torch.where(which, idle, self._idle)
         self._is_apparent = torch.where(which, is_apparent, self._is_apparent)
         self._is_rescaled = torch.where(which, measures, self._is_rescaled)
         self.is_measuring = self.is_measuring | measures
-        return Verdicts(ends & is_apparent, ends & ~is_apparent, is_plain, measures)
+        self._began_at_minimum = torch.where(begins_round, is_apparent, self._began_at_minimum)
+        self._round_start = self._objective.choose(begins_round, here, self._round_start)
+        verdicts = Verdicts(has_converged, ends & ~has_converged, begins_round, measures)
+        return verdicts, self._objective.choose(goes_back, self._round_start, here)
 
     def measure(self, here: Iterates, trial: Iterates) -> scales.Scales:
         """From the trial that the members in `is_measuring` have just made."""

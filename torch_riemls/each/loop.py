@@ -13,7 +13,7 @@ from ..objective.replay import Replay
 from ..report import Status
 from ..space import scales
 from . import endings
-from .confirmation import Restarts
+from .confirmation import Confirmation
 from .endings import RUNNING, Settings
 from .model import Model
 from .objective import Iterates, Objective
@@ -52,7 +52,7 @@ class Run:
         self._model = Model(space, settings.history_size)
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
-        self._progress, self._restarts = Progress(space, start), Restarts(space, start)
+        self._progress, self._confirmation = Progress(space, start), Confirmation(objective, start)
         # Who has just been rescaled, and whose last step suggested that it has converged.
         self._has_new_scales = self._seems_converged = space.full(False)
         # Each line's unit direction, the length that it was proposed with, and the next trial.
@@ -102,7 +102,8 @@ class Run:
     def _advance(self) -> tuple[Tensor, Tensor]:
         """Make one trial for each member. Returns who needs a new line, and who has moved."""
         running, start = self._running, self.here
-        probing, measuring = running & self._probes.under_way, running & self._restarts.is_measuring
+        probing = running & self._probes.under_way
+        measuring = running & self._confirmation.is_measuring
         searching = running & ~(probing | measuring)
         arrival, trial, sample = self._try_steps(running)
         slope = self._promised_slope(arrival)
@@ -128,7 +129,10 @@ class Run:
         if is_stuck.any():
             is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
             self._end(is_sure, Status.CONVERGED)
-            self._begin_probes(is_stuck, is_stuck & ~moves, seems_converged)
+            has_drifted = seems_converged & self._progress.has_drifted_to_rest(start, self.here)
+            if (has_drifted := has_drifted & ~is_sure).any():
+                needs_line |= self._review(has_drifted, has_drifted, has_drifted)
+            self._begin_probes(is_stuck & ~has_drifted, is_stuck & ~moves, seems_converged)
         return needs_line, moves
 
     def _try_steps(self, running: Tensor) -> tuple[Arrival, Iterates, Sample]:
@@ -184,13 +188,13 @@ class Run:
         progress.record_restart(restarts)
         self._model.forget(restarts)
         if (unsettled := is_dead_end & self._running).any():
-            restarts |= self._review(unsettled, is_minimum)
+            restarts |= self._review(unsettled, is_minimum, self._space.full(False))
         return restarts
 
-    def _review(self, which: Tensor, is_minimum: Tensor) -> Tensor:
+    def _review(self, which: Tensor, is_minimum: Tensor, has_drifted: Tensor) -> Tensor:
         """End these members, or restart them. Returns who does so at once."""
+        verdicts, self.here = self._confirmation.review(which, is_minimum, has_drifted, self.here)
         here, space = self.here, self._space
-        verdicts = self._restarts.review(which, is_minimum, here)
         self._end(verdicts.has_converged, Status.CONVERGED)
         self._end(verdicts.has_failed & self._probes.is_blocked, Status.STEP_TOO_SMALL)
         self._end(verdicts.has_failed, Status.SEARCH_FAILED)
@@ -198,22 +202,20 @@ class Run:
         direction, length = normalized(space.feasible_direction(here.points, v, here.gradient))
         step = (scales.perturbation_share(space.eps) * length).clamp_min_(space.tiny)
         self._aim(verdicts.measures, direction, step)
-        self._restart(verdicts.restarts_plainly, torch.ones_like(v))
-        return verdicts.restarts_plainly
+        self._model.rescale(verdicts.begins_round, torch.ones_like(v))
+        self._progress.begin_round(verdicts.begins_round, here)
+        return verdicts.begins_round
 
     def _judge_scales(self, measuring: Tensor, trial: Iterates) -> Tensor:
         """Returns who restarts with them."""
-        found = self._restarts.measure(self.here, trial)
+        found = self._confirmation.measure(self.here, trial)
         self._end(measuring & found.leaves_no_doubt, Status.CONVERGED)
         restarts = measuring & self._running
         if restarts.any():
-            self._restart(restarts, found.units)
+            self._model.rescale(restarts, found.units)
+            self._progress.start_afresh(restarts, self.here)
             self._has_new_scales = self._has_new_scales | restarts
         return restarts
-
-    def _restart(self, which: Tensor, units: Tensor) -> None:
-        self._model.rescale(which, units)
-        self._progress.start_afresh(which, self.here)
 
     def _test(self, moves: Tensor) -> None:
         """End the members that have met a tolerance, a rule or a budget."""

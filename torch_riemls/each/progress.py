@@ -60,11 +60,13 @@ class Progress:
         extent = self._space.extent(end.points)
         is_negligible = criteria.is_negligible(end.grad_norm, extent, end.noise)
         is_negligible &= scales.responds(end.gradient, start.gradient)
-        has_drifted = criteria.has_drifted_to_rest(
+        return is_zero | (is_negligible & (self._drifting_steps < criteria.DRIFTING_STEPS))
+
+    def has_drifted_to_rest(self, start: Iterates, end: Iterates) -> Tensor:
+        is_at_rest = criteria.has_drifted_to_rest(
             end.grad_norm, start.sensitivity, end.loss, self._eps
         )
-        is_drifting = self._drifting_steps >= criteria.DRIFTING_STEPS
-        return is_zero | torch.where(is_drifting, has_drifted, is_negligible)
+        return is_at_rest & (self._drifting_steps >= criteria.DRIFTING_STEPS)
 
     def record(self, moves: Tensor, start: Iterates, end: Iterates, step: Step) -> None:
         """One call, in which the members in `moves` have stepped from `start` to `end`."""
@@ -82,7 +84,7 @@ class Progress:
         self._idle_calls = self._idle_calls.masked_fill(which, 0)
 
     def start_afresh(self, which: Tensor, here: Iterates) -> None:
-        """Give these members the records of a new run."""
+        """Give these members fresh records, within the same round."""
 
         def replaced(values: Tensor, fresh: Tensor) -> Tensor:
             return torch.where(which, fresh, values)
@@ -95,6 +97,14 @@ class Progress:
         self._drifting_steps = self._drifting_steps.masked_fill(which, 0)
         self._drift_gain = self._drift_gain.masked_fill(which, 0)
         self.record_restart(which)
+
+    def begin_round(self, which: Tensor, here: Iterates) -> None:
+        """Give these members the very records of a new call."""
+        self.start_afresh(which, here)
+        self.has_restarted = self.has_restarted & ~which
+        self.distance = self.distance.masked_fill(which, math.nan)
+        self._drift_distance = self._drift_distance.masked_fill(which, 0)
+        self._first_loss = torch.where(which, here.loss, self._first_loss)
 
     def is_long(self, distance: Tensor, here: Iterates) -> Tensor:
         """Whether a step is longer than any that the gradient's rounding would cause."""

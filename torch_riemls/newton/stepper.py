@@ -62,16 +62,15 @@ class Newton(Stepper):
         if (reviewed := confirmation.review(run, end)) is None:
             self._start_afresh(run)
             return None
-        end = reviewed
-        if end.status is not Status.CONVERGED or _region(run).is_confirmed:
-            return end
-        return self._leave_saddle(run, end)
+        may_be_saddle = reviewed.status is Status.CONVERGED and not _region(run).is_confirmed
+        outcome = self._leave_saddle(run, reviewed) if may_be_saddle else reviewed
+        return confirmation.conclude(run, outcome) if isinstance(outcome, Ending) else outcome
 
     def _start_afresh(self, run: Run) -> None:
         """Differences that are spaced for a far larger loss or in wrong units mislead the model."""
-        region, units = _region(run), run.memory.progress.restarts.units
+        region, rescaling = _region(run), run.memory.progress.rescaling
         region.jump()
-        region.stiffness = None if units is None else units.reciprocal()
+        region.stiffness = None if rescaling is None else rescaling.units.reciprocal()
         self._model = None
 
     def _promises_nothing(self, run: Run) -> bool:
