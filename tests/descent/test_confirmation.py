@@ -142,7 +142,7 @@ def test_a_checkpoint_from_within_a_restart_resumes_bit_identically():
         optimizer.step(Closure(fit, b))
         resumed.step(Closure(fit, twin))
         assert same([twin], [b])
-        rescaled_steps += saved_memory(optimizer)["progress"]["restarts"]["units"] is not None
+        rescaled_steps += saved_memory(optimizer)["progress"]["rescaling"] is not None
         assert optimizer.state[b]["func_evals"] < 1000
     assert rescaled_steps
 

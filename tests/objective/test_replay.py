@@ -184,6 +184,38 @@ def test_a_loss_that_draws_nothing_rewinds_no_other_thread(function):
 
 
 @pytest.mark.cpu_only
+@pytest.mark.parametrize("function", [rl.minimize, rl.minimize_each])
+def test_a_thread_that_draws_all_the_time_is_not_rewound(function, monkeypatch):
+    """It runs during each evaluation, the first too, and whenever the generator is looked at."""
+    x, drawn, get_state = parameter(normal(1)), [], torch.get_rng_state
+
+    def switch_threads():
+        loader = threading.Thread(target=lambda: drawn.append(torch.rand(()).item()))
+        loader.start()
+        loader.join()
+
+    monkeypatch.setattr(torch, "get_rng_state", lambda: switch_threads() or get_state())
+    torch.manual_seed(1)
+    assert function(lambda: switch_threads() or x.cosh(), [x]).evaluations > 3
+    switch_threads()
+    torch.manual_seed(1)
+    assert drawn == [torch.rand(()).item() for _ in drawn]
+
+
+def test_a_preconditioner_that_draws_is_not_taken_for_another_thread():
+    x, seen = parameter(normal(3)), set()
+
+    def loss():
+        seen.add(torch.rand(()).item())
+        return x.cosh().sum()
+
+    report = rl.minimize(
+        loss, [x], preconditioner=lambda *vectors: (torch.rand(()), vectors[-1])[1]
+    )
+    assert report.evaluations > 3 and len(seen) == 1
+
+
+@pytest.mark.cpu_only
 def test_a_kernel_that_reseeds_only_when_torchs_state_is_set_is_replayed(monkeypatch):
     """So does the dropout of cuDNN's recurrent layers."""
     kernel, seen, set_state = {"state": 0}, set(), torch.set_rng_state

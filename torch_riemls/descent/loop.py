@@ -27,6 +27,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
         start.compare_objectives(run)
         _limit_calls(run)
         if _runs_only_our_code(run):
+            objective.calls.replay.randomness.is_idle_between_calls = True
             end = objective.calls.replay.in_inference_mode(lambda: _loop(run))
         else:
             end = _loop(run)

@@ -111,7 +111,8 @@ def minimize_each(
         Replay(params[0].device, None) as replay,
         _bar(len(params[0]), progress) as bar,
     ):
-        replay.reseed_kernels()
+        replay.randomness.reseed_kernels()
+        replay.randomness.is_idle_between_calls = True
         parts = [Part(param, name) for param, name in zip(params, names, strict=True)]
         function = LossFunction(loss_fn, params[0], replay, budget)
         objective, start = _begin(function, parts, bool(maximize))

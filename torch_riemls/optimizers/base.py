@@ -122,7 +122,7 @@ class LineSearchOptimizer(BaseOptimizer, ABC):
         """Which parameters get a gradient where they are; `None` if the closure skips the step."""
         if self._carryover.may_be_out_of_bounds():
             self._enter_bounds(groups)
-        calls.replay.reseed_kernels()
+        calls.replay.randomness.reseed_kernels()
         has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         try:
             used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
