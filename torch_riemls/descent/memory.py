@@ -63,9 +63,9 @@ class Memory:
 
     def begin_at(self, here: Iterate) -> None:
         """Take the state in which a new optimizer would start from here."""
+        progress = self.progress.starting_at(here)
         self.jump_to(here.point)
-        self.progress = self.progress.starting_at(here)
-        self.progress.round = Round(here.loss)
+        self.progress, progress.round = progress, Round(here.loss)
 
     def step_to(self, point: Point) -> None:
         """Go to a point that is not evaluated, so that the direction cannot learn from the move."""

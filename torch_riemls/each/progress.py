@@ -99,12 +99,11 @@ class Progress:
         self.record_restart(which)
 
     def begin_round(self, which: Tensor, here: Iterates) -> None:
-        """Give these members the very records of a new call."""
+        """Give these members the records with which a new call starts."""
         self.start_afresh(which, here)
         self.has_restarted = self.has_restarted & ~which
         self.distance = self.distance.masked_fill(which, math.nan)
         self._drift_distance = self._drift_distance.masked_fill(which, 0)
-        self._first_loss = torch.where(which, here.loss, self._first_loss)
 
     def is_long(self, distance: Tensor, here: Iterates) -> Tensor:
         """Whether a step is longer than any that the gradient's rounding would cause."""
