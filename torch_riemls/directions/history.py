@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..geometry.base import cast, identity_like
+from ..geometry.base import cast, identity_like, multiplier
 from ..precision import LONGEST_SUM, has_inexact_sums
 from ..space.layout import Layout
 from .scaled import Scaled, is_moderate
@@ -45,7 +45,8 @@ class History:
             compressed or padded.
 
     Attributes:
-        length: That of the ring. It may start below the capacity; see `lengthen`.
+        length: That of the ring.
+        first_length: The length after `start_over`. It may be below the capacity; see `lengthen`.
         count: The number of pairs. The matrices may have more rows, which are zero.
         r_inverse: R⁻¹; `r_inverse_t` is R⁻ᵀ.
         diagonal: D, which holds ⟨s,y⟩/⟨y,y⟩ for each pair.
@@ -55,7 +56,7 @@ class History:
         self.is_transported = is_transported
         is_compressed = compress and layout.is_large and not is_transported
         self.dtype = torch.float32 if is_compressed else layout.dtype
-        self.capacity = self.length = capacity
+        self.capacity = self.length = self.first_length = capacity
         self._tiny = torch.finfo(layout.dtype).tiny
         self._is_large = layout.is_large
         self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
@@ -67,6 +68,10 @@ class History:
 
     def clear(self) -> None:
         self._restart(0)
+
+    def start_over(self) -> None:
+        self.length = self.first_length
+        self.clear()
 
     def _restart(self, count: int) -> None:
         """Begin with `count` pairs, which the caller fills in with their R⁻¹ and D."""
@@ -144,7 +149,7 @@ class History:
     def extend_triangle(self, st_y: Scaled, cosine: float, ratio: float) -> None:
         """Extend R by the column Sᵀy, whose own entry is `cosine`, and D by `ratio`."""
         slot, corner = self._slot(1), 1 / cosine
-        unit, weight = self._identity[slot], -corner * st_y.factor
+        unit, weight = self._identity[slot], multiplier(-corner * st_y.factor, st_y.vector)
         column = torch.addmv(unit, self.r_inverse, st_y.vector, beta=corner, alpha=weight)
         self.r_inverse_t[slot].copy_(column)
         self.diagonal[slot].fill_(ratio)

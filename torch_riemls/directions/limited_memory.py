@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..geometry.base import multiplier
 from ..space.iterate import Iterate, Move, Preconditioner
 from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History
@@ -81,6 +82,10 @@ class LimitedMemory(Direction):
         self._lengthening = Lengthening(self._history)
         self._last_gradient, self._has_turned = None, False
 
+    def jump(self) -> None:
+        self._history.start_over()
+        self.reset()
+
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         history, gamma = self._history, self._initial.gamma
         if not history.count:
@@ -91,7 +96,8 @@ class LimitedMemory(Direction):
         a = history.r_inverse.mv(st_g)
         self._lengthening.see_direction(a, here.grad_norm / factor)
         r, yt_r = history.residual(g, a, h0, None if here.space.tuned else here.lower)
-        b = history.r_inverse_t.mv(yt_r.addcmul_(history.diagonal, a, value=-1 / gamma))
+        yt_r.addcmul_(history.diagonal, a, value=multiplier(-1 / gamma, a))
+        b = history.r_inverse_t.mv(yt_r)
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:

@@ -213,5 +213,10 @@ def cast(a: Tensor, dtype: torch.dtype) -> Tensor:
     return a if a.dtype is dtype else a.to(dtype)
 
 
+def multiplier(number: float, like: Tensor) -> float:
+    """For `alpha=` and `value=`, where torch raises instead of overflowing to infinity."""
+    return number * math.inf if abs(number) > torch.finfo(like.dtype).max else number
+
+
 def identity_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)

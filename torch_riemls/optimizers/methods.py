@@ -217,7 +217,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         capacity = history_size or default_history_size(space, is_transported, initial.numbers)
         history = History(space.layout, capacity, self._compress, is_transported)
         if history_size is None and not is_transported:
-            history.length = first_length(space, capacity)
+            history.length = history.first_length = first_length(space, capacity)
         return LimitedMemory(history, initial, options)
 
     def method_name(self) -> str:
