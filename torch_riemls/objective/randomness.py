@@ -91,9 +91,13 @@ class Randomness:
         for generator, last in list(self._in_doubt.items()):
             if self._is_rewound and torch.equal(last, self._after[generator]):
                 del self._in_doubt[generator]
-                continue
-            is_unused = not self._after and torch.equal(last, self._before[generator])
-            is_shared = self.is_idle_between_calls and not torch.equal(last, generator.state())
-            if is_unused or is_shared:
+            elif self._is_unused(generator) or self._has_moved_by_itself(generator):
                 for states in (self._before, self._after, self._in_doubt):
                     states.pop(generator, None)
+
+    def _is_unused(self, generator: _Generator) -> bool:
+        return not self._after and torch.equal(self._in_doubt[generator], self._before[generator])
+
+    def _has_moved_by_itself(self, generator: _Generator) -> bool:
+        last = self._in_doubt[generator]
+        return self.is_idle_between_calls and not torch.equal(last, generator.state())
