@@ -24,6 +24,7 @@ from helpers import (
 
 import torch_riemls as rl
 from torch_riemls.descent import confirmation
+from torch_riemls.space import scales
 
 LBFGS, DENSE = rl.RiemannianLBFGS, rl.RiemannianQuasiNewton
 pytestmark = pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
@@ -94,6 +95,10 @@ def test_a_plateau_is_left(method, dtype, rate):
         ("power", F32, [5.75301e-7, 4.0262]),
         ("hill", F32, [241.587, 2.13516e-8, 3.02018]),  # a probe leads off a plateau
         ("gompertz", F64, [2.84471e5, 34.2477, 1.48653e-3]),  # a probe finds one flatter still
+        ("two decays", F64, [20213.3, 0.017997, 60.9637, 0.001113]),  # one drifts, one is stuck
+        ("two decays", F64, [12231.0, 0.0129374, 30.9492, 6.92916e-4]),
+        ("ageing", F64, [6.09164, 3.70982e-9, -0.0549383]),
+        ("saturation", F32, [149.52137756347656, 0.6802367568016052]),  # a probe reaches the edge
     ],
 )
 @pytest.mark.parametrize("method", [LBFGS, rl.RiemannianTrustRegion, "each"])
@@ -101,6 +106,54 @@ def test_no_false_claim_from_a_hard_start(method, name, dtype, start):
     fit, b = Fit(name, dtype), parameter([start], dtype=dtype)
     has_converged, first = fitted(method, fit, b, max_eval=600)
     assert not has_converged or fitted(method, fit, b, max_eval=200)[1] > 0.999 * first
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("gompertz", [353267.75, 2.503079414367676, 7.653959910385311e-4]),
+        ("peak", [2.2049219608306885, 4.152264595031738, 0.23608116805553436, 0.7214978337287903]),
+    ],
+)
+def test_a_scale_or_a_pair_whose_reciprocal_overflows_in_float32(name, start):
+    fit, b = Fit(name, F32), parameter([start], dtype=F32)
+    first = fit(b).detach()
+    has_converged, loss = fitted(LBFGS, fit, b, max_eval=1500)
+    assert has_converged and loss < first
+
+
+@pytest.mark.parametrize("method", [LBFGS, DENSE, rl.RiemannianCG, "each"])
+def test_a_second_call_tries_only_points_that_the_first_has_tried(method):
+    fit, calls = Fit("kinetics"), []
+    b = parameter(1.3 * fit.truth[None])
+
+    def recorded(b):
+        calls[-1].add(tuple(b.flatten().tolist()))
+        return fit(b)
+
+    for _ in range(2):
+        calls.append(set())
+        assert fitted(method, recorded, b, max_eval=1500)[0]
+    assert len(calls[1]) > 3 and calls[1] < calls[0]
+
+
+@pytest.mark.parametrize("method", [LBFGS, "each"])
+def test_a_parameter_that_runs_off_is_confirmed_cheaply(method, monkeypatch):
+    def evaluations():
+        x = parameter([[0.5, 3.0, 1.0]])
+
+        def loss(x):
+            return (x[:, :2] - 1).cosh().sum(1) + x[:, 2] ** -2
+
+        is_each = method == "each"
+        report = rl.minimize_each(lambda: loss(x), [x]) if is_each else solve(method, loss, x)
+        assert report.converged and x[0, 2] > 1e3
+        return report.evaluations
+
+    confirmed, measure = evaluations(), scales.measure
+    trusting = {"leaves_no_doubt": torch.tensor([True])}
+    monkeypatch.setattr(scales, "measure", lambda *values: measure(*values)._replace(**trusting))
+    assert confirmed <= 1.1 * evaluations()
 
 
 def well_scaled_problems(dtype):

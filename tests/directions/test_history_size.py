@@ -59,6 +59,18 @@ def test_a_history_that_lengthens_resumes_exactly():
     assert same(whole, resumed)
 
 
+def test_after_the_weights_are_replaced_a_lengthened_history_is_as_new():
+    (loss, used), (_, new) = network(60), network(60)
+    optimizer = rl.RiemannianLBFGS(used, max_iter=60)
+    optimizer.step(Closure(loss, *used))
+    with torch.no_grad():
+        for weight, first in zip(used, new, strict=True):
+            weight.copy_(first)
+    optimizer.step(Closure(loss, *used))
+    solve(rl.RiemannianLBFGS, loss, *new, max_iter=60)
+    assert same(used, new)
+
+
 def test_a_lengthened_history_gives_the_steps_of_the_two_loop_recursion(monkeypatch):
     monkeypatch.setattr(history_size, "_CACHED_NUMBERS", 0)
     monkeypatch.setattr(history_size, "_FIRST_LENGTH", 4)

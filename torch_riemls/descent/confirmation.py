@@ -31,20 +31,18 @@ def review(run: Run, end: Ending) -> Ending | None:
         end = found if found is ending.PRECISION_USED_UP else end
     if end is ending.PRECISION_USED_UP or progress.has_converged:
         return _end_here(run, end)
-    if end is ending.DRIFTING:
-        return _end_round(run, end)
 
     last, here = progress.rescaling, run.here
     noise = run.objective.noise_at(here)
-    is_apparent = end is ending.APPARENT_MINIMUM
+    is_apparent = end.status is Status.CONVERGED
     if last is not None:
         promise = float(scales.promise(last.units, here.gradient))
         if not criteria.has_gained(last.loss - here.loss, noise, promise, last.promise):
-            is_apparent |= last.is_apparent
-            return _end_round(run, ending.PRECISION_USED_UP if is_apparent else end)
+            is_minimum = (is_apparent or last.is_apparent) and end is not ending.DRIFTING
+            return _end_round(run, ending.PRECISION_USED_UP if is_minimum else end)
     elif not (is_apparent or scales.are_uneven(here.point.x, here.space.is_plain)):
         return _end_here(run, end) if _has_gained(run) else _end_round(run, end)
-    return _restart_with_scales(run, is_apparent, noise)
+    return _restart_with_scales(run, end, noise)
 
 
 def conclude(run: Run, end: Ending) -> Ending | None:
@@ -69,15 +67,17 @@ def conclude(run: Run, end: Ending) -> Ending | None:
     return None
 
 
-def _restart_with_scales(run: Run, is_apparent: bool, noise: float) -> Ending | None:
+def _restart_with_scales(run: Run, end: Ending, noise: float) -> Ending | None:
     memory, here = run.memory, run.here
     if run.objective.remaining < 1:
         return ending.out_of_evaluations(run)
     measured = _measure(run)
     if measured.leaves_no_doubt:
         return _end_here(run, ending.PRECISION_USED_UP)
+    if end is ending.DRIFTING and measured.only_run_off:
+        return _end_here(run, end)
     promise = float(scales.promise(measured.units, here.gradient))
-    is_apparent |= float(measured.gain) <= noise
+    is_apparent = end.status is Status.CONVERGED or float(measured.gain) <= noise
     memory.restart()
     memory.progress = progress = memory.progress.starting_at(here)
     progress.rescaling = Rescaling(here.loss, is_apparent, measured.units, promise)

@@ -31,8 +31,8 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
             end = objective.calls.replay.in_inference_mode(lambda: _loop(run))
         else:
             end = _loop(run)
-        if end is ending.PRECISION_USED_UP:  # further steps on this loss then cost one evaluation
-            memory.progress.has_converged = True
+        if end is ending.PRECISION_USED_UP or end is ending.DRIFTING:
+            memory.progress.has_converged = True  # further steps on this loss cost one evaluation
         return end
     finally:
         run.restore_parameters()

@@ -32,7 +32,7 @@ class Confirmation:
         self._loss, self._round_start = start.loss, start
         self._units = self._promise = space.full(1.0)
         self.is_measuring = self._is_apparent = self._is_rescaled = space.full(False)
-        self._began_at_minimum = space.full(False)
+        self._began_at_minimum = self._has_drifted = space.full(False)
 
     def review(
         self, which: Tensor, is_minimum: Tensor, has_drifted: Tensor, here: Iterates
@@ -47,7 +47,7 @@ class Confirmation:
         is_apparent = is_minimum | (is_idle & self._is_apparent)
         may_go_on = is_apparent | self._is_rescaled
         may_go_on |= scales.are_uneven(here.points.x, self._space.is_plain)
-        measures = which & may_go_on & ~(is_idle | has_drifted)
+        measures = which & may_go_on & ~is_idle
 
         round_has_gained = self._round_start.loss - here.loss > here.noise
         begins_round = which & may_go_on & round_has_gained & ~measures
@@ -57,6 +57,7 @@ class Confirmation:
 
         self._loss = torch.where(which, here.loss, self._loss)
         self._is_apparent = torch.where(which, is_apparent, self._is_apparent)
+        self._has_drifted = torch.where(which, has_drifted, self._has_drifted)
         self._is_rescaled = torch.where(which, measures, self._is_rescaled)
         self.is_measuring = self.is_measuring | measures
         self._began_at_minimum = torch.where(begins_round, is_apparent, self._began_at_minimum)
@@ -64,8 +65,8 @@ class Confirmation:
         verdicts = Verdicts(has_converged, ends & ~has_converged, begins_round, measures)
         return verdicts, self._objective.choose(goes_back, self._round_start, here)
 
-    def measure(self, here: Iterates, trial: Iterates) -> scales.Scales:
-        """From the trial that the members in `is_measuring` have just made."""
+    def measure(self, here: Iterates, trial: Iterates) -> tuple[Tensor, Tensor]:
+        """From the trial that those in `is_measuring` have just made: units, and who is done."""
         space = self._space
         change = (trial.gradient - here.gradient).where(trial.is_finite, 0)
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)
@@ -74,4 +75,4 @@ class Confirmation:
         promise = scales.promise(found.units, here.gradient)
         self._promise = torch.where(self.is_measuring, promise, self._promise)
         self.is_measuring = space.full(False)
-        return found
+        return found.units, found.leaves_no_doubt | (self._has_drifted & found.only_run_off)

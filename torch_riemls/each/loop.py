@@ -208,11 +208,11 @@ class Run:
 
     def _judge_scales(self, measuring: Tensor, trial: Iterates) -> Tensor:
         """Returns who restarts with them."""
-        found = self._confirmation.measure(self.here, trial)
-        self._end(measuring & found.leaves_no_doubt, Status.CONVERGED)
+        units, has_converged = self._confirmation.measure(self.here, trial)
+        self._end(measuring & has_converged, Status.CONVERGED)
         restarts = measuring & self._running
         if restarts.any():
-            self._model.rescale(restarts, found.units)
+            self._model.rescale(restarts, units)
             self._progress.start_afresh(restarts, self.here)
             self._has_new_scales = self._has_new_scales | restarts
         return restarts

@@ -18,7 +18,7 @@ _SHARE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
 # Between the entries' sizes and responses. It is about the ratio of the least unit to the largest.
 _LEAST_COSINE = 1e-2
 # As a share of an entry's size.
-_LONG_MOVE = 0.5
+_LONG_MOVE = 0.1
 
 
 def perturbation_share(eps: float) -> float:
@@ -40,11 +40,14 @@ class Scales(NamedTuple):
             kept its slope, and so may lead much further.
         leaves_no_doubt: Whether rounding the point would explain every entry of the gradient, and
             the entries' units are alike. If they are not, a new call's first steps can go far.
+        only_run_off: Whether all entries that have kept their slopes lead away from zero. One that
+            leads towards it is on a plateau, at whose edge the loss may fall again.
     """
 
     units: Tensor
     gain: Tensor
     leaves_no_doubt: Tensor
+    only_run_off: Tensor
 
 
 def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: float) -> Scales:
@@ -73,7 +76,9 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     # In like units the mean may stand in for a response that cancellation has made small.
     is_rounding |= all_respond & (slopes <= eps**_ROUNDING_POWER * response.mean(-1, keepdim=True))
     leaves_no_doubt = is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response)
-    return Scales(units, (of_rounding + of_others).where(all_respond, math.inf), leaves_no_doubt)
+    gain = (of_rounding + of_others).where(all_respond, math.inf)
+    inward = gradient.where(~is_plain | (gradient.sign() != -x.sign()), 0)
+    return Scales(units, gain, leaves_no_doubt, responds(inward, inward + change))
 
 
 def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
