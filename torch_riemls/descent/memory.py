@@ -13,7 +13,7 @@ from ..objective.projection import Projection
 from ..space.iterate import Iterate
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space
-from .progress import BurnIn, Progress, Round
+from .progress import BurnIn, Progress
 
 
 class Memory:
@@ -63,9 +63,9 @@ class Memory:
 
     def begin_at(self, here: Iterate) -> None:
         """Take the state in which a new optimizer would start from here."""
-        progress = self.progress.starting_at(here)
+        progress = self.progress.starting_round_at(here)
         self.jump_to(here.point)
-        self.progress, progress.round = progress, Round(here.loss)
+        self.progress = progress
 
     def step_to(self, point: Point) -> None:
         """Go to a point that is not evaluated, so that the direction cannot learn from the move."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -228,6 +228,9 @@ class Progress:
         values, peak = (here.loss, here.grad_norm), max(self.zero.peak_loss, abs(here.loss))
         zero = ZeroMinimum(*values, peak)
         return Progress(*values, stall=Stall(*values), zero=zero, round=self.round)
+
+    def starting_round_at(self, here: Iterate) -> "Progress":
+        return replace(self.starting_at(here), round=Round(here.loss))
 
     def continues_at(self, here: Iterate, resolution: float) -> bool:
         """Whether a fresh evaluation at the same point shows the same objective."""

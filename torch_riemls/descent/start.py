@@ -3,7 +3,6 @@
 from ..objective.objective import Objective
 from ..report import Report
 from .memory import Memory
-from .progress import Round
 from .run import Run, Settings
 
 
@@ -32,6 +31,5 @@ def compare_objectives(run: Run) -> None:
     if not memory.progress.continues_at(here, run.objective.resolution):
         run.is_new_objective = memory.progress.has_begun
         memory.drop_scales()
-        memory.progress = memory.progress.starting_at(here)
-        memory.progress.round = Round(here.loss)
+        memory.progress = memory.progress.starting_round_at(here)
         memory.direction.on_new_objective()
