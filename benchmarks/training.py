@@ -13,7 +13,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import torch
-from harness.training_peers import PEERS, Run, train, tuned_peers
+from harness.training_peers import PEERS, train, tuned_peers
 from matplotlib import pyplot
 from problems.tasks import HELD_BACK, TASKS
 
@@ -28,9 +28,9 @@ FEW_TASKS = "mlp", "rnn", "tree", "ratings", "words", "residual"
 
 
 @cache
-def ours(task, method, **options):
+def our_loss(task, method, **options):
     runs = [train(task, lambda m: method(m.parameters()), seed, **options) for seed in range(SEEDS)]
-    return Run(*map(statistics.fmean, zip(*runs, strict=True)))
+    return statistics.fmean(run.loss for run in runs)
 
 
 def best(peers, kind=""):
@@ -39,7 +39,7 @@ def best(peers, kind=""):
 
 
 def over_peers(task, peers, **options):
-    adam, soap = (ours(task, method, **options).loss for method in METHODS)
+    adam, soap = (our_loss(task, method, **options) for method in METHODS)
     best_adam, best_peer = (peers[best(peers, kind)]["loss"] for kind in ("Adam", ""))
     return {
         "LineSearchAdam / best Adam": adam / best_adam,
@@ -55,7 +55,7 @@ def at_equal_time(task, peers):
         peer = partial(PEERS[name], rate=peers[name]["rate"])
         for method in METHODS if label == "best Adam" else METHODS[1:]:
             slowness = relative_time(task, lambda model, m=method: m(model.parameters()), peer)
-            loss = ours(task, method, steps=shortened(slowness)).loss
+            loss = our_loss(task, method, steps=shortened(slowness))
             row[f"{method.__name__} / {label}: step's time"] = slowness
             row[f"{method.__name__} / {label}: loss"] = loss / peers[name]["loss"]
     return row
@@ -118,7 +118,7 @@ def draw(tasks, path):
             ratios = [min(loss / least, 100) for loss in peer["curve"].values()]
             rates = list(map(float, peer["curve"]))
             (lines[name],) = ax.semilogx(rates, ratios, ".-", color=colours[name])
-        ratios = [ours(task, method).loss / least for method in METHODS]
+        ratios = [our_loss(task, method) / least for method in METHODS]
         for method, ratio, style in zip(METHODS, ratios, ("--", "-"), strict=True):
             lines[f"{method.__name__}, no rate"] = ax.axhline(ratio, color="tab:blue", ls=style)
         ax.set_title(task.__name__ + " (held back)" * (task in HELD_BACK), fontsize=10)

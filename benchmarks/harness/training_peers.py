@@ -119,7 +119,7 @@ PEERS = {"geoopt's Adam": geoopt_adam, "torch's Adam": torch_adam, "SOAP": soap}
 
 
 def tune(task, peer, steps):
-    """The first seed's loss at each rate, and two seeds' mean loss and time at the best one."""
+    """The first seed's loss at each rate, and two seeds' mean loss at the best one."""
     runs = {}
 
     def run(index, seed=0):
@@ -133,9 +133,9 @@ def tune(task, peer, steps):
             best = min(best, index, key=lambda each: run(each).loss)
             if run(index).loss > CLEARLY_WORSE * run(best).loss or abs(index - best) == 3:
                 break
-    loss, seconds = ((a + b) / 2 for a, b in zip(run(best), run(best, 1), strict=True))
+    loss = (run(best).loss + run(best, 1).loss) / 2
     curve = {RATES[i]: float(f"{r.loss:.5g}") for (i, seed), r in sorted(runs.items()) if not seed}
-    return {"rate": RATES[best], "loss": loss, "seconds": round(seconds, 3), "curve": curve}
+    return {"rate": RATES[best], "loss": loss, "curve": curve}
 
 
 def tuned_peers(task, length="", steps=None, retune=False):
