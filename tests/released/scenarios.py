@@ -6,10 +6,14 @@ python -c "from released.scenarios import write; write('released/format_N.pt.gz'
 import copy
 import gzip
 import io
+import tempfile
+from pathlib import Path
 
 import geoopt
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import torch_riemls as rl
 
@@ -65,7 +69,14 @@ SCENARIOS = {
     "adam": (network, rl.LineSearchAdam, {"weight_decay": 0.01}),
     "lbfgs, bounded": (bounded_network, LBFGS, {"max_iter": 6}),
     "self-scaled": (network, DENSE, {"update": rl.SelfScaledBroyden()}),
+    # Since format 3.
+    "soap": (network, rl.RiemannianSOAP, {"weight_decay": 0.01}),
+    "lbfgs, kronecker": (network, LBFGS, {"initial_scale": "kronecker", "max_iter": 12}),
+    "trust region": (network, rl.RiemannianTrustRegion, {}),
+    "trust region, cg": (network, rl.RiemannianTrustRegion, {"subproblem": "cg"}),
 }
+# One scenario of each optimizer is also saved as a distributed checkpoint.
+DISTRIBUTED = "lbfgs", "bfgs", "cg", "gd, nonmonotone", "trust region", "adam", "soap"
 
 
 def build(name):
@@ -90,6 +101,17 @@ def step(model, optimizer):
     optimizer.step(closure)
 
 
+def as_tensor(data):
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+
+
+def distributed_files(model, optimizer):
+    """The files of a distributed checkpoint, by name."""
+    with tempfile.TemporaryDirectory() as folder:
+        dcp.save({"optimizer": get_optimizer_state_dict(model, optimizer)}, checkpoint_id=folder)
+        return {path.name: as_tensor(path.read_bytes()) for path in Path(folder).iterdir()}
+
+
 def record(name):
     """The state after two steps, as a state_dict and as a pickle, and the weights one step on."""
     model, optimizer = build(name)
@@ -97,14 +119,16 @@ def record(name):
     step(model, optimizer)
     step(model, optimizer)
     torch.save((model, optimizer), pickled := io.BytesIO())
-    saved["pickle"] = torch.frombuffer(bytearray(pickled.getvalue()), dtype=torch.uint8)
-    saved["state"], saved["weights"] = optimizer.state_dict(), copy.deepcopy(model.state_dict())
+    saved["pickle"] = as_tensor(pickled.getvalue())
+    saved["state"], saved["weights"] = copy.deepcopy((optimizer.state_dict(), model.state_dict()))
+    if name in DISTRIBUTED:
+        saved["distributed"] = distributed_files(model, optimizer)
     optimizer.param_groups[0]["max_iter"] = 1
     step(model, optimizer)
     return saved | {"next weights": model.state_dict()}
 
 
-def write(path):
-    torch.save({name: record(name) for name in SCENARIOS}, file := io.BytesIO())
+def write(path, record=record, names=SCENARIOS):
+    torch.save({name: record(name) for name in names}, file := io.BytesIO())
     with open(path, "wb") as output:
         output.write(gzip.compress(file.getvalue(), mtime=0))

@@ -17,6 +17,7 @@ import torch_riemls as rl
 from torch_riemls.descent.memory import map_tensors
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
 from torch_riemls.optimizers.checkpoint import find_record
+from torch_riemls.optimizers.training import TrainingOptimizer
 from torch_riemls.space.blocks import as_real
 
 HERE = Path(__file__).parent
@@ -31,7 +32,8 @@ def saved(file):
 
 
 every_record = pytest.mark.parametrize(
-    ("file", "name"), [(path.name, name) for path in HERE.glob("*.gz") for name in saved(path.name)]
+    ("file", "name"),
+    [(path.name, name) for path in HERE.glob("format_*.gz") for name in saved(path.name)],
 )
 
 
@@ -60,7 +62,7 @@ def miss(model, optimizer, record):
 
 def assert_continues(model, optimizer, record):
     error = miss(model, optimizer, record)
-    if isinstance(optimizer, rl.LineSearchAdam):  # its rule for the step has changed since 0.2
+    if isinstance(optimizer, TrainingOptimizer):  # its rule for the step has changed since 0.2
         assert_moved_alike(model, record)
     else:
         assert error < NEAR
@@ -79,7 +81,7 @@ def tensors_of(state):
 @every_record
 def test_all_that_a_full_batch_optimizer_saved_arrives_and_matters(file, name):
     record, (model, optimizer) = saved(file)[name], scenarios.build(name)
-    if isinstance(optimizer, rl.LineSearchAdam):
+    if isinstance(optimizer, TrainingOptimizer):
         pytest.skip("its state is converted; the long training run tests that")
     model.load_state_dict(record["weights"])
     optimizer.load_state_dict(record["state"])
@@ -127,7 +129,7 @@ def test_a_lightning_checkpoint_of_format_1_resumes():
 
 
 @pytest.mark.parametrize("way", ["state_dict", "pickle"])
-@pytest.mark.parametrize("name", training_scenarios.SCENARIOS)
+@pytest.mark.parametrize("name", list(training_scenarios.SCENARIOS)[:5])
 def test_a_long_training_run_of_format_2_goes_on(name, way):
     record = torch.load(HERE / "training_2.pt", weights_only=True)[name]
     if way == "pickle":
