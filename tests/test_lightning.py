@@ -78,6 +78,14 @@ def test_the_monitor_logs_accepted_points_and_protects_buffers(tmp_path):
         close(float(rows[1][f"line_search/{name}"]), getattr(fit.optimizers[0].report, name), 1e-6)
 
 
+def test_the_monitor_logs_the_rates():
+    fit = trainer(max_epochs=2, callbacks=[LineSearchMonitor()])
+    fit.fit(Module(rl.LineSearchAdam), loader(halves()))
+    rates = fit.optimizers[0].rates.values()
+    close(fit.callback_metrics["line_search/min_rate"] / min(rates), 1, 1e-6)
+    close(fit.callback_metrics["line_search/max_rate"] / max(rates), 1, 1e-6)
+
+
 @pytest.mark.parametrize(
     ("settings", "words"),
     [

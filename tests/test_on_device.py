@@ -97,6 +97,49 @@ def test_the_ordinary_loop_trains_as_on_the_cpu_and_resumes(method):
     close(model[2].weight.norm(dim=1).cpu(), torch.ones(3), 1e-4)
 
 
+@pytest.mark.parametrize("method", TRAINING_OPTIMIZERS)
+@pytest.mark.parametrize("dtype", [F32, torch.bfloat16])
+def test_batches_of_wide_layers_reach_the_cpus_loss_with_tf32_on(method, dtype):
+    targets = 0.05 * normal(3, 1100, 160, dtype=F32)
+
+    def trained(device):
+        params = [parameter(torch.zeros(1100, 160, device=device), dtype=dtype) for _ in range(2)]
+        params.append(parameter(orthonormal(1100, 160, dtype=F32).to(device), geoopt.Stiefel()))
+        closure = Closure(
+            lambda *xs: (torch.stack(xs) - targets.to(device)).square().sum(), *params
+        )
+        optimizer = method(params)
+        losses = [optimizer.step(closure).item() for _ in range(12)]
+        return losses[0] - losses[-1], params[-1].detach().cpu()
+
+    with matmul_precision("high"):
+        gain, frame = trained(DEVICE)
+    close(gain / trained("cpu")[0], 1, 0.02)
+    close(frame.T @ frame, torch.eye(160), 1e-5)
+
+
+@pytest.mark.skipif(DEVICE.type != "cuda", reason="needs CUDA")
+@pytest.mark.parametrize("method", [rl.RiemannianLBFGS, *TRAINING_OPTIMIZERS])
+def test_a_closure_that_replays_a_cuda_graph(method):
+    target = normal(6, 4, dtype=F32).to(DEVICE)
+    x, twin = (parameter(torch.zeros_like(target)) for _ in range(2))
+
+    def loss(x):
+        return (x - target).cosh().sum()
+
+    with torch.cuda.stream(torch.cuda.Stream()):  # a warm-up, which torch asks for
+        loss(x).backward()
+    torch.cuda.synchronize()
+    x.grad = None
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        (static_loss := loss(x)).backward()
+    replayed, ordinary = (method([each], max_iter=2) for each in (x, twin))
+    for _ in range(4):
+        replayed.step(lambda: graph.replay() or static_loss)
+        ordinary.step(Closure(loss, twin))
+    close(x, twin, 1e-5)
+
+
 @pytest.mark.parametrize(
     "options",
     [

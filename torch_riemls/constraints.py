@@ -7,14 +7,17 @@ the weight remembers the manifold.
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
-from weakref import WeakKeyDictionary, ref
+from weakref import WeakKeyDictionary, WeakValueDictionary, ref
 
 import geoopt
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
-from .sharding import all_modules, is_sharded
+from .sharding import is_sharded
+
+# The modules that own a weight which `constrain` has marked, and their copies, by id.
+_owners: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
 class KeepManifold:
@@ -62,6 +65,7 @@ class _Conversion:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._module = ref(state["module"])  # a cycle would keep a deleted model's memory
+        _owners[id(state["module"])] = state["module"]
 
     def __call__(self, convert: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         # A shallow copy of the module shares this object, and only the caller knows which it meant.
@@ -96,7 +100,7 @@ register_module_parameter_registration_hook(_note_assignment)
 def restore_after_sharding(params: Sequence[Tensor]) -> None:
     """Give each sharded parameter the manifold of the one that it has replaced."""
     bare = {id(p): p for p in params if is_sharded(p) and not hasattr(p, "manifold")}
-    for module in all_modules() if bare else ():
+    for module in (*_owners.values(), *_assigned) if bare else ():
         hook = vars(module).get("_keep_manifold")
         assigned = _assigned.get(module, {}) if isinstance(module, Hashable) else {}
         for name, manifold in ((hook.manifolds if hook else {}) | assigned).items():

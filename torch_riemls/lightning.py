@@ -66,8 +66,9 @@ def _ours(trainer: Trainer) -> list[BaseOptimizer]:
 class LineSearchMonitor(_ReportReader):
     """Logs each step, protects the module's buffers, and refuses settings that corrupt a search.
 
-    It logs `loss`, `step_size`, `grad_norm` and `evaluations` from each step's report. By
-    contrast, `self.log` in `training_step` also sees every rejected trial. While another kind of
+    It logs `loss`, `step_size`, `grad_norm` and `evaluations` from each step's report, and the
+    extremes of a training optimizer's `rates` as `min_rate` and `max_rate`. By contrast,
+    `self.log` in `training_step` also sees every rejected trial. While another kind of
     optimizer is in use, it does nothing. Accumulation, clipping and a loss scaler are refused
     unless the optimizer is `LineSearchAdam` or `RiemannianSOAP`, with a step that needs no closure.
 
@@ -91,8 +92,12 @@ class LineSearchMonitor(_ReportReader):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         for i, report in self._new_reports(trainer):
             prefix = self._prefix + (f"{i}/" if len(_ours(trainer)) > 1 else "")
-            for name in ("loss", "step_size", "grad_norm", "evaluations"):
-                value = float(getattr(report, name))
+            names = "loss", "step_size", "grad_norm", "evaluations"
+            values = {name: float(getattr(report, name)) for name in names}
+            if isinstance(optimizer := _ours(trainer)[i], TrainingOptimizer) and optimizer.rates:
+                rates = optimizer.rates.values()
+                values |= {"min_rate": min(rates), "max_rate": max(rates)}
+            for name, value in values.items():
                 if math.isnan(value) and report.status is not Status.NON_FINITE:
                     continue  # a step without a closure sees no loss
                 pl_module.log(prefix + name, value, on_step=True, on_epoch=False, batch_size=1)

@@ -30,11 +30,11 @@ def constrain(
     dim: int | None = None,
     stacked: bool = False,
 ) -> torch.nn.Module:
-    """Replace a weight by a `ManifoldParameter` at the nearest valid point; return the module.
+    """Make a weight a `ManifoldParameter` at the nearest valid point; return the module.
 
-    The weight keeps its name, shape and dtype, and its values if they are valid. Weights within
-    `module` that are tied to it stay tied. Call this before making the optimizer; on a sharded
-    model, call it on all ranks. If it raises, no weight has changed.
+    The weight remains the same object, so its ties, hooks and optimizers stay. It keeps its shape
+    and dtype, and its values if they are valid. On a sharded model, call this on all ranks. If it
+    raises, no weight has changed.
 
     On `Stiefel`, `ComplexStiefel` and `Grassmann` the weight is seen as the matrix
     `weight.flatten(1)`, whose columns are made orthonormal, or whose rows if it is wide. So it is
@@ -70,14 +70,20 @@ def constrain(
         if weight in constrained:
             path, _, attribute = each.rpartition(".")
             owner = module.get_submodule(path)
-            if is_sharded(weight):  # FSDP holds on to this very parameter
-                values = sharded_like(constrained[weight].detach(), weight)
-                local(weight.detach()).copy_(local(values))
-                vars(weight)["manifold"] = constrained[weight].manifold
-            else:
-                setattr(owner, attribute, constrained[weight])
+            _become(weight, constrained[weight])
             KeepManifold.install(owner, attribute, constrained[weight].manifold)
     return module
+
+
+def _become(weight: Tensor, constrained: geoopt.ManifoldParameter) -> None:
+    """In place, since optimizers, tied layers, hooks and FSDP hold on to this very parameter."""
+    if is_sharded(weight):
+        local(weight.detach()).copy_(local(sharded_like(constrained.detach(), weight)))
+    else:
+        weight.data = constrained.data
+        if type(weight) is torch.nn.Parameter:
+            weight.__class__ = geoopt.ManifoldParameter
+    vars(weight)["manifold"] = constrained.manifold
 
 
 def _matching(pattern: str, names: list[str], module: torch.nn.Module) -> list[str]:

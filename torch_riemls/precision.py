@@ -4,7 +4,8 @@ TF32 and autocast round the inputs of matrix products to three digits or fewer. 
 that, but a weight that must stay orthonormal to six digits cannot.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -131,6 +132,18 @@ class FullPrecision:
         finally:
             if differs or _global_setting() != "highest":
                 self._leave_user_mode()
+
+    @contextmanager
+    def users_products(self) -> Iterator[None]:
+        """Allows TF32 on CUDA again if the user does, for products whose rounding does no harm."""
+        if not (self.product_eps and "cuda" in self._kinds):
+            yield
+            return
+        torch.set_float32_matmul_precision("high")
+        try:
+            yield
+        finally:
+            torch.set_float32_matmul_precision("highest")
 
     def _leave_user_mode(self) -> None:
         self._autocast_kinds = list(filter(torch.is_autocast_enabled, self._kinds))

@@ -1,10 +1,10 @@
 """Parameters that FSDP has sharded, which are `DTensor`s."""
 
-import gc
-import sys
-from collections.abc import Sequence
-from typing import Any, cast
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, cast
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -35,32 +35,97 @@ def sharded_like(values: Tensor, like: Any, axis: int | None = None) -> Tensor:
     return copies.redistribute(like.device_mesh, placements)
 
 
-def sum_over_shards(values: Tensor, like: Any) -> Tensor:
-    """In place. Each rank has computed the values from its own part of `like`."""
-    for axis, placement in enumerate(like.placements):
-        if not placement.is_replicate():
-            dist.all_reduce(values, group=like.device_mesh.get_group(axis))
-    return values
+def layout(sharded: Any) -> Hashable:
+    return sharded.device_mesh, tuple(sharded.placements)
 
 
-def all_modules() -> list[nn.Module]:
-    """Those of this process. It is slow, but nothing leads from a parameter to its module."""
-    found = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
-    return [module for module in found if "_parameters" in vars(module)]
+def placed_like(tensor: Any, like: Any) -> Tensor:
+    """It sums the terms of a partial tensor, and so all ranks must call it together."""
+    is_alike = tensor.placements == like.placements
+    return tensor if is_alike else tensor.redistribute(like.device_mesh, like.placements)
 
 
-def data_parallel_group(params: Sequence[Tensor]) -> Any:
-    """The ranks over which the model of these parameters is sharded, or `None` if it is not.
+def _sharded_axes(like: Any) -> list[int]:
+    """Those of the mesh."""
+    return [axis for axis, each in enumerate(like.placements) if not each.is_replicate()]
 
-    FSDP averages only the gradients of the parameters that it has sharded. The others need this.
+
+def from_each_shard(values: Tensor, like: Any) -> Tensor:
+    """One row for each part of `like`: the vector that the rank which holds it has passed."""
+    rows = values.unsqueeze(0)
+    for group in map(like.device_mesh.get_group, _sharded_axes(like)):
+        own, rows = rows, rows.new_empty(len(rows) * group.size(), len(values))
+        dist.all_gather(list(rows.chunk(group.size())), own, group=group)
+    return rows
+
+
+def gather_all(tensors: Sequence[Any]) -> list[Tensor]:
+    """As `whole` for each of several tensors on one mesh, but with a single collective."""
+    axes = _sharded_axes(tensors[0]) if tensors else []
+    if len(axes) != 1 or any(type(t.placements[axes[0]]).__name__ != "Shard" for t in tensors):
+        return [whole(tensor).clone() for tensor in tensors]
+    ranks = tensors[0].device_mesh.size(axes[0])
+    dims = [tensor.placements[axes[0]].dim for tensor in tensors]
+    # As bytes, since the dtypes may differ. The last ranks may hold less, and pad their parts.
+    parts = [_padded(tensor, dim, ranks) for tensor, dim in zip(tensors, dims, strict=True)]
+    sent = [part.flatten().view(torch.uint8) for part in parts]
+    received = from_each_shard(torch.cat(sent), tensors[0]).split(list(map(len, sent)), 1)
+    results = []
+    for tensor, dim, part, data in zip(tensors, dims, parts, received, strict=True):
+        values = data.flatten().clone().view(tensor.dtype).view(ranks, *part.shape)
+        joined = values.movedim(0, dim).flatten(dim, dim + 1)
+        results.append(joined.narrow(dim, 0, tensor.shape[dim]).contiguous())
+    return results
+
+
+def _padded(tensor: Any, dim: int, ranks: int) -> Tensor:
+    part = local(tensor)
+    shape = list(part.shape)
+    shape[dim] = math.ceil(tensor.shape[dim] / ranks) - part.shape[dim]
+    return torch.cat([part, part.new_zeros(shape)], dim) if shape[dim] else part.contiguous()
+
+
+def own_part(values: Tensor, like: Any) -> Tensor:
+    """This rank's part of values that all ranks have."""
+    return local(sharded_like(values, like))
+
+
+def largest_on_any_rank(number: float, like: Any) -> float:
+    """NaN if it is so on any rank of this parameter's mesh."""
+    own = torch.tensor([number], dtype=torch.float64, device=like.device)
+    return from_each_shard(own, like).amax().item()
+
+
+class DataParallelRanks(NamedTuple):
+    """Those that train one model together.
+
+    Attributes:
+        group: Their process group, or `None` if the optimizer knows of no others.
+        shares_plain: Whether they share the parameters that are not sharded.
     """
-    if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
-        return None
-    sharded: Any = next(filter(is_sharded, params), None)
-    if sharded is None and "torch.distributed.tensor" in sys.modules:
-        sharded = _sharded_beside(params)
-    if sharded is None:
-        return None
+
+    group: Any
+    shares_plain: bool
+
+
+def data_parallel_ranks(params: Sequence[Tensor], model: nn.Module | None) -> DataParallelRanks:
+    """The ranks over which the model of these parameters is sharded.
+
+    Beside sharded weights that train, the others are each rank's own, as they are for torch's
+    optimizers. If only frozen weights are sharded, nothing else would average the gradients.
+    """
+    alone = DataParallelRanks(None, shares_plain=True)
+    if dist.get_world_size() == 1:
+        return alone
+    if sharded := [p for p in params if is_sharded(p) and p.requires_grad]:
+        return DataParallelRanks(_group_of(sharded[0]), shares_plain=False)
+    sharded = [*filter(is_sharded, params), *_sharded_beside(params, model)]
+    if not sharded or any(param.requires_grad for param in sharded):
+        return alone
+    return DataParallelRanks(_group_of(sharded[0]), shares_plain=True)
+
+
+def _group_of(sharded: Any) -> Any:
     mesh = sharded.device_mesh
     if mesh.size() == dist.get_world_size():
         return dist.group.WORLD
@@ -72,17 +137,28 @@ def data_parallel_group(params: Sequence[Tensor]) -> Any:
     return mesh.get_group()
 
 
-def _sharded_beside(params: Sequence[Tensor]) -> Tensor | None:
-    """A sharded parameter of a module that also holds one of these."""
-    ours, modules = set(map(id, params)), all_modules()
-    children = {id(child) for module in modules for child in module.children()}
-    for root in (module for module in modules if id(module) not in children):
-        if ours.isdisjoint(map(id, root.parameters())):
-            continue
-        for module in root.modules():
-            # Without a backward pass, FSDP leaves a frozen module's parameters gathered.
-            if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__):
-                cast(Any, module).reshard()
-        if (sharded := next(filter(is_sharded, root.parameters()), None)) is not None:
-            return sharded
-    return None
+def _sharded_beside(params: Sequence[Tensor], model: nn.Module | None) -> list[Tensor]:
+    """The sharded parameters of the model that holds these."""
+    from torch.distributed._composable_state import _module_state_mapping as fully_sharded
+
+    if model is not None:
+        return _sharded_in(model)
+    ours, modules = set(map(id, params)), list(fully_sharded)
+    if holders := [each for each in modules if not ours.isdisjoint(map(id, each.parameters()))]:
+        return [param for module in holders for param in _sharded_in(module)]
+    are_frozen = (not any(p.requires_grad for p in module.parameters()) for module in modules)
+    if any(are_frozen) and not any(map(is_sharded, params)):
+        raise ValueError(
+            "Some frozen modules are sharded, and nothing shows whether they belong to the model "
+            "that this optimizer trains. If they do, its gradients must be averaged over their "
+            "ranks. Pass the whole of that model as model=."
+        )
+    return []
+
+
+def _sharded_in(model: nn.Module) -> list[Tensor]:
+    for module in model.modules():
+        # Without a backward pass, FSDP leaves a frozen module's parameters gathered.
+        if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__):
+            cast(Any, module).reshard()
+    return list(filter(is_sharded, model.parameters()))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import geoopt
 import torch
+from problems import wide_tasks
 
 from torch_riemls.manifolds.folded import Folded
 
@@ -19,8 +20,6 @@ RECORD = Path(__file__).with_name("training_peers.json")
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 BETAS = 0.9, 0.98
 WARM_UP = 0.05
-# The rates are followed in both directions until the loss is this many times the best.
-CLEARLY_WORSE = 1.15
 
 
 class Run(NamedTuple):
@@ -85,7 +84,7 @@ def with_projection(optimizer, model):
     def before(*_):
         for param in constrained(model):
             manifold = param.manifold
-            if isinstance(manifold, Folded):
+            if isinstance(manifold, Folded) and manifold.dim is None:
                 manifold = Folded(geoopt.EuclideanStiefel(), manifold.shape)
             elif isinstance(manifold, geoopt.Stiefel):
                 manifold = geoopt.EuclideanStiefel()
@@ -112,14 +111,59 @@ def torch_adam(model, rate):
 def soap(model, rate):
     from pytorch_optimizer import SOAP
 
-    return with_projection(SOAP(model.parameters(), rate, weight_decay=0), model)
+    optimizer = SOAP(model.parameters(), rate, weight_decay=0, max_precondition_dim=1024)
+    return with_projection(optimizer, model)
 
 
-PEERS = {"geoopt's Adam": geoopt_adam, "torch's Adam": torch_adam, "SOAP": soap}
+class Muon(torch.optim.Optimizer):
+    """Nesterov's momentum, orthogonalized and scaled to the size of Adam's step (Jordan et al.,
+    2024; Liu et al., arXiv:2502.16982). Small and thin tensors get Adam.
+
+    torch's own works in bfloat16, which most CPUs only emulate.
+    """
+
+    def __init__(self, params, rate):
+        super().__init__(params, {"lr": rate})
+        params = [p for p in self.param_groups[0]["params"] if p.requires_grad]
+        self.matrices = {p: 0 * p.data for p in params if min(len(p), p[0].numel()) > 128}
+        self.adam = torch.optim.Adam([p for p in params if p not in self.matrices], rate, BETAS)
+
+    @torch.no_grad()
+    def step(self, closure=None):
+        self.adam.param_groups[0]["lr"] = rate = self.param_groups[0]["lr"]
+        self.adam.step()
+        for param, momentum in self.matrices.items():
+            momentum.mul_(0.95).add_(param.grad)
+            update = (param.grad + 0.95 * momentum).flatten(1)
+            size = 0.2 * math.sqrt(max(update.shape))
+            param -= rate * size * orthogonalized(update).reshape(param.shape)
 
 
-def tune(task, peer, steps):
-    """The first seed's loss at each rate, and two seeds' mean loss at the best one."""
+def orthogonalized(matrix):
+    """By five steps of Muon's quintic iteration."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalized(matrix.T).T
+    matrix = matrix / matrix.norm().clamp_min(1e-12)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        odd_terms = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, odd_terms, matrix, beta=3.4445)
+    return matrix
+
+
+def muon(model, rate):
+    return with_projection(Muon(model.parameters(), rate), model)
+
+
+PEERS = {"geoopt's Adam": geoopt_adam, "torch's Adam": torch_adam, "SOAP": soap, "Muon": muon}
+
+
+def tune(task, peer, steps, start, clearly_worse):
+    """The first seed's loss at each rate, and two seeds' mean loss at the best one.
+
+    The rates are followed from `start` in both directions, until the loss is `clearly_worse` times
+    the best.
+    """
     runs = {}
 
     def run(index, seed=0):
@@ -127,25 +171,33 @@ def tune(task, peer, steps):
             runs[index, seed] = train(task, lambda model: peer(model, RATES[index]), seed, steps)
         return runs[index, seed]
 
-    best = start = RATES.index(0.01)
+    best = start = RATES.index(start)
     for indices in (range(start + 1, len(RATES)), range(start - 1, -1, -1)):
         for index in indices:
             best = min(best, index, key=lambda each: run(each).loss)
-            if run(index).loss > CLEARLY_WORSE * run(best).loss or abs(index - best) == 3:
+            if run(index).loss > clearly_worse * run(best).loss or abs(index - best) == 3:
                 break
     loss = (run(best).loss + run(best, 1).loss) / 2
     curve = {RATES[i]: float(f"{r.loss:.5g}") for (i, seed), r in sorted(runs.items()) if not seed}
     return {"rate": RATES[best], "loss": loss, "curve": curve}
 
 
+def peers_of(task):
+    """The names of those that can keep the task's constraints, and that suit its size."""
+    model = task().model
+    if task in wide_tasks.TASKS.values():
+        return ["torch's Adam", "SOAP", "Muon"]
+    if not can_be_projected(model):
+        return ["geoopt's Adam"]
+    return ["geoopt's Adam"] * bool(constrained(model)) + ["torch's Adam", "SOAP"]
+
+
 def tuned_peers(task, length="", steps=None, retune=False):
-    """Each peer that can keep the task's constraints. `length` names `steps` in the record."""
+    """`length` names `steps` in the record."""
     key = f"{task.__name__} {length}".strip()
     if retune or key not in json.loads(RECORD.read_text()):
-        model = task().model
-        names = list(PEERS) if can_be_projected(model) else ["geoopt's Adam"]
-        names = names if constrained(model) else names[1:]  # the two Adams are then the same
-        results = {name: tune(task, PEERS[name], steps) for name in names}
+        search = (0.003, 1.0) if task in wide_tasks.TASKS.values() else (0.01, 1.15)
+        results = {name: tune(task, PEERS[name], steps, *search) for name in peers_of(task)}
         record = json.loads(RECORD.read_text()) | {key: results}
         lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in record.items())
         RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -28,7 +28,14 @@ def attempt(function):
     return "fine"
 
 
-def train(before=None, steps=2, method=rl.RiemannianLBFGS, wrap=DistributedDataParallel, **options):
+def train(
+    before=None,
+    steps=2,
+    method=rl.RiemannianLBFGS,
+    wrap=DistributedDataParallel,
+    names_wrapper=False,
+    **options,
+):
     """`before(call, net)` runs in the closure before the model, and may raise."""
     net = lit.network(batch_norm=True)
     model = wrap(net)
@@ -38,7 +45,8 @@ def train(before=None, steps=2, method=rl.RiemannianLBFGS, wrap=DistributedDataP
             before(closure.calls, net)
         return lit.loss_of(model, SHARD)
 
-    optimizer = method(net.parameters(), **{"max_iter": 4, "model": net} | options)
+    named = model if names_wrapper else net
+    optimizer = method(net.parameters(), **{"max_iter": 4, "model": named} | options)
     closure = Closure(loss, *net.parameters())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rl.OptimizationWarning)
@@ -191,7 +199,7 @@ def main():
     torch.set_num_threads(1)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     results = {
-        "first call": train(raises({(1, 1): KeyError("batch")})),
+        "first call": train(raises({(1, 1): KeyError("batch")}), names_wrapper=True),
         "two at once": train(raises({(0, 3): KeyError("a"), (2, 3): ValueError("b")})),
         "only once": train(raises({(1, 3): RuntimeError("once")})),
         "unequal limits": unequal_limits(),

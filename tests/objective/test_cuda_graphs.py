@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import OPTIMIZERS, Closure, bowl, gradient_of, normal, parameter, same
+from helpers import ALL_OPTIMIZERS, OPTIMIZERS, Closure, bowl, gradient_of, normal, parameter, same
 
 
 class Graph:
@@ -22,7 +22,7 @@ class Graph:
 
 
 @pytest.mark.parametrize("accumulates", [False, True])
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_a_replayed_graph_takes_the_steps_of_an_ordinary_closure(method, accumulates):
     x, twin = parameter(normal(6)), parameter(normal(6))
     graph, optimizer, ordinary = (

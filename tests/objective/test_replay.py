@@ -22,6 +22,11 @@ from torch import nn
 import torch_riemls as rl
 
 
+def options_for_one_batch(method):
+    """For a training optimizer, each iteration is a batch of its own."""
+    return {"max_iter": 3 if method in OPTIMIZERS else 1}
+
+
 @pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_one_step_sees_one_draw_and_consumes_one(method):
     x, draws = parameter(normal(4)), []
@@ -30,12 +35,12 @@ def test_one_step_sees_one_draw_and_consumes_one(method):
         draws.append(torch.rand(()).item())
         return (x - draws[-1]).pow(4).sum()
 
-    optimizer, per_step = method([x], max_iter=3, line_search="wolfe"), []
+    optimizer, per_step = method([x], **options_for_one_batch(method), line_search="wolfe"), []
     torch.manual_seed(1)
     for _ in range(3):
         draws.clear()
         optimizer.step(Closure(loss, x))
-        assert len(draws) > 3
+        assert len(draws) > options_for_one_batch(method)["max_iter"]
         per_step.extend(set(draws))
     torch.manual_seed(1)
     assert per_step == [torch.rand(()).item() for _ in range(3)]
@@ -67,9 +72,10 @@ def test_buffers_are_updated_once(method, fails):
             raise KeyError
         return (outputs - 1).pow(4).mean()
 
+    options = {"max_iter": 5} if method in OPTIMIZERS else {"line_search": "exact"}
     closure, optimizer = (
         Closure(loss, *model.parameters()),
-        method(model.parameters(), max_iter=5, model=model),
+        method(model.parameters(), model=model, **options),
     )
     if fails:
         with pytest.raises(KeyError):

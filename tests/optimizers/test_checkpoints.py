@@ -3,6 +3,7 @@ import io
 import math
 import pickle
 from pathlib import Path
+from dataclasses import is_dataclass
 
 import geoopt
 import pytest
@@ -227,7 +228,11 @@ def test_a_distributed_checkpoint_resumes_bit_identically(method, way, frozen, t
         set_optimizer_state_dict(model, fresh, state["optimizer"], options=options)
     assert same(advance(fresh, range(2)), advance(optimizer, range(2)))
     states = [
-        [each.state[x] for x in each.param_groups[0]["params"]] for each in (fresh, optimizer)
+        [
+            {key: vars(v) if is_dataclass(v) else v for key, v in each.state[x].items()}
+            for x in each.param_groups[0]["params"]
+        ]
+        for each in (fresh, optimizer)
     ]
     torch.testing.assert_close(*states, rtol=0, atol=0, equal_nan=True)
 

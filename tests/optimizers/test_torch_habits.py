@@ -97,8 +97,8 @@ class TestWeightDecay:
 
 @every_optimizer
 @pytest.mark.parametrize("option", [{"momentum": 0.9}, {"betas": (0.9, 0.99)}, {"stop": 1}])
-def test_a_group_option_that_would_be_ignored_draws_a_warning(method, option):
-    with pytest.warns(rl.OptimizationWarning, match=next(iter(option))):
+def test_a_group_option_that_would_be_ignored_is_refused(method, option):
+    with pytest.raises(ValueError, match=next(iter(option))):
         method([{"params": [parameter([1.0])], **option}])
     method([{"params": [parameter([1.0])], "name": "head", "momentum": 0}])
 

@@ -8,9 +8,14 @@ from pathlib import Path
 import lit
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import close, saved_memory
 from released import scenarios, training_scenarios
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.nn.utils import parameters_to_vector
 
 import torch_riemls as rl
@@ -62,7 +67,7 @@ def miss(model, optimizer, record):
 
 def assert_continues(model, optimizer, record):
     error = miss(model, optimizer, record)
-    if isinstance(optimizer, TrainingOptimizer):  # its rule for the step has changed since 0.2
+    if isinstance(optimizer, TrainingOptimizer):  # its rule for the step has changed
         assert_moved_alike(model, record)
     else:
         assert error < NEAR
@@ -113,7 +118,7 @@ def test_a_pickled_model_and_optimizer_load(file, name):
     assert optimizer.model is model and "iterations" in str(optimizer.report)
     assert repr(optimizer.line_search) == repr(scenarios.build(name)[1].line_search)
     assert_continues(model, optimizer, record)
-    model.load_state_dict(record["weights"], assign=True)  # runs the hook of `constrain`
+    model.load_state_dict(dict(record["weights"]), assign=True)  # runs the hook of `constrain`
     fresh = scenarios.build(name)[0]
     assert [type(p) for p in model.parameters()] == [type(p) for p in fresh.parameters()]
 
@@ -128,10 +133,16 @@ def test_a_lightning_checkpoint_of_format_1_resumes():
     close(lit.loss_of(module.net, batches[0]), 0.13045802015776464)  # as 0.1.0 went on
 
 
+TRAINING_RUNS = {2: torch.load(HERE / "training_2.pt", weights_only=True)}
+TRAINING_RUNS[3] = saved("training_3.pt.gz")
+
+
 @pytest.mark.parametrize("way", ["state_dict", "pickle"])
-@pytest.mark.parametrize("name", list(training_scenarios.SCENARIOS)[:5])
-def test_a_long_training_run_of_format_2_goes_on(name, way):
-    record = torch.load(HERE / "training_2.pt", weights_only=True)[name]
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v, runs in TRAINING_RUNS.items() for name in runs]
+)
+def test_a_long_training_run_goes_on(version, name, way):
+    record = TRAINING_RUNS[version][name]
     if way == "pickle":
         model, optimizer = torch.load(io.BytesIO(record["pickle"].numpy()), weights_only=False)
     else:
@@ -143,6 +154,63 @@ def test_a_long_training_run_of_format_2_goes_on(name, way):
     assert first["n_iter"] == optimizer.state[model.head.bias]["step"] == steps
     training_scenarios.step(model, optimizer, steps)
     assert_moved_alike(model, record)
+    if name not in ("constant", "armijo"):
+        pace = optimizer.report.step_size
+        for index in range(1, 20):
+            training_scenarios.step(model, optimizer, steps + index)
+        assert 0.7 < optimizer.report.step_size / pace < 1.3
+
+
+@pytest.mark.parametrize("name", TRAINING_RUNS[3])
+def test_every_tensor_of_a_training_run_of_format_3_arrives(name):
+    record, (_, optimizer) = TRAINING_RUNS[3][name], training_scenarios.build(name)
+    optimizer.load_state_dict(record["state"])
+    arrived = optimizer.state_dict()["state"]
+    for index, entry in record["state"]["state"].items():
+        for key in entry.keys() - {"format_version"}:
+            if torch.is_tensor(entry[key]) and entry[key].ndim:
+                tensor = arrived[index][key]
+                is_now_rotated = tensor.shape != entry[key].shape
+                assert torch.equal(tensor.diag()[:, None] if is_now_rotated else tensor, entry[key])
+
+
+def load_distributed(files, model, optimizer, folder):
+    for name, data in files.items():
+        (folder / name).write_bytes(data.numpy().tobytes())
+    state = {"optimizer": get_optimizer_state_dict(model, optimizer)}
+    dcp.load(state, checkpoint_id=folder)
+    set_optimizer_state_dict(model, optimizer, state["optimizer"])
+
+
+@pytest.mark.filterwarnings("ignore:::torch.distributed")
+@pytest.mark.parametrize("name", scenarios.DISTRIBUTED)
+def test_a_distributed_checkpoint_of_format_3_loads(name, tmp_path):
+    record, (model, optimizer) = saved("format_3.pt.gz")[name], scenarios.build(name)
+    model.load_state_dict(record["weights"])
+    load_distributed(record["distributed"], model, optimizer, tmp_path)
+    assert_continues(model, optimizer, record)
+
+
+@pytest.mark.filterwarnings("ignore:::torch.distributed")
+@pytest.mark.parametrize("name", ["default", "soap", "soap, wide"])
+def test_so_does_one_of_a_long_training_run(name, tmp_path):
+    """With a side of over 512 entries it needs the `max_side` that was then the default."""
+    record, (model, optimizer) = TRAINING_RUNS[3][name], training_scenarios.build(name)
+    if name == "soap, wide":
+        optimizer = rl.RiemannianSOAP(model.parameters(), max_side=512)
+    model.load_state_dict(record["weights"])
+    load_distributed(record["distributed"], model, optimizer, tmp_path)
+    training_scenarios.step(model, optimizer, training_scenarios.STEPS)
+    assert_moved_alike(model, record)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_a_lightning_checkpoint_of_format_3_resumes():
+    """It holds 60 epochs of `RiemannianSOAP`, which had reached a loss of 0.1250."""
+    module, trainer = lit.Module(rl.RiemannianSOAP), lit.trainer(max_epochs=90)
+    trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / "training_3.ckpt")
+    assert trainer.optimizers[0].state[module.net[0].weight]["step"] == 180
+    assert lit.loss_of(module.net, lit.data()) < 0.1250
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")

@@ -2,18 +2,21 @@
 
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import geoopt
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from batches import data, error, network, train
-from helpers import F64, TRAINING_OPTIMIZERS
+from batches import data, error, network, noisy, train
+from helpers import F64, TRAINING_OPTIMIZERS, gradient_of
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Partial, Replicate
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_riemls import sharding
 from torch_riemls.nn import constrain
@@ -85,11 +88,74 @@ def training_state(model, optimizer):
     return {"model_state_dict": weights, "optim_state_dict": moments}
 
 
+class Collectives(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if DTensor in types:  # it comes back with the operations on its local tensors
+            return NotImplemented
+        self.count += "c10d" in func.namespace and func.__name__.startswith("all")
+        return func(*args, **(kwargs or {}))
+
+
+def clipped(method):
+    """The closure clips, as Lightning's does. In one step, rank 1 fails before `backward`."""
+    model, rank, errors = DistributedDataParallel(network()), dist.get_rank(), []
+    optimizer = method(model.parameters())
+
+    def closure():
+        optimizer.zero_grad()
+        loss = error(model, *(each[rank::2] for each in data(max(k, 0))))
+        if (k, rank) == (-1, 1):
+            raise KeyError("batch")
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+        return loss
+
+    for k in (-1, *range(STEPS)):  # noqa: B007
+        try:
+            optimizer.step(closure)
+        except (KeyError, RuntimeError) as failure:
+            errors.append(str(failure))
+    return torch.nn.utils.parameters_to_vector(model.parameters()), errors
+
+
+def own_experts(method):
+    """Returns each rank's expert, whose target is the rank. Rank 1 has one NaN in its gradient."""
+    model, rank = network(), dist.get_rank()
+    model.expert = torch.nn.Parameter(torch.full((2,), 0.5, dtype=F64))
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)), ignored_params={model.expert})
+
+    def loss(k):
+        factor = torch.nan if (k, rank) == (3, 1) else 1
+        return lambda *_: error(model, *data(k)) + factor * (model.expert - rank).square().sum()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        train(method(model.parameters()), range(3 * STEPS), loss)
+    dist.all_gather(experts := [torch.empty(2, dtype=F64) for _ in range(2)], model.expert.data)
+    return torch.stack(experts)
+
+
+def partial_gradients(method):
+    """Each rank holds one term of the gradient of a replicated parameter."""
+    mesh = init_device_mesh("cpu", (2,))
+    x = torch.nn.Parameter(DTensor.from_local(torch.zeros(3, 2, dtype=F64), mesh, [Replicate()]))
+    optimizer = method([x])
+    for k in range(STEPS):
+        term = gradient_of(noisy(2 * k + dist.get_rank()), x.to_local())
+        x.grad = DTensor.from_local(term, mesh, [Partial()])
+        optimizer.step()
+    return x.to_local().detach()
+
+
 def start(method, folder):
     results = {}
     for name, (wrap, options, closure) in CASES.items():
         model = wrap(network())
-        optimizer = method([p for p in model.parameters() if p.requires_grad], **options)
+        optimizer = method(
+            [p for p in model.parameters() if p.requires_grad], model=model, **options
+        )
         results[name] = advance(model, optimizer, range(STEPS), closure)
     model, scaler = shard_a_frozen_layer(network()), torch.amp.GradScaler("cpu")
     scaler.scale(error(model, *data(0))).backward()
@@ -97,6 +163,11 @@ def start(method, folder):
         scaler.step(method(model.parameters()))
     except ValueError as refusal:
         results["scaler"] = str(refusal)
+    try:
+        method([p for p in model.parameters() if p.requires_grad]).step()
+    except ValueError as refusal:
+        results["not told"] = str(refusal)
+    results |= {job.__name__: job(method) for job in (clipped, own_experts, partial_gradients)}
     for dtype in (F64, torch.bfloat16):
         model = shard(network(dtype))
         advance(model, optimizer := method(model.parameters()), range(STEPS))
@@ -106,6 +177,9 @@ def start(method, folder):
         results[str(dtype)] = advance(model, optimizer, range(STEPS, 2 * STEPS))
     model = shard(network())
     advance(model, optimizer := method(model.parameters()), range(2))
+    with Collectives() as collectives:
+        optimizer.step()
+    results["collectives"] = collectives.count
     held = [x for state in optimizer.state.values() for x in state.values() if torch.is_tensor(x)]
     sizes = [(sharding.local(x).numel(), x.numel()) for x in held if x.ndim]
     return results | {"share": sum(own for own, _ in sizes) / sum(all_ for _, all_ in sizes)}

@@ -20,7 +20,6 @@ from helpers import (
 from torch import nn
 
 import torch_riemls as rl
-from torch_riemls.optimizers.base import LineSearchOptimizer
 
 pytestmark = each_method
 
@@ -147,7 +146,3 @@ def test_another_optimizers_closure_is_no_micro_batch(method, set_to_none):
                     each.zero_grad(set_to_none)
             optimizer.step(lambda loss=loss: (value := loss()).backward() or value)
     close([a.item(), b.item()], [1, -1], 0.02)
-
-
-def test_it_counts_as_a_line_search_optimizer(method):
-    assert isinstance(method([parameter([0.0])]), LineSearchOptimizer)

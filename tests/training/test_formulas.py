@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_riemls as rl
-from torch_riemls.training import rates, rotation
+from torch_riemls.training import rate, soap
 from torch_riemls.training.kinds import kinds_of
 
 C128 = torch.complex128
@@ -55,6 +55,7 @@ class PlainSOAP:
     def __init__(self, like, betas):
         self.betas, self.k, self.m, self.v = betas, 0, 0 * like, 0 * like.real
         self.bases = [torch.eye(n, dtype=like.dtype) for n in like.shape]
+        self.norm = 0.0
         self.factors = [0 * basis for basis in self.bases]
 
     def inverse(self, side):
@@ -65,7 +66,7 @@ class PlainSOAP:
 
     def direction(self, g, refreshed):
         self.k += 1
-        w1, w2, w = ((1 - b) / (1 - b**self.k) for b in (*self.betas, rotation._FACTOR_BETA))
+        w1, w2, w = ((1 - b) / (1 - b**self.k) for b in (*self.betas, soap.FACTOR_BETA))
         sides = g, g.T
         grams = [h @ self.inverse(1 - i).T @ h.mH / h.shape[1] for i, h in enumerate(sides)]
         for side in range(2):
@@ -77,15 +78,17 @@ class PlainSOAP:
         q, p = self.bases
         self.m = (1 - w1) * self.m + w1 * g
         squares = (q.mH @ g @ p.conj()).abs().square() / (1 + g.is_complex())
-        self.v = (1 - w2) * self.v + w2 * squares
+        self.norm = math.sqrt((1 - w2) * self.norm**2 + w2 * g.norm() ** 2)
+        epsilon = soap.Rotation.epsilon * self.norm / math.sqrt(g.numel())
+        self.v = (1 - w2) * self.v + w2 * (squares + epsilon**2)
         blend = q.mH @ (self.betas[0] * self.m + (1 - self.betas[0]) * g) @ p.conj()
-        return q @ (blend / (self.v + rotation._FLOOR**2 * self.v.mean()).sqrt()) @ p.T
+        return q @ (blend / self.v.sqrt()) @ p.T
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("on_stiefel", [False, True], ids=["flat", "Stiefel"])
 def test_soap_is_a_plain_reimplementation(dtype, on_stiefel, monkeypatch):
-    monkeypatch.setattr(rotation, "_SAMPLE_INTERVAL", 1)
+    monkeypatch.setattr(soap, "SAMPLE_INTERVAL", 1)
     x = orthonormal(5, 4, dtype=dtype) if on_stiefel else normal(5, 4, dtype=dtype) / 100
     stiefel = rl.manifolds.ComplexStiefel() if x.is_complex() else geoopt.Stiefel()
     ours = parameter(x, stiefel if on_stiefel else None)
@@ -124,17 +127,43 @@ def test_rotating_a_problem_rotates_soaps_iterates_but_not_adams(manifold, shape
     assert distance(rl.RiemannianSOAP) < 1e-5 and distance(rl.LineSearchAdam) > 1e-2
 
 
-def test_the_rate_is_the_estimate_of_the_distance():
-    """⟨g, x₀ − x⟩/‖m‖₁, with a running mean above. The first steps are far from its limit."""
-    x, gradients = parameter([0.0] * 5), 1 + 0.5 * normal(7, 5)
-    optimizer, pull, m, history = rl.LineSearchAdam([x]), 0, 0, []
-    for k, g in enumerate(gradients, 1):
-        pull, m = 0.9 * pull - 0.1 * g @ x.detach(), 0.9 * m + 0.1 * g
-        history.append(train(optimizer, [k - 1], linear(gradients)).state[x]["rate"].item())
-        close(
-            history[-1], max(*history[:-1], history[0], rates._GAIN * pull / m.abs().sum()), 1e-12
-        )
-    assert history[-1] > 3 * history[0]
+def test_the_rate_is_a_multiple_of_the_estimated_distance(monkeypatch):
+    """With a low gain and free growth, neither the limit nor the cap on growth is met."""
+    monkeypatch.setattr(rate, "GAIN", 1.5)
+    monkeypatch.setattr(rate, "GROWTH", 1e9)
+    x, gradients = parameter([0.0] * 5), 1 + 0.5 * normal(12, 5)
+    optimizer, slope, m, v, history = rl.LineSearchAdam([x]), 0, 0, 0, []
+    for k, g in enumerate(gradients):
+        slope = 0.9 * slope - 0.1 * g @ x.detach()
+        distance = 0
+        if k:
+            mean, second = m / (1 - 0.9**k), v / (1 - 0.98**k)
+            one_norm = second.sqrt().sum() * mean.norm() / second.sum().sqrt()
+            distance = min(slope, -g @ x.detach()) / one_norm
+        history.append(train(optimizer, [k], linear(gradients)).state[x]["rate"].estimate)
+        close(history[-1], max(*history[:-1], history[0], 1.5 * distance), 1e-10)
+        m, v = 0.9 * m + 0.1 * g, 0.98 * v + 0.02 * g.square()
+    assert history[-1] > 2 * history[0]
+
+
+@pytest.mark.parametrize("is_tall", [True, False])
+def test_a_long_side_is_rotated_in_blocks(is_tall, monkeypatch):
+    """Turning each block of a problem turns the iterates. Mixing the blocks does not."""
+    monkeypatch.setattr(soap, "LONGEST_BLOCK", 4)
+
+    def distance(turn):
+        def loss(k, turn):
+            return lambda x: noisy(k)(turn.T @ (x if is_tall else x.T))
+
+        start = normal(10, 3) / 10
+        x, y = (parameter(each if is_tall else each.T) for each in (start, turn @ start))
+        train(rl.RiemannianSOAP([x]), range(30), lambda k: loss(k, torch.eye(10, dtype=F64)))
+        train(rl.RiemannianSOAP([y]), range(30), lambda k: loss(k, turn))
+        return (turn @ x - y if is_tall else x @ turn.T - y).norm()
+
+    blocks = [orthonormal(3, 3, seed=seed) for seed in range(3)]
+    assert distance(torch.block_diag(*blocks, torch.eye(1, dtype=F64))) < 1e-6
+    assert distance(orthonormal(10, 10)) > 1e-2
 
 
 @pytest.mark.parametrize(
@@ -145,6 +174,11 @@ def test_the_rate_is_the_estimate_of_the_distance():
         ((4, 3, 2, 2), None, {}, [(4, 4), (12, 12)]),
         ((9, 3), None, {"max_side": 8}, [(3, 3)]),
         ((9, 3), None, {"max_side": 0}, []),
+        ((600,), None, {}, []),
+        ((600, 2), None, {}, [(600, 600), (2, 2)]),
+        ((600, 2), None, {"max_side": 512}, [(2, 2)]),
+        ((1100, 2), None, {}, [(2, 2)]),
+        ((1100, 100), None, {}, [(1098, 183), (100, 100)]),
         ((2, 4, 3), geoopt.Stiefel(), {}, [(2, 4, 4), (2, 3, 3)]),
         ((4, 3), geoopt.PoincareBall(), {}, []),
         ((4, 3), rl.manifolds.Box(-1, 1), {}, []),
@@ -153,29 +187,24 @@ def test_the_rate_is_the_estimate_of_the_distance():
 def test_which_sides_are_rotated(shape, manifold, options, sides):
     start = 0.1 * normal(1, *shape)[0]
     x, twin = (parameter(manifold.projx(start) if manifold else start, manifold) for _ in range(2))
-    state = train(rl.RiemannianSOAP([x], betas=(0.9, 0.9), **options), range(12)).state[x]
-    train(rl.LineSearchAdam([twin], betas=(0.9, 0.9)), range(12))
+    state = train(rl.RiemannianSOAP([x], betas=(0.9, 0.9), **options), range(3)).state[x]
+    train(rl.LineSearchAdam([twin], betas=(0.9, 0.9)), range(3))
     assert [value.shape for key, value in state.items() if key.endswith("_basis")] == sides
     assert torch.equal(x, twin) == (not sides)
 
 
-def test_the_refreshes_are_spread_over_the_steps(monkeypatch):
-    params, counts, eigh = (
-        [parameter(normal(4, 4, seed=i)) for i in range(32)],
-        [],
-        torch.linalg.eigh,
-    )
-    optimizer = train(rl.RiemannianSOAP(params), range(40))
-
-    def counting(matrices):
-        counts[-1] += len(matrices)
+def test_a_device_without_eigh_gets_the_same_steps(monkeypatch):
+    def missing_every_other_time(matrices):
+        calls.append(None)
+        if len(calls) % 2:
+            raise NotImplementedError
         return eigh(matrices)
 
-    monkeypatch.setattr(torch.linalg, "eigh", counting)
-    for k in range(32):
-        counts.append(0)
-        train(optimizer, [k])
-    assert 0 < max(counts) <= 2 * min(counts)
+    x, twin, calls, eigh = parameter(normal(3, 2)), parameter(normal(3, 2)), [], torch.linalg.eigh
+    train(rl.RiemannianSOAP([x]), range(9))
+    monkeypatch.setattr(torch.linalg, "eigh", missing_every_other_time)
+    train(rl.RiemannianSOAP([twin]), range(9))
+    close(x, twin, 1e-8)
 
 
 @pytest.mark.parametrize("fault", ["exception", "nan"])
@@ -203,7 +232,7 @@ def test_stacking_equal_tensors_changes_nothing(method, monkeypatch):
         return torch.nn.utils.parameters_to_vector(params)
 
     stacked = run()
-    monkeypatch.setattr("torch_riemls.training.engine._SMALL", 0)
+    monkeypatch.setattr("torch_riemls.training.buckets._CACHED_ENTRIES", 1)
     close(run(), stacked, 1e-8)
 
 

@@ -117,16 +117,6 @@ def test_a_rare_large_gradient_is_not_cut(method, gap):
     assert 0.1 < gap * logit.sigmoid() < 10
 
 
-def test_a_rare_gradient_that_is_wildly_large_passes_once_it_recurs(method):
-    x = parameter([0.0] * 4)
-    optimizer, statuses = method([x]), []
-    for start in (0, 50):
-        train(optimizer, range(start, start + 49))
-        train(optimizer, [49], lambda k: lambda x: 3000 * noisy(k)(x))
-        statuses.append(optimizer.report.status)
-    assert statuses == ["skipped", "max_iterations"]
-
-
 @each_loop
 def test_masks_that_numpy_draws_do_no_harm(method, closure):
     x, random = parameter([0.0] * 8), np.random.default_rng(0)
@@ -194,15 +184,27 @@ def variances_loss(variances):
 
 def test_a_landing_on_a_pole_does_not_stall_the_other_entries(method):
     variances = torch.tensor([1e-3, 2, 5], dtype=F64)
-    x, lowest = parameter([1.0, 1, 1], rl.manifolds.Box(1e-10, math.inf)), []
+    x = parameter([1.0, 1, 1], rl.manifolds.Box(1e-10, math.inf))
 
     def batch(k):
-        lowest.append(x[0].item())
+        if k == 50:
+            x.data[0] = 1e-10
         return variances_loss(variances)(k)
 
     train(method([x]), range(600), batch)
-    assert min(lowest) == 1e-10
     close(x[1:] / variances[1:], 1, 0.15)
+
+
+def test_a_small_variance_is_learnt_above_a_pole(method):
+    x = parameter([1.0] * 3, rl.manifolds.Box(1e-10, math.inf))
+    train(method([x]), range(600), variances_loss(0.02))
+    close(x / 0.02, 1, 0.25)
+
+
+def test_a_bound_that_holds_an_entry_is_reached_exactly(method):
+    x = parameter([0.5] * 4, rl.manifolds.Box(0, 1))
+    train(method([x]), range(100), lambda k: lambda x: noisy(k)(x + 3))
+    assert not x.any()
 
 
 class Positive(geoopt.Manifold):
@@ -315,24 +317,30 @@ class TestTheRate:
 
         close(moves(0.5, 0.125), moves(1, 1) * torch.tensor([[0.5], [0.125]]))
 
-    def test_a_habitual_lr_draws_a_warning(self, method):
-        with pytest.warns(rl.OptimizationWarning, match="lr=0.001.*Leave lr at 1"):
-            method([parameter([0.0])], 1e-3)
-        method([parameter([0.0])], 1e-3, line_search=rl.Constant(1))
+    def test_it_is_shown_for_each_parameter(self, method):
+        """Weight decay shrinks a weight without a gradient by exactly its rate."""
+        small, large = parameter([1.0] * 4), parameter([[10.0] * 3] * 2)
+        optimizer = method([{"params": [small], "lr": 0.5}, {"params": [large]}], weight_decay=0.1)
+        assert optimizer.rates == {}
+        train(optimizer, [0], lambda k: lambda a, b: 0 * (a.sum() + b.sum()))
+        close((1 - small) / optimizer.rates[small], 0.1, 1e-6)
+        close((1 - large / 10) / optimizer.rates[large], 0.1, 1e-6)
+        close(optimizer.report.step_size, sum(optimizer.rates.values()) / 2)
 
-    @pytest.mark.parametrize("who", ["nobody", "scheduler", "own code"])
-    def test_it_decays_unless_something_else_schedules_it(self, method, who):
+    @pytest.mark.parametrize("who", ["nobody", "falling", "own code", "warm-up"])
+    def test_it_decays_unless_lr_falls(self, method, who):
         optimizer, sizes = method([parameter([0.0] * 4)]), []
-        if who == "scheduler":
-            torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1.0)
+        factors = {"falling": lambda k: 1 - 1e-9 * k, "warm-up": lambda k: min(1, (k + 1) / 20)}
+        scheduler = who in factors and torch.optim.lr_scheduler.LambdaLR(optimizer, factors[who])
         for k in range(800):
             if k == 50 and who == "nobody":
                 optimizer.add_param_group({"params": [parameter([0.0])], "lr": 1.1})
             if who == "own code":
                 optimizer.param_groups[0]["lr"] = 1 - 1e-9 * k
-            sizes.append(train(optimizer, [k]).report.step_size)
+            steady = lambda k: lambda *xs: sum(x.sum() for x in xs)  # noqa: E731
+            sizes.append(train(optimizer, [k], steady, scheduler=scheduler).report.step_size)
         share = sizes[-1] / max(sizes)
-        assert share < 0.6 if who == "nobody" else share > 0.99
+        assert share < 0.6 if who in ("nobody", "warm-up") else share > 0.99
 
     def test_one_cycle_sets_lr_and_betas(self, method):
         optimizer = method([x := parameter([0.0] * 4)])

@@ -6,9 +6,10 @@ import math
 
 import pytest
 import torch
-from batches import each_loop, each_method, fitting, network, parameters_of, train
+from batches import each_loop, each_method, fitting, network, noisy, parameters_of, train
 from helpers import F32, mixed_problem, parameter, same, values
 from torch.distributed.checkpoint import state_dict as distributed
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import torch_riemls as rl
 
@@ -59,11 +60,12 @@ def test_saving_copies_nothing_and_loading_shares_nothing(method):
     x, twin = parameter([0.0] * 4), parameter([0.0] * 4)
     optimizer, other = train(method([x]), range(3)), method([twin])
     saved = optimizer.state_dict()
-    assert saved["state"][0]["exp_avg"] is optimizer.state[x]["exp_avg"]
+    key = "exp_avg" if method is rl.LineSearchAdam else "rotated_exp_avg"
+    assert saved["state"][0]["exp_avg"] is optimizer.state[x][key]
     other.load_state_dict(saved)
-    before = values([optimizer.state[x]["exp_avg"]])
+    before = values([optimizer.state[x][key]])
     train(other, range(3))
-    assert same([optimizer.state[x]["exp_avg"]], before)
+    assert same([optimizer.state[x][key]], before)
 
 
 def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(method):
@@ -101,3 +103,44 @@ def test_a_half_precision_run_resumes_in_float32(method):
     (optimizer := method(model.parameters())).load_state_dict(saved)
     model.load_state_dict(half.state_dict())
     assert train(optimizer, [5], fitting(model)).state[model[0].weight]["step"] == 6
+
+
+@pytest.mark.parametrize("key", ["exp_avg", "exp_avg_sq", "travel", "step", "checksum"])
+def test_a_damaged_state_is_refused_and_changes_nothing(method, key):
+    model = network()
+    optimizer = train(method(model.parameters()), range(3), fitting(model))
+    saved = copy.deepcopy(optimizer.state_dict())
+    del saved["state"][0][key]
+    train(optimizer, [3], fitting(model))
+    with pytest.raises(ValueError, match=f"damaged.*{key}"):
+        optimizer.load_state_dict(saved)
+    assert optimizer.state[model[0].weight]["step"] == 4
+
+
+def test_a_state_of_complex_weights_is_refused_for_real_ones(method):
+    z = parameter(torch.zeros(4, dtype=torch.complex128))
+    saved = train(method([z]), range(2), lambda k: lambda z: noisy(k)(z.real)).state_dict()
+    with pytest.raises(ValueError, match="complex128"):
+        method([parameter([0.0] * 4)]).load_state_dict(saved)
+
+
+def test_freezing_layer_after_layer_does_not_swell_the_checkpoint(method):
+    params, sizes = [parameter(torch.zeros(8, 8)) for _ in range(6)], []
+    optimizer = method(params)
+    for k, param in enumerate(params):
+        torch.save(train(optimizer, [k]).state_dict(), file := io.BytesIO())
+        sizes.append(file.tell())
+        param.requires_grad_(False)
+    assert max(sizes) < 1.05 * sizes[0]
+
+
+def test_the_state_is_all_that_holds_the_moments(method):
+    """So moving it off the device frees that device's memory."""
+    model = network()
+    optimizer = train(method(model.parameters()), range(3), fitting(model), closure=True)
+    storages = []
+    for state in optimizer.state.values():
+        for key in [key for key in state if torch.is_tensor(state[key])]:
+            storages.append(StorageWeakRef(state[key].untyped_storage()))
+            state[key] = state[key].to("meta")
+    assert storages and all(storage.expired() for storage in storages)

@@ -7,10 +7,10 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 import torch.distributed.fsdp
-from batches import each_method, fitting, network, train
-from helpers import close, torchrun
+from batches import each_method, fitting, network, noisy, train
+from helpers import F64, close, parameter, torchrun
 from torch.distributed.checkpoint.state_dict import set_state_dict
-from torch.nn.utils import parameters_to_vector
+from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 
 if not hasattr(torch.distributed.fsdp, "fully_shard"):
     pytest.skip("this torch has no public fully_shard", allow_module_level=True)
@@ -49,6 +49,35 @@ def test_two_ranks_train_as_one_process(method, case, folder):
 
 def test_a_loss_scaler_is_refused_where_the_step_averages(method, folder):
     assert "GradScaler" in on_ranks("start", folder, 2)[method.__name__]["scaler"]
+
+
+def test_a_frozen_sharded_module_of_an_unknown_model_is_refused(method, folder):
+    assert "model=" in on_ranks("start", folder, 2)[method.__name__]["not told"]
+
+
+def test_a_closure_clips_the_mean_gradient_and_may_fail_on_one_rank(method, folder):
+    weights, errors = on_ranks("start", folder, 2)[method.__name__]["clipped"]
+    optimizer = method((model := network()).parameters())
+    optimizer.register_step_pre_hook(lambda *_: clip_grad_norm_(model.parameters(), 0.1) and None)
+    train(optimizer, range(STEPS), fitting(model))
+    close(weights, parameters_to_vector(model.parameters()), 1e-7)
+    assert errors == ["The closure raised an exception on another rank."]
+
+
+def test_parameters_that_fsdp_ignores_are_each_ranks_own(method, folder):
+    first, second = on_ranks("start", folder, 2)[method.__name__]["own_experts"]
+    assert (first < 0.4).all() and (second > 0.6).all()
+
+
+def test_partial_gradients_are_summed(method, folder):
+    x = parameter(torch.zeros(3, 2, dtype=F64))
+    train(method([x]), range(STEPS), lambda k: lambda x: noisy(2 * k)(x) + noisy(2 * k + 1)(x))
+    close(on_ranks("start", folder, 2)[method.__name__]["partial_gradients"], x, 1e-7)
+
+
+def test_a_step_makes_few_collectives(method, folder):
+    most = 6 if method.__name__ == "LineSearchAdam" else 20
+    assert 0 < on_ranks("start", folder, 2)[method.__name__]["collectives"] <= most
 
 
 def test_a_rank_holds_about_its_share_of_the_state(method, folder):

@@ -113,7 +113,8 @@ def test_rows_that_are_all_touched_move_as_with_adam_and_dense_gradients(method,
 
 
 @each_table
-def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold):
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold, is_edited):
     class Sizes(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
             tensors = [x for x in args if torch.is_tensor(x) and not x.is_sparse]
@@ -123,6 +124,9 @@ def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold):
 
     embedding, operations = table(manifold, 5000), set()
     optimizer = train(method(embedding.parameters()), range(3), lookups(embedding, lambda k: [k]))
+    if is_edited:  # as `max_norm` does in every forward pass
+        with torch.no_grad():
+            embedding.weight[2] *= 1
     with Sizes():
         optimizer.step()
     assert operations - {"detach"} == {"index_select", "index_copy_"}

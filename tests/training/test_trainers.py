@@ -167,10 +167,10 @@ def test_the_trainer_trains_and_resumes_bit_identically(method, build, dtype, tm
     close(torch.cat(constrained).float().norm(dim=1), 1, 1e-5 if dtype is F32 else 1e-2)
 
 
-def test_a_rate_that_the_trainer_injects_draws_a_warning(method, tmp_path):
+def test_a_rate_that_the_trainer_injects_is_refused(method, tmp_path):
     choice = method, {"lr": transformers.TrainingArguments.learning_rate}
     trainer = hugging_face_trainer(language_model(), tmp_path, optimizer_cls_and_kwargs=choice)
-    with pytest.warns(rl.OptimizationWarning, match="Leave lr at 1"):
+    with pytest.raises(ValueError, match="Leave lr at 1"):
         trainer.create_optimizer()
 
 

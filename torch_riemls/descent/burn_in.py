@@ -24,7 +24,7 @@ def update(run: Run) -> None:
     memory, here = run.memory, run.here
     record = memory.burn_in
     if record is None:
-        is_new = memory.iteration == 0 and run.settings.search.evaluates_step
+        is_new = memory.iteration == 0 and run.settings.search.needs_loss
         if is_new and here.space.is_embedding_within(here.point, _WALL):
             memory.burn_in = BurnIn(_WALL, here.loss, here.loss)
             here.space.confine(_WALL)

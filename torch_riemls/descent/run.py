@@ -68,7 +68,7 @@ class Run:
     def needs_evaluation(self) -> bool:
         """Whether the point that the next iteration moves to must be evaluated."""
         goes_on = self.report.iterations + 1 < self.settings.max_iter
-        wanted = self.settings.search.evaluates_step or self.memory.direction.learns or goes_on
+        wanted = self.settings.search.needs_loss or self.memory.direction.learns or goes_on
         return wanted and self.objective.calls.has_closure
 
     def restart_at(self, iterate: Iterate) -> None:

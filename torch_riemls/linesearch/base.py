@@ -21,11 +21,6 @@ class LineSearch(arguments.PrintsAsCall, ABC):
     max_evaluations: int = 100
     needs_loss: bool = True
 
-    @property
-    def evaluates_step(self) -> bool:
-        """Whether the loss is evaluated where a step ends. It follows from `needs_loss`."""
-        return self.needs_loss
-
     @abstractmethod
     def search(self, line: Line) -> float | None:
         """Return a positive step, or `None` if there is no acceptable one."""

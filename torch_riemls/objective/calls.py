@@ -136,10 +136,11 @@ class Calls:
         try:
             result = self._call()
             lacks_gradient = all(param.grad is None for param in self._params)
-            if result is None or not lacks_gradient or self.cap < 2 or not fixed.adopt():
+            has_no_loss = result is None or (isinstance(result, float) and math.isnan(result))
+            if has_no_loss or not lacks_gradient or self.cap < 2 or not fixed.adopt():
                 return result
         except AttributeError as error:  # as from `x.grad.copy_(...)`
-            if "NoneType" not in str(error) or not fixed.adopt(even_if_untouched=True):
+            if "NoneType" not in str(error) or not fixed.adopt():
                 raise
         finally:
             fixed.release()
@@ -171,9 +172,12 @@ class Calls:
         self.first_loss, self.cap, self.loss_eps = _mean(losses), min(caps), max(eps)
         return any(skipping), ranks.any_of(used)
 
-    def again(self, weights_changed_by: Callable[[], Tensor]) -> Call:
-        """Evaluate at a trial, in the surroundings of the first call."""
-        self.replay.rewind()
+    def again(self, weights_changed_by: Callable[[], Tensor], is_new_batch: bool = False) -> Call:
+        """Evaluate at a trial, with the random numbers and buffers of the batch's first call."""
+        if is_new_batch:
+            self.replay.begin_batch()
+        else:
+            self.replay.rewind()
         try:
             returned = self._call()
         except torch.linalg.LinAlgError as error:
@@ -205,6 +209,7 @@ class Calls:
     def _call(self) -> Any:
         assert self._closure is not None
         self.count += 1
+        self.ranks.has_averaged = False
         for param in self._params:  # a closure may never zero them
             param.grad = None
         self.last_result = None  # frees its graph

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .leftovers import is_as_left
-
 _IS_FIXED = "_riemls_is_fixed"
 
 
@@ -35,13 +33,11 @@ class FixedGradients:
             if param.grad is buffer:
                 param.grad = buffer.clone()
 
-    def adopt(self, even_if_untouched: bool = False) -> bool:
-        """Use the old tensors from now on. False if they are just what the last step has left."""
+    def adopt(self) -> bool:
+        """Use the old tensors from now on. False if there are none."""
         candidates, self._candidates = self._candidates, []
-        if even_if_untouched or not all(is_as_left(buffer) for _, buffer in candidates):
-            self._in_use = self._in_use or candidates
-            return bool(candidates)
-        return False
+        self._in_use = self._in_use or candidates
+        return bool(candidates)
 
     def confirm(self) -> None:
         """After the first call with them. If it has left them all zero, it does not use them."""

@@ -16,7 +16,6 @@ ADVICE = (
 # Once may be the user's look at the gradient. Twice in a row is a loop.
 _STEPS_OF_A_LOOP = 2
 _THREAD = threading.local()
-_LEFT_AT_VERSION = "_riemls_left_at_version"
 
 
 class LeftoverGradients:
@@ -39,9 +38,6 @@ class LeftoverGradients:
         for each in (self, *self._others_without_new):
             each._left = [(p.grad, _version(p.grad)) for p in each._params]  # noqa: SLF001
         self._others_without_new = []
-        for gradient, version in self._left:
-            if gradient is not None:
-                setattr(gradient, _LEFT_AT_VERSION, version)
 
     def look_for_new(self, params: Sequence[Tensor]) -> bool:
         """Call once before a step. Returns whether gradients were computed since the last one."""
@@ -66,11 +62,6 @@ class LeftoverGradients:
 
 def _those_of_this_thread() -> WeakSet[LeftoverGradients]:
     return vars(_THREAD).setdefault("leftovers", WeakSet())
-
-
-def is_as_left(gradient: Tensor) -> bool:
-    """Whether a step has left this gradient, and nothing has changed it since."""
-    return getattr(gradient, _LEFT_AT_VERSION, None) == _version(gradient)
 
 
 def _version(tensor: Tensor | None) -> int:

@@ -3,15 +3,16 @@
 import inspect
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
-from .wrappers import Wrappers
+from ..sharding import is_sharded
+from .wrappers import Wrappers, average_gradients
 
 _MESSAGE_VALUES = 6  # the most that any exchange sends
 # Ranks on unlike processors may round differently. Weights that differ by more have parted.
@@ -26,6 +27,7 @@ class Topic(IntEnum):
     ENDING = 3
     FINISHED = 4
     ERROR = 5
+    BACKWARD = 6
 
 
 def is_distributed() -> bool:
@@ -54,6 +56,11 @@ class Ranks:
     Args:
         group: The user's choice, which overrides that of the wrappers.
         was_alone: Whether the last step's closure called no wrapper; `None` before the first.
+        model: The user's, which may be or hold a wrapper.
+        shares_plain: False if the parameters that are not sharded are each rank's own.
+
+    Attributes:
+        has_averaged: Whether the gradients of the last call are the means over the ranks.
     """
 
     def __init__(
@@ -62,13 +69,14 @@ class Ranks:
         device: torch.device,
         group: Any = None,
         was_alone: bool | None = None,
+        model: nn.Module | None = None,
+        shares_plain: bool = True,
     ) -> None:
-        self.group = group
+        self._shares_plain = shares_plain
+        self.group, self.has_averaged = group, False
         self._params, self._was_alone = params, was_alone
         self._device = torch.device("cpu") if device.type == "mps" else device  # it has no float64
-        self._wrappers = (
-            Wrappers(params, is_first_step=was_alone is None) if is_distributed() else None
-        )
+        self._wrappers = Wrappers(params, model) if is_distributed() else None
         self._has_joined = False
         self._all_know_of_error = False
         self._can_communicate = True
@@ -98,7 +106,9 @@ class Ranks:
         finally:
             if self._can_communicate:
                 with torch.no_grad():
-                    wrappers.average_gradients(self.group, self._averaged)
+                    # Another optimizer may hold some of the wrappers' parameters.
+                    rest = (p for p in wrappers.parameters() if id(p) not in self._averaged)
+                    average_gradients((p for p in rest if p.requires_grad), self.group)
                     wrappers.broadcast_buffers(self.group)
 
     def _size_of_weights(self) -> float:
@@ -126,16 +136,62 @@ class Ranks:
 
     def exchange(self, topic: Topic, *values: float) -> list[tuple[float, ...]]:
         """For each value, what each rank has sent. Raises if any has left by an exception."""
+        topics, *columns = self._send(topic, values)
+        while Topic.BACKWARD in topics:  # once for each `backward` that another rank still makes
+            self._average_all()
+            if topic is Topic.BACKWARD:
+                return []
+            topics, *columns = self._send(topic, values)
+        self._all_know_of_error = Topic.ERROR in topics or len(set(topics)) > 1
+        if self._all_know_of_error and topic is not Topic.ERROR:
+            raise self.error_elsewhere(topic) if Topic.ERROR in topics else _out_of_step()
+        return columns[: len(values)]
+
+    def _send(self, topic: Topic, values: Sequence[float]) -> list[tuple[float, ...]]:
         rows = [[0.0] * (1 + _MESSAGE_VALUES) for _ in range(dist.get_world_size(self.group))]
         rows[dist.get_rank(self.group)][: 1 + len(values)] = topic, *values
         message = torch.tensor(rows, dtype=torch.float64, device=self._device)
         with self._communicating():
             dist.all_reduce(message, group=self.group)
-        topics, *columns = zip(*message.tolist(), strict=True)
-        self._all_know_of_error = Topic.ERROR in topics or len(set(topics)) > 1
-        if self._all_know_of_error and topic is not Topic.ERROR:
-            raise self.error_elsewhere(topic) if Topic.ERROR in topics else _out_of_step()
-        return columns[: len(values)]
+        return list(zip(*message.tolist(), strict=True))
+
+    @contextmanager
+    def averaging_after_backward(self) -> Iterator[None]:
+        """Average the gradients as each `backward` ends, so that a closure can clip their mean."""
+        is_queued = False
+
+        def queue(param: Tensor) -> None:
+            nonlocal is_queued
+            if not is_queued:
+                is_queued = True
+                torch.autograd.Variable._execution_engine.queue_callback(average)  # noqa: SLF001
+
+        def average() -> None:
+            nonlocal is_queued
+            is_queued = False
+            self.join(has_gradient=True)
+            if self.group is not None:
+                self.exchange(Topic.BACKWARD)
+
+        with ExitStack() as hooks:
+            for param in self._params if self._wrappers else ():
+                if param.requires_grad and not (is_sharded(param) or nn.parameter.is_lazy(param)):
+                    hooks.enter_context(param.register_post_accumulate_grad_hook(queue))
+            yield
+
+    def average_gradients(self) -> None:
+        """Of all parameters that the ranks share, unless that was done when `backward` ended."""
+        if self.group is not None and not self.has_averaged:
+            self.exchange(Topic.BACKWARD)
+
+    def _average_all(self) -> None:
+        assert self._wrappers is not None
+        ignored = set(map(id, self._wrappers.ignored()))
+        own = [param for param in self._params if id(param) not in ignored and self._shares_plain]
+        shared = {id(p): p for p in (*own, *self._wrappers.parameters()) if not is_sharded(p)}
+        with self._communicating(), torch.no_grad():
+            average_gradients((p for p in shared.values() if p.requires_grad), self.group)
+        self._averaged, self.has_averaged = set(shared), True
 
     @staticmethod
     def error_elsewhere(topic: Topic) -> RuntimeError:

@@ -49,15 +49,17 @@ class Replay(ExitStack):
     def __init__(self, device: torch.device, model: nn.Module | None) -> None:
         super().__init__()
         self.precision = FullPrecision(device)
-        self._model = model
+        self._device, self._model = device, model
         self.randomness = Randomness(device)
-        self._buffers, self._has_rewound = _Buffers(model), False
+        self._buffers = _Buffers(model)
+        self._buffers_after_first: _Buffers | None = None
         self._with_autograd: Any = torch.enable_grad()  # in inference mode, what suspends that
 
     def __enter__(self) -> "Replay":
         self.enter_context(torch.no_grad())
         self.enter_context(self.precision)
         self.callback(torch.clear_autocast_cache)
+        self.callback(self._end_batch)
         return self
 
     def in_inference_mode(self, function: Callable[[], Any]) -> Any:
@@ -108,9 +110,18 @@ class Replay(ExitStack):
 
     def rewind(self) -> None:
         """Call before each evaluation but the first."""
-        if not self._has_rewound:
-            self._has_rewound = True
-            self.callback(_Buffers(self._model).restore)
-            self.callback(self.randomness.fast_forward)
+        if self._buffers_after_first is None:
+            self._buffers_after_first = _Buffers(self._model)
         self.randomness.rewind()
         self._buffers.restore()
+
+    def begin_batch(self) -> None:
+        """Let the next evaluation draw new numbers and update the buffers, as a first one does."""
+        self._end_batch()
+        self.randomness, self._buffers = Randomness(self._device), _Buffers(self._model)
+
+    def _end_batch(self) -> None:
+        if self._buffers_after_first is not None:
+            self._buffers_after_first.restore()
+            self._buffers_after_first = None
+            self.randomness.fast_forward()

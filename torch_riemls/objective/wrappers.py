@@ -1,22 +1,27 @@
 """Takes over the communication of `DistributedDataParallel` for the length of a step.
 
 A wrapper broadcasts its buffers in `forward` and averages gradients in `backward`. A rank whose
-closure fails would leave the others waiting in either. So the wrappers are silenced before the
-closure is first called, and their work is done here, at points that all ranks have agreed to reach.
+closure fails would leave the others waiting in either. So the wrappers are silenced, and their work
+is done here, at points that all ranks have agreed to reach.
+
+Nothing leads from a parameter to its wrapper. Until one is known, a forward pre-hook shows which
+modules the closure's first call runs.
 """
 
-import gc
-from collections.abc import Container, Sequence
-from functools import cache
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet, ref
+from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_module_registration_hook
+from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ..geometry.rounding import working_dtype
+from ..sharding import is_sharded
 from ..space.blocks import by_device_and_dtype
 from .replay import is_writable
 
@@ -24,56 +29,43 @@ from .replay import is_writable
 # overwrites it, which shows that the wrapper has been called.
 _NOT_CALLED: Any = None
 
-
-class _Registry:
-    """All wrappers of this process. Nothing leads from a parameter to its wrapper."""
-
-    def __init__(self) -> None:
-        self.wrappers: WeakSet[DistributedDataParallel] = WeakSet()
-        self.count = 0  # of all that were ever noted
-        self._shapes: set[torch.Size] = set()
-        self._owners: WeakKeyDictionary[DistributedDataParallel, Any] = WeakKeyDictionary()
-        self._look()
-        register_module_module_registration_hook(self._note)
-
-    def look_for_copy(self, params: Sequence[Tensor]) -> None:
-        """A copied wrapper runs no hook. Looking is slow, so do it only if the shapes are known."""
-        if all(not nn.parameter.is_lazy(p) and p.shape in self._shapes for p in params):
-            self._look()
-
-    def replicate_state(self, wrapper: DistributedDataParallel) -> Any:
-        """What `replicate()` keeps this wrapper in, or `None` if the user has made it."""
-        if not isinstance(wrapper.module, nn.ParameterList):
-            return None
-        if wrapper not in self._owners:
-            states = (each for each in gc.get_objects() if type(each).__name__ == "_ReplicateState")
-            owners = [each for each in states if getattr(each, "_ddp", None) is wrapper]
-            self._owners[wrapper] = [ref(owner) for owner in owners]
-        return next((owner() for owner in self._owners[wrapper]), None)
-
-    def _look(self) -> None:
-        for found in gc.get_objects():
-            if issubclass(type(found), DistributedDataParallel):
-                self._note(found, "module", getattr(found, "module", None))
-
-    def _note(self, parent: nn.Module, name: str, child: nn.Module | None) -> None:
-        if isinstance(parent, DistributedDataParallel) and child is not None:
-            self.wrappers.add(parent)
-            self.count += 1
-            self._shapes |= {p.shape for p in child.parameters() if not nn.parameter.is_lazy(p)}
+# The wrappers that were seen so far, and the modules to which `replicate()` has given a hidden one.
+_seen: WeakSet[nn.Module] = WeakSet()
 
 
-_registry = cache(_Registry)
+def _replicate_state(module: nn.Module) -> Any:
+    """What `replicate()` keeps its wrapper in; `None` for any other module."""
+    from torch.distributed._composable.replicate import DDP, replicate
+
+    return replicate.state(module) if isinstance(module, DDP) else None
+
+
+def _wrapper_of(module: nn.Module) -> Any:
+    """`replicate()` makes its wrapper only in the first forward pass."""
+    state = _replicate_state(module)
+    return module if state is None else getattr(state, "_ddp", None)
+
+
+def _active_wrapper() -> Any:
+    """The one whose forward pass is under way, as it is in Lightning's manual optimization."""
+    return getattr(DistributedDataParallel, "_active_ddp_module", None)
+
+
+def _note(modules: Iterable[Any]) -> bool:
+    """Remember the wrappers among these. Returns whether any was new."""
+    found = [m for m in modules if isinstance(m, DistributedDataParallel) or _replicate_state(m)]
+    new = [module for module in found if module not in _seen]
+    _seen.update(new)
+    return bool(new)
 
 
 def _holders(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
     """The wrappers that hold any of these parameters, in an order that all ranks share."""
     position = {id(param): index for index, param in enumerate(params)}
     first_held: dict[DistributedDataParallel, int] = {}
-    for wrapper in _registry().wrappers:
-        if hasattr(wrapper, "require_forward_param_sync"):  # or its constructor has failed
-            held = [position[id(p)] for p in wrapper.parameters() if id(p) in position]
-            first_held |= {wrapper: min(held)} if held else {}
+    for wrapper in filter(lambda each: each is not None, map(_wrapper_of, _seen)):
+        held = [position[id(p)] for p in wrapper.parameters() if id(p) in position]
+        first_held |= {wrapper: min(held)} if held else {}
     return sorted(first_held, key=first_held.__getitem__)
 
 
@@ -85,19 +77,38 @@ def _seems_called(wrapper: DistributedDataParallel) -> bool:
 
 
 class Wrappers:
-    """The wrappers that hold any of these parameters."""
+    """The wrappers that hold any of these parameters.
 
-    def __init__(self, params: Sequence[Tensor], is_first_step: bool) -> None:
-        self._wrappers = _holders(params)
-        if is_first_step and not self._wrappers:
-            _registry().look_for_copy(params)
-            self._wrappers = _holders(params)
-        self._params, self._known = params, _registry().count
+    Args:
+        model: The user's, which may be or hold a wrapper.
+    """
+
+    def __init__(self, params: Sequence[Tensor], model: nn.Module | None) -> None:
+        self._params, self._model = params, model
+        self._wrappers: list[DistributedDataParallel] = []
         self._changed: list[tuple[Any, str, Any]] = []
+        self._watch = ExitStack()
 
     def silence(self) -> None:
-        for wrapper in self._wrappers:
-            self._silence(wrapper)
+        _note([_active_wrapper(), *(self._model.modules() if self._model is not None else ())])
+        self._adopt_new()
+        if not self._hold_all():
+            self._watch.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", ".*when there are global hooks")
+            self._watch.enter_context(register_module_forward_pre_hook(self._before_forward))
+
+    def _hold_all(self) -> bool:
+        held = {id(param) for wrapper in self._wrappers for param in wrapper.parameters()}
+        return all(id(p) in held or is_sharded(p) or not p.requires_grad for p in self._params)
+
+    def _before_forward(self, module: nn.Module, inputs: Any) -> None:
+        if torch.compiler.is_compiling():
+            return
+        # A wrapper runs no hook if its `forward` is called by name, or if it has been compiled.
+        if _note([module, _active_wrapper(), vars(module)["_modules"].get("_orig_mod")]):
+            self._adopt_new()
+            if self._hold_all():
+                self._watch.close()
 
     def _silence(self, wrapper: DistributedDataParallel) -> None:
         if getattr(wrapper, "_delay_all_reduce_all_params", False):
@@ -108,21 +119,20 @@ class Wrappers:
         # This is what `no_sync` sets. A static graph cannot do without its own averaging.
         self._set(wrapper, "require_backward_grad_sync", wrapper.static_graph)
         self._set(wrapper, "require_forward_param_sync", _NOT_CALLED)
-        if state := _registry().replicate_state(wrapper):  # each forward pass sets the flag from it
-            self._set(state, "_no_sync", not wrapper.static_graph)
+        for module in _seen:  # each forward pass of `replicate()` sets the flag from its state
+            if module is not wrapper and _wrapper_of(module) is wrapper:
+                self._set(_replicate_state(module), "_no_sync", not wrapper.static_graph)
 
     def _set(self, owner: Any, name: str, value: Any) -> None:
         self._changed.append((owner, name, getattr(owner, name)))
         setattr(owner, name, value)
 
     def release(self) -> None:
+        self._watch.close()
         for owner, name, value in self._changed:
             setattr(owner, name, value)
 
     def _adopt_new(self) -> list[DistributedDataParallel]:
-        """`replicate()` makes its wrapper in the first forward pass."""
-        if _registry().count == self._known:
-            return []
         earlier, self._wrappers = self._wrappers, _holders(self._params)
         new = [wrapper for wrapper in self._wrappers if wrapper not in earlier]
         for wrapper in new:
@@ -131,9 +141,8 @@ class Wrappers:
 
     def group(self, only_if_called: bool) -> Any:
         """The process group of a wrapper, preferably of one that has run since `silence`."""
-        # Under Lightning's manual optimization, the whole step runs inside the wrapper's forward.
-        active = getattr(DistributedDataParallel, "_active_ddp_module", None)
-        new = self._adopt_new()
+        self._watch.close()
+        active, new = _active_wrapper(), self._adopt_new()
         called = [w for w in self._wrappers if w is active or w in new or _seems_called(w)]
         chosen = called if called or only_if_called else self._wrappers
         if len({id(wrapper.process_group) for wrapper in called}) > 1:
@@ -147,11 +156,14 @@ class Wrappers:
         """Those that the wrappers keep equal on all ranks."""
         return self._shared("named_parameters", self._wrappers)
 
-    def average_gradients(self, group: Any, done: Container[int]) -> None:
-        """Of the parameters whose ids are not in `done`: another optimizer may hold them."""
-        params = [p for p in self.parameters() if p.requires_grad and id(p) not in done]
-        for alike in by_device_and_dtype(params):
-            _average_gradients(alike, group)
+    def ignored(self) -> list[Tensor]:
+        """The parameters that the wrappers leave to each rank, as a mixture's experts are."""
+        return [
+            param
+            for wrapper in self._wrappers
+            for name, param in wrapper.module.named_parameters()
+            if name in wrapper.parameters_to_ignore
+        ]
 
     def broadcast_buffers(self, group: Any) -> None:
         """Give all ranks the first one's, as the wrapper's next forward pass would."""
@@ -174,8 +186,13 @@ class Wrappers:
         return list(tensors.values())
 
 
+def average_gradients(params: Iterable[Tensor], group: Any) -> None:
+    """In place. A gradient that every rank lacks stays `None`, and a sparse one stays sparse."""
+    for alike in by_device_and_dtype(params):
+        _average_gradients(alike, group)
+
+
 def _average_gradients(params: Sequence[Tensor], group: Any) -> None:
-    """A gradient that every rank lacks stays `None`, and a sparse one stays sparse."""
     gradients = [param.grad for param in params]
     kinds = [[g is not None, g is not None and g.is_sparse] for g in gradients]
     counts = torch.tensor(kinds, dtype=torch.int32, device=params[0].device)
@@ -184,7 +201,7 @@ def _average_gradients(params: Sequence[Tensor], group: Any) -> None:
     if not present:
         return
     parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p, _ in present]
-    flat = torch.cat([part.flatten() for part in parts])
+    flat = torch.cat([part.flatten() for part in parts]).to(working_dtype(parts[0].dtype))
     dist.all_reduce(flat, group=group)
     means = flat.div_(dist.get_world_size(group)).split([part.numel() for part in parts])
     for (param, is_sparse), part, mean in zip(present, parts, means, strict=True):

@@ -1,6 +1,5 @@
 """The `torch.optim.Optimizer` contract for one fixed loss: `step` and `state_dict`."""
 
-from abc import ABC
 from collections import defaultdict
 from typing import Any
 
@@ -10,26 +9,23 @@ from torch import Tensor
 from ..descent import ending, preconditioning
 from ..descent.loop import descend
 from ..descent.memory import map_tensors
-from ..descent.outcome import Ending
 from ..descent.run import Settings
 from ..directions.base import Direction
 from ..objective import leftovers
 from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..objective.projection import ProjectedObjective
-from ..report import Report, Status
+from ..report import Ending, Report, Status
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported
 from ..space.product import Space
 from . import advice, checkpoint
 from .carryover import Carryover
 from .common import BaseOptimizer
-from .common import Options as Options
-from .common import loop_options as loop_options
 from .groups import Groups
 from .migrations import Record
 
 
-class LineSearchOptimizer(BaseOptimizer, ABC):
+class LineSearchOptimizer(BaseOptimizer):
     """What the full-batch optimizers share. The parameters move as one point of a product manifold.
 
     Args:
@@ -189,6 +185,7 @@ class LineSearchOptimizer(BaseOptimizer, ABC):
             "method": self.method_name(),
             "search": type(self.line_search).__name__,
             "shapes": [list(param.shape) for param in params],
+            "axes": list(map(checkpoint.constrained_axes, params)),
             "iteration": self._carryover.iteration,
             "counts": dict(self._ensure_counters()),
             "first_trainable": self._first_trainable,

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..descent.memory import Memory
+from ..space.blocks import manifold_of
 from ..space.product import Space
 from .migrations import MIGRATIONS, Record
 from .packing import pack, unpack
 
 KEY = "riemls"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
@@ -88,7 +89,26 @@ def checked(record: Any, method: str, params: Sequence[Tensor], names: Sequence[
                 f"{name} has the shape {tuple(param.shape)}, but {tuple(saved)} in this "
                 "state_dict. Load it into an optimizer over the same model."
             )
+    for then, param, name in zip(record["axes"] or (), params, names, strict=False):
+        if then and (now := constrained_axes(param)) and now != then:
+            raise ValueError(
+                f"{name} is constrained along the axes {now}, but this state_dict was saved for "
+                f"the axes {then}. Call constrain with the same dim and stacked."
+            )
     return record
+
+
+def constrained_axes(param: Tensor) -> list[int]:
+    """Those that make up one point of the parameter's manifold."""
+    manifold, folded = manifold_of(param)
+    if manifold is None:
+        return []
+    axes = list(range(param.ndim))
+    if folded:
+        if folded.dim is None:
+            return axes
+        axes.append(axes.pop(folded.dim))
+    return axes[len(axes) - manifold.ndim :]
 
 
 def check_manifolds(saved: Record, space: Space) -> None:

@@ -19,7 +19,7 @@ from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_re
 from ..objective.replay import Replay
 from ..precision import FullPrecision
 from ..report import Ending, OptimizationWarning, Report, Status
-from .groups import Groups, ignored_options
+from .groups import Groups, refuse_ignored_options
 
 # From `step` out through torch's two wrappers of it, to the user's line.
 _STACK_LEVEL = 5
@@ -118,6 +118,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         super().__init__(
             params, defaults | {"weight_decay": weight_decay, "maximize": bool(maximize)}
         )
+        self.check_groups(self.param_groups)
         self._ensure_counters()
 
     def _forget(self) -> None:
@@ -133,16 +134,22 @@ class BaseOptimizer(torch.optim.Optimizer):
         """Raise a `ValueError` unless this optimizer can move these parameters."""
         raise NotImplementedError
 
+    def check_groups(self, groups: list[dict[str, Any]]) -> None:
+        """Likewise for these groups' options, and for their parameters."""
+        read = Groups(groups)
+        self.check_parameters(*read.select(read.movable()))
+        for group in groups:
+            refuse_ignored_options(group, self.defaults, Options.__annotations__)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
+        if not self.state:  # the constructor checks all of its groups at once
+            return
         try:
-            groups = Groups(self.param_groups)
-            self.check_parameters(*groups.select(groups.movable()))
+            self.check_groups([self.param_groups[0], param_group])
         except ValueError:
             self.param_groups.pop()
             raise
-        for name in ignored_options(param_group, self.defaults, Options.__annotations__):
-            self.warn_once(name, f"{name} in a parameter group has no effect here. Remove it.")
 
     def _begin_step(self, closure: Closure | None) -> Groups:
         if closure is None and self.line_search.needs_loss:
@@ -160,19 +167,23 @@ class BaseOptimizer(torch.optim.Optimizer):
         self.report = Report(Status.RUNNING)
         return groups
 
-    def _shared_group(self, groups: Groups) -> Any:
+    def _shared_group(self, groups: Groups) -> sharding.DataParallelRanks:
         """The ranks that the user has named, or those over which the model is sharded."""
         if self.process_group is not None or not is_distributed():
-            return self.process_group
+            return sharding.DataParallelRanks(self.process_group, shares_plain=True)
         if self._sharding is None or self._sharding[0] != len(groups.params):
-            self._sharding = len(groups.params), sharding.data_parallel_group(groups.params)
+            found = sharding.data_parallel_ranks(groups.params, self.model)
+            self._sharding = len(groups.params), found
         return self._sharding[1]
 
     def _run_with_closure(
         self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
     ) -> Calls:
         """Run a step at full precision and in step with the other ranks, and report its end."""
-        ranks = Ranks(groups.params, groups.device, self._shared_group(groups), self._was_alone)
+        group, shares_plain = self._shared_group(groups)
+        ranks = Ranks(
+            groups.params, groups.device, group, self._was_alone, self.model, shares_plain
+        )
         replay = Replay(groups.device, self.model)
         cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
         cap = min(cap, groups.options["max_eval"] or math.inf)

@@ -36,12 +36,14 @@ _FOREIGN_OPTIONS = (
 )
 
 
-def ignored_options(
+def refuse_ignored_options(
     group: dict[str, Any], defaults: Container[str], keywords: Iterable[str]
-) -> list[str]:
+) -> None:
     """Those set in the group that only other optimizers, or only our constructor, would heed."""
-    names = (name for name in (*_FOREIGN_OPTIONS, *keywords) if name not in defaults)
-    return [name for name in names if _plain(group.get(name)) not in (None, False)]
+    for name in (*_FOREIGN_OPTIONS, *keywords):
+        if name not in defaults and _plain(group.get(name)) not in (None, False):
+            mend = "Remove it" if name in _FOREIGN_OPTIONS else "Give it to the optimizer instead"
+            raise ValueError(f"{name} in a parameter group would have no effect here. {mend}.")
 
 
 def _plain(value: Any) -> Any:
@@ -102,11 +104,14 @@ class Groups:
 
     def select(self, indices: Sequence[int]) -> tuple[list[Tensor], list[str]]:
         """These parameters, and their names for messages."""
-        names = [
+        names = self.names()
+        return [self.params[i] for i in indices], [names[i] for i in indices]
+
+    def names(self) -> list[str]:
+        return [
             f"Parameter {group['param_names'][i]!r}"
             if "param_names" in group
             else f"Parameter {i} of group {g}"
             for g, group in enumerate(self._groups)
             for i in range(len(group["params"]))
         ]
-        return [self.params[i] for i in indices], [names[i] for i in indices]

@@ -20,7 +20,8 @@ from ..directions.updates import BFGS, UpdateRule, defined_method
 from ..linesearch import Armijo, LineSearch, StochasticArmijo, StrongWolfe
 from ..space.blocks import real_size
 from ..space.product import Point, Space
-from .base import LineSearchOptimizer, Options, loop_options
+from .base import LineSearchOptimizer
+from .common import Options, loop_options
 from .groups import Groups
 
 if TYPE_CHECKING:

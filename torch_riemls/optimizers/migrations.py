@@ -83,4 +83,13 @@ def _with_selection(owner: Record) -> Record:
     return owner | {"initial": initial}
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(record: Record) -> Record:
+    """It did not say along which axes a weight was constrained."""
+    return record | {"format_version": 4, "axes": None}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

@@ -27,8 +27,10 @@ class RiemannianSOAP(TrainingOptimizer):
     See `LineSearchAdam` for the other arguments.
 
     Args:
-        max_side: A longer side, such as a vocabulary, is not rotated. One of n entries that is
-            rotated holds 2n² numbers, and needs an `eigh` of that size every 8 to 32 steps.
+        max_side: If given, a side up to this length is rotated as a whole, and a longer one not at
+            all. By default a side of more than 512 entries is cut into at most eight blocks, each
+            no longer than 1,024 entries or twice the matrix's other side. One that would need more
+            blocks, such as a vocabulary, is not rotated. A block of n entries holds 2n² numbers.
 
     Examples:
         >>> import geoopt, torch
@@ -50,14 +52,14 @@ class RiemannianSOAP(TrainingOptimizer):
         lr: float | Tensor = 1,
         *,
         betas: tuple[float, float] = (0.9, 0.95),
-        max_side: int = 512,
+        max_side: int | None = None,
         max_iter: int = 1,
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         **options: "Unpack[Options]",
     ) -> None:
-        self._longest_side = arguments.count("max_side", max_side, least=0)
+        self._longest_side = None if max_side is None else arguments.count("max_side", max_side, 0)
         super().__init__(
             params,
             lr,

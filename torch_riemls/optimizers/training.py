@@ -16,16 +16,15 @@ from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status
 from ..space.blocks import has_bounds
-from ..space.parameters import check_trainable
+from ..space.parameters import check_trainable, refuse_trained_manifolds
 from ..training import previous
-from ..training.batch import FirstCall, average_gradients
-from ..training.engine import Engine, Weights
+from ..training.closure import FirstCall
+from ..training.engine import Engine, Parameters
 from ..training.kinds import enter_manifolds
-from ..training.loop import NOTHING_TO_MOVE, Run, train
-from ..training.pace import HABITUAL_LR
-from ..training.update import Hyperparameters
+from ..training.loop import NOTHING_TO_MOVE, Step, train
+from ..training.schedule import LEAST_GROUP_SHARE, refuse_habitual_lr
+from ..training.weight import Hyperparameters
 from . import advice, training_checkpoint
-from .base import LineSearchOptimizer
 from .common import BaseOptimizer, Options, calling_object, loop_options
 from .groups import Groups
 from .packing import pack
@@ -33,18 +32,11 @@ from .packing import pack
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_SMALL_LR = (
-    "lr={:g} multiplies a rate that is already fitted to the problem, so training will be slow. "
-    "Leave lr at 1, also where a trainer sets it for you; or set the rate itself with "
-    "line_search=Constant(1)."
-)
 
-
-@LineSearchOptimizer.register  # to `isinstance`, that class stands for any of our optimizers
 class TrainingOptimizer(BaseOptimizer):
     """What `LineSearchAdam` and `RiemannianSOAP` share. The first explains the arguments."""
 
-    _longest_side = 0
+    _longest_side: int | None = 0
 
     def __init__(
         self,
@@ -64,8 +56,17 @@ class TrainingOptimizer(BaseOptimizer):
             )
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         super().__init__(params, defaults | {"betas": betas}, Automatic(), **options)
-        if warning := self._about_lr(max(float(group["lr"]) for group in self.param_groups)):
-            self.warn_once("lr", warning)
+        if self._lr_is_a_multiplier:
+            refuse_habitual_lr(max(float(group["lr"]) for group in self.param_groups))
+
+    @property
+    def rates(self) -> dict[Tensor, float]:
+        """The learning rate of each parameter's last step, with `lr` and every other factor."""
+        return {param: state["rate"].last for param, state in self.state.items() if "rate" in state}
+
+    @property
+    def _lr_is_a_multiplier(self) -> bool:
+        return self.line_search.needs_loss or isinstance(self.line_search, Automatic)
 
     def _forget(self) -> None:
         super()._forget()
@@ -80,12 +81,16 @@ class TrainingOptimizer(BaseOptimizer):
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
         restore_after_sharding(params)
         check_trainable(params, names)
-        for group in self.param_groups:
-            _betas(group)
+        if self.line_search.needs_loss:
+            refuse_trained_manifolds(params, names)
 
-    def _about_lr(self, lr: float | None) -> str | None:
-        is_multiplier = self.line_search.needs_loss or isinstance(self.line_search, Automatic)
-        return _SMALL_LR.format(lr) if is_multiplier and lr and lr < HABITUAL_LR else None
+    def check_groups(self, groups: list[dict[str, Any]]) -> None:
+        super().check_groups(groups)
+        least_lr = LEAST_GROUP_SHARE * max(float(group["lr"]) for group in groups)
+        for group in groups:
+            _betas(group)
+            if self._lr_is_a_multiplier:
+                refuse_habitual_lr(float(group["lr"]), least_lr)
 
     # Stepping.
 
@@ -94,9 +99,10 @@ class TrainingOptimizer(BaseOptimizer):
         """Make a step from the parameters' gradients. Returns the closure's result, if any."""
         groups = self._begin_step(closure)
         self._engine.state = self.state
-        warnings = {}
-        if warning := self._about_lr(self._engine.schedule.note_lr(self.param_groups)):
-            warnings["lr"] = warning
+        self._engine.schedule.observe(self.param_groups)
+        if self._lr_is_a_multiplier:
+            refuse_habitual_lr(self._engine.schedule.final_peak(self.param_groups) or 0.0)
+        warnings: dict[str, str] = {}
         try:
             must_average = closure is None and self._must_average(groups)
             if must_average:
@@ -118,20 +124,20 @@ class TrainingOptimizer(BaseOptimizer):
 
     def _must_average(self, groups: Groups) -> bool:
         """Whether `backward` has left gradients that differ between the ranks."""
-        return self._shared_group(groups) is not None and any(
-            param.requires_grad and not sharding.is_sharded(param) for param in groups.params
-        )
+        group, shares_plain = self._shared_group(groups)
+        plain = (p for p in groups.params if p.requires_grad and not sharding.is_sharded(p))
+        return group is not None and shares_plain and next(plain, None) is not None
 
     def _step_alone(self, groups: Groups) -> None:
         precision, began = FullPrecision(groups.device), time.perf_counter()
 
-        def step() -> Ending:
+        def run() -> Ending:
             with torch.no_grad(), precision:
-                run = self._run(groups, [param.grad is not None for param in groups.params])
-                return train(run, float("nan")) if run.moving else NOTHING_TO_MOVE
+                step = self._step(groups, [p.grad is not None for p in groups.params], precision)
+                return train(step, float("nan")) if step.moving else NOTHING_TO_MOVE
 
         try:
-            self._report_ending(step, precision)
+            self._report_ending(run, precision)
         finally:
             self.report.seconds = time.perf_counter() - began
 
@@ -147,7 +153,8 @@ class TrainingOptimizer(BaseOptimizer):
             first = FirstCall(closure, params, accumulated, previous.exist(self.state.values()))
 
         def run(calls: Calls, groups: Groups) -> Ending:
-            return self._train_with_calls(calls, groups, first, has_leftovers and not keeps)
+            with calls.ranks.averaging_after_backward():
+                return self._train_with_calls(calls, groups, first, has_leftovers and not keeps)
 
         try:
             calls = self._run_with_closure(first, groups, run)
@@ -178,27 +185,32 @@ class TrainingOptimizer(BaseOptimizer):
             calls.has_closure, calls.first_result, calls.first_loss = False, None, float("nan")
         error = first.error if first else None
         if any(used):
-            average_gradients(calls.ranks, [groups.params[i] for i in groups.movable(used)])
+            calls.ranks.average_gradients()
         elif calls.has_closure and calls.lacks_backward(used):
             # Once training is under way, this may be a pass that only updates statistics.
             if not self._engine.schedule.iteration:
                 raise RuntimeError(f"The {NO_GRADIENT}")
             calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
         # A closure that has failed before `backward` may still succeed one step back.
-        run = self._run(groups, used if any(used) else None, calls)
-        return train(run, calls.first_loss, error)
+        step = self._step(groups, used if any(used) else None, calls.replay.precision, calls)
+        return train(step, calls.first_loss, error)
 
-    def _run(self, groups: Groups, used: list[bool] | None, calls: Calls | None = None) -> Run:
+    def _step(
+        self,
+        groups: Groups,
+        used: list[bool] | None,
+        precision: FullPrecision,
+        calls: Calls | None = None,
+    ) -> Step:
         moving = groups.movable(used)
         lr = max((groups.rates[index] for index in moving), default=1.0)
         sign, options = -1.0 if groups.options["maximize"] else 1.0, []
         for group in self.param_groups:
-            shared = float(group["lr"]) / lr, float(group["weight_decay"]), _betas(group), sign
+            shared = float(group["lr"]) / lr, float(group["weight_decay"]), _betas(group)
             options += [Hyperparameters(*shared)] * len(group["params"])
-        weights = Weights(groups.params, lambda index: groups.select([index])[1][0], options)
-        return Run(
+        return Step(
             self._engine,
-            weights,
+            Parameters(groups.params, groups.names, options, sign, precision),
             moving,
             lr,
             groups.options,
@@ -214,6 +226,7 @@ class TrainingOptimizer(BaseOptimizer):
     def _record(self) -> dict[str, Any]:
         return training_checkpoint.describe(
             self._engine,
+            self.state,
             self.method_name(),
             type(self.line_search).__name__,
             self._line_memory,
@@ -242,7 +255,8 @@ class TrainingOptimizer(BaseOptimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        entries = [self.state.get(param, {}) for param in Groups(self.param_groups).params]
+        states = (self.state.get(param, {}) for param in Groups(self.param_groups).params)
+        entries = list(map(training_checkpoint.entry, states))
         saved = {training_checkpoint.KEY: self._record() | {"entries": entries}}
         dropped = dict.fromkeys(("_engine", "_line_memory", "_versions"))
         return super().__getstate__() | dropped | {"state": saved}
@@ -254,7 +268,8 @@ class TrainingOptimizer(BaseOptimizer):
         record = training_checkpoint.restore(
             state["state"][training_checkpoint.KEY],
             self.method_name(),
-            *groups.select(range(len(groups.params))),
+            groups.params,
+            groups.names(),
             state["param_groups"][0],
             engine,
         )

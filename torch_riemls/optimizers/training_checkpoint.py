@@ -10,42 +10,58 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .. import sharding
+from ..constraints import restore_after_sharding
 from ..space.blocks import manifold_of
+from ..training import soap
+from ..training import state as states
 from ..training.engine import Engine
-from ..training.holders import State
-from ..training.kinds import kinds_of
-from ..training.migration import from_format_2
-from ..training.pace import GradientScale, Schedule
-from . import checkpoint
+from ..training.gradient_scale import GradientScale
+from ..training.kinds import Kind, kinds_of
+from ..training.rate import Rate
+from ..training.schedule import Schedule
+from ..training.weight import State
+from . import checkpoint, training_migrations
 from .checkpoint import FORMAT_VERSION
 from .checkpoint import KEY as KEY
 from .migrations import Record
 from .packing import unpack
 
 _COUNTS = "n_iter", "func_evals"
+_SAVED_NAMES = dict(zip(soap.MOMENTS, states.MOMENTS, strict=True))
+# A run can go on without these, and they are kept whether or not a fresh state has them.
+_OPTIONAL = "master", "previous", "previous_rows"
 
 
 def describe(
     engine: Engine,
+    live: Mapping[Tensor, State],
     method: str,
     search: str,
     line: Record,
     counts: Mapping[str, Any],
     params: list[Tensor],
 ) -> Record:
-    """All that is not one parameter's own."""
+    """All that is no tensor."""
     return {
         "format_version": FORMAT_VERSION,
         "method": method,
         "search": search,
         "shapes": [None if is_lazy(param) else list(param.shape) for param in params],
         "manifolds": [_manifold_name(param) for param in params],
-        "options": [*engine.options, engine.longest_side],
+        "axes": list(map(checkpoint.constrained_axes, params)),
+        "options": [*engine.options, engine.max_side],
         "counts": {name: counts[name] for name in _COUNTS},
-        "scale": asdict(engine.scale),
         "schedule": asdict(engine.schedule),
+        "numbers": [_numbers(live.get(param, {})) for param in params],
         "line": copy.deepcopy(line),
     }
+
+
+def _numbers(state: State) -> Record | None:
+    if "step" not in state:
+        return None
+    records = {key: dict(vars(state[key])) for key in ("rate", "gradient_scale")}
+    return records | {"last_iteration": state["last_iteration"]}
 
 
 def _manifold_name(param: Tensor) -> str:
@@ -55,13 +71,37 @@ def _manifold_name(param: Tensor) -> str:
 
 def entries(engine: Engine, live: Mapping[Tensor, State], params: list[Tensor]) -> dict[Any, State]:
     """A trainable parameter has its whole entry before its first gradient, to be loaded into."""
-    saved = {param: dict(live.get(param, {})) for param in params}
-    new = [p for p in params if "step" not in saved[p] and p.requires_grad and not is_lazy(p)]
-    for param, state in zip(new, engine.fresh_states(new), strict=True):
-        saved[param] |= state
-    for param, entry in saved.items():
-        entry["format_version"] = torch.full((1,), FORMAT_VERSION, device=param.device)
-    return saved
+    held = {param: live.get(param, {}) for param in params}
+    new = [p for p in params if "step" not in held[p] and p.requires_grad and not is_lazy(p)]
+    for param, kind in zip(new, _kinds(new, engine), strict=True):
+        held[param] = held[param] | states.fresh(param, kind, engine.max_side)
+    return {
+        param: entry(state)
+        | {"format_version": torch.full((1,), FORMAT_VERSION, device=param.device)}
+        for param, state in held.items()
+    }
+
+
+def entry(state: State) -> State:
+    """One parameter's part, without the numbers that `describe` saves.
+
+    `torch.distributed.checkpoint` loads only the keys that a fresh optimizer has, and needs all of
+    them. So no key may be added or renamed, and format 3's `rate`, `scale` and `pull` remain.
+    """
+    saved = {_SAVED_NAMES.get(key, key): value for key, value in state.items()}
+    if "step" not in state:
+        return saved
+    rate = saved.pop("rate")
+    del saved["gradient_scale"], saved["last_iteration"]
+    dtype = saved["exp_avg"].dtype.to_real()
+    for key, number in {"rate": rate.value, "scale": rate.manual_scale, "pull": rate.slope}.items():
+        saved[key] = torch.tensor(number, dtype=dtype, device="cpu")
+    return saved | ({"is_rotated": states.is_rotated(state)} if "left_moment" in state else {})
+
+
+def _kinds(params: list[Tensor], engine: Engine) -> list[Kind]:
+    restore_after_sharding(params)
+    return kinds_of(params, *engine.options)
 
 
 def sealed(state_dict: dict[str, Any]) -> dict[str, Any]:
@@ -89,34 +129,64 @@ def restore(
     known = [i for i, param in enumerate(params) if not is_lazy(param)]
     if isinstance(saved, dict) and "shapes" in saved:
         known = [i for i in known if saved["shapes"][i] is not None]
-        saved = saved | {"shapes": [saved["shapes"][i] for i in known]}
+        saved = saved | {
+            key: [saved[key][i] for i in known] for key in {"shapes", "axes"} & {*saved}
+        }
     record = checkpoint.checked(
         saved, method, [params[i] for i in known], [names[i] for i in known]
     )
-    if "entries" not in record:
-        memory = record["memory"]
-        if memory:
-            blocks = {i: block for block in memory["blocks"] for i in block["members"]}
-            for member, index in enumerate(memory["in_use"]):
-                _check_manifold(params[index], names[index], blocks[member]["manifold"])
-            _check_coordinates(params, memory, engine)
-        from_format_2(record, params, first_group, engine)
-        return record | {"line": copy.deepcopy(memory["line"]) if memory else {}}
-
-    if record["options"] != [*engine.options, engine.longest_side]:
+    kinds = dict(zip(known, _kinds([params[i] for i in known], engine), strict=True))
+    record = training_migrations.upgraded(record, params, kinds, first_group, engine)
+    if record["options"] != [*engine.options, engine.max_side]:
         raise ValueError(
             "This state_dict was saved with another retraction, transport or max_side: "
             f"{record['options']}. Build the optimizer with the same ones."
         )
-    engine.scale, engine.schedule = GradientScale(**record["scale"]), Schedule(**record["schedule"])
-    for param, name, manifold, entry in zip(
-        params, names, record["manifolds"], record["entries"], strict=True
-    ):
-        if entry.get("step"):
-            _check_manifold(param, name, manifold)
-            kept = (key for key in entry if key not in ("format_version", *_COUNTS))
-            engine.state[param] = {key: _copied(key, entry[key], param) for key in kept}
+    engine.schedule = Schedule(**record["schedule"])
+    for index, saved_entry in enumerate(record["entries"]):
+        param, name, numbers = params[index], names[index], record["numbers"][index]
+        if numbers is None or not saved_entry:  # distributed checkpoints leave frozen weights out
+            continue
+        _check_manifold(param, name, record["manifolds"][index])
+        fresh = states.fresh(param, kinds[index], engine.max_side) if index in kinds else None
+        engine.state[param] = _restored(saved_entry, numbers, fresh, param, name)
     return record | {"line": copy.deepcopy(record["line"])}
+
+
+def _restored(
+    saved: State, numbers: Record, fresh: State | None, param: Tensor, name: str
+) -> State:
+    """`fresh` shows what the entry must hold. A lazy parameter has none yet."""
+    tensors = {key: value for key, value in saved.items() if isinstance(value, Tensor)}
+    state: State = {
+        key: _placed(key, tensors[key], param).clone() for key in tensors.keys() & _OPTIONAL
+    }
+    if fresh is None:
+        fresh = {key: torch.empty_like(value) for key, value in tensors.items() if value.ndim}
+        fresh.pop("format_version", None)
+    for key, target in fresh.items():
+        if isinstance(target, Tensor) and key not in _OPTIONAL:
+            _check_tensor(key, tensors.get(key), target, name)
+            state[key] = target.copy_(_placed(key, tensors[key], param))
+    if "step" not in saved:
+        raise ValueError(f"This state_dict is damaged: it has no step for {name}.")
+    state |= {"step": int(saved["step"]), "last_iteration": numbers["last_iteration"]}
+    state["rate"] = Rate(**numbers["rate"])
+    state["gradient_scale"] = GradientScale(**numbers["gradient_scale"])
+    if saved.get("is_rotated"):
+        states.start_rotating(state)
+    return state
+
+
+def _check_tensor(key: str, saved: Tensor | None, target: Tensor, name: str) -> None:
+    if saved is None:
+        raise ValueError(f"This state_dict is damaged: it has no {key} for {name}.")
+    if saved.shape != target.shape or saved.is_complex() != target.is_complex():
+        raise ValueError(
+            f"{name} needs {key} as {target.dtype} of the shape {tuple(target.shape)}, but this "
+            f"state_dict has {saved.dtype} of the shape {tuple(saved.shape)}. Load it into an "
+            "optimizer over the same model."
+        )
 
 
 def _check_manifold(param: Tensor, name: str, then: str) -> None:
@@ -127,24 +197,12 @@ def _check_manifold(param: Tensor, name: str, then: str) -> None:
         )
 
 
-def _check_coordinates(params: list[Tensor], memory: Record, engine: Engine) -> None:
-    kinds = kinds_of([params[index] for index in memory["in_use"]], *engine.options)
-    for block in memory["blocks"]:
-        if any(kinds[member].move.geometry.tuned != block["tuned"] for member in block["members"]):
-            raise ValueError(
-                "This state_dict was saved with another retraction or transport. Build the "
-                "optimizer with the same ones."
-            )
-
-
-def _copied(key: str, value: Any, param: Tensor) -> Any:
+def _placed(key: str, value: Tensor, param: Tensor) -> Tensor:
     """Held as the parameter is, whether or not it was sharded when it was saved."""
-    if not isinstance(value, Tensor):
-        return value
     value = value.detach()
     if not sharding.is_sharded(param):
-        value = sharding.whole(value).to(param.device)
-    elif value.ndim and not sharding.is_sharded(value):
-        axis = 0 if key.startswith(("left", "right")) else None
-        value = sharding.sharded_like(value.to(param.device), param, axis)
-    return value.clone(memory_format=torch.contiguous_format)
+        return sharding.whole(value).to(param.device)
+    if value.ndim and not sharding.is_sharded(value):
+        axis = 0 if key.startswith(soap.SIDES) else None
+        return sharding.sharded_like(value.to(param.device), param, axis)
+    return value

@@ -17,7 +17,8 @@ from ..objective.calls import Calls, Closure
 from ..objective.graph import GradientGraph
 from ..space.face import check_bounds_are_supported
 from ..space.product import Space
-from .base import LineSearchOptimizer, Options, loop_options
+from .base import LineSearchOptimizer
+from .common import Options, loop_options
 from .groups import Groups
 
 if TYPE_CHECKING:

@@ -31,12 +31,12 @@ def check_supported(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 "and RiemannianSOAP take half-precision weights."
             )
     check_trainable(params, names)
+    refuse_trained_manifolds(params, names)
 
 
 def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
     """The same for the training optimizers, which also take half precision and `DTensor`s."""
-    ids = {id(param): name for param, name in zip(params, names, strict=True)}
-    if len(ids) < len(params):
+    if len(set(map(id, params))) < len(params):
         raise ValueError("A parameter is given twice. Pass each one once.")
     for param, name in zip(params, names, strict=True):
         if _is_flat_shard(param):
@@ -60,15 +60,18 @@ def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 "parameters of one optimizer to one device."
             )
     _check_separate_storage(params, names)
+
+
+def refuse_trained_manifolds(params: Sequence[Tensor], names: Sequence[str]) -> None:
+    ids = {id(param): name for param, name in zip(params, names, strict=True)}
     for manifold in manifolds_of(params):
         for tensor in own_tensors(manifold):
             if id(tensor) in ids:
                 raise ValueError(
                     f"{ids[id(tensor)]} is a learnable curvature (or another tensor) of the "
                     f"{type(manifold).__name__} that holds other parameters, and a search cannot "
-                    "move points and their manifold at once. Freeze it (learnable=False), or give "
-                    "it to a separate optimizer and apply manifold.projx to the points after each "
-                    "of that one's steps."
+                    "move points and their manifold at once. Freeze it (learnable=False), or train "
+                    "with LineSearchAdam or RiemannianSOAP and their default step."
                 )
 
 

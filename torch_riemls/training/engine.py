@@ -1,10 +1,15 @@
-"""One iteration, in two passes over the tensors: measure the gradient, and then move.
+"""One iteration over all tensors, in three phases.
 
-Between them lies the one read by the host, so that a bad gradient changes nothing.
+1. `measure` computes a few numbers for each tensor, and the host reads them all at once.
+2. `accept` makes every decision, in plain Python: whether to skip a gradient, and each rate.
+3. `move` updates the moments and the weights, bucket by bucket.
+
+So a bad gradient changes nothing, and the device never waits for a decision about one tensor.
 """
 
 import math
-from collections.abc import Callable, Hashable, MutableMapping
+import statistics
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,35 +17,49 @@ import torch
 from torch import Tensor
 
 from .. import sharding
-from ..constraints import restore_after_sharding
-from ..space.parameters import Fingerprint
+from ..precision import FullPrecision
 from . import state as states
-from .holders import Gathered, Holder, Rows, Shard, Stack, State, sums
-from .kinds import Kind, kinds_of, valid_points
-from .moments import is_in_range
-from .pace import GradientScale, Schedule
-from .update import Hyperparameters, Update
+from .buckets import Bucket, has_sparse_rows, make_buckets
+from .measure import measure, rate_interval
+from .points import Points
+from .rate import ROTATED_FACTOR, Measurements, Rate
+from .schedule import Schedule
+from .stacks import grouped
+from .update import Update
+from .weight import Hyperparameters, State, StepContext, Weight
 
-# Tensors up to this size are stacked, into stacks that still fit a processor's cache.
-_SMALL, _LARGEST_STACK = 2**14, 2**19
+# A bias before a norm layer has no gradient but rounding, which Adam would turn into full steps. So
+# a gradient counts as zero if a step along it changes the loss this much less than another's does.
+NEGLIGIBLE_EFFECT = 1e-13
 
 
 @dataclass
-class Weights:
-    """The optimizer's parameters and their options, as they stand for one step."""
+class Parameters:
+    """The optimizer's parameters and their options, as they stand for one step.
+
+    Attributes:
+        names: Gives the names of all of them, for messages.
+        sign: −1 with `maximize`.
+    """
 
     params: list[Tensor]
-    name_of: Callable[[int], str]
+    names: Callable[[], list[str]]
     options: list[Hyperparameters]
+    sign: float
+    precision: FullPrecision
 
 
-class Survey(NamedTuple):
-    """What the first pass has found."""
+class Batch(NamedTuple):
+    """What is known of one batch's gradient."""
 
-    updates: list[Update]
+    buckets: list[Bucket]
     loss: float
     grad_norm: float
-    mean_rate: float
+    context: StepContext
+
+    @property
+    def weights(self) -> list[Weight]:
+        return [weight for bucket in self.buckets for weight in bucket.members]
 
 
 class Engine:
@@ -48,175 +67,147 @@ class Engine:
 
     Args:
         options: The optimizer's `retraction` and `transport`.
-        longest_side: The longest side of a matrix that is rotated; 0 for Adam.
+        max_side: SOAP's option; 0 for Adam.
     """
 
     def __init__(
-        self, state: MutableMapping[Tensor, State], options: tuple[str, str], longest_side: int
+        self, state: MutableMapping[Tensor, State], options: tuple[str, str], max_side: int | None
     ) -> None:
-        self.state, self.options, self.longest_side = state, options, longest_side
-        self.scale, self.schedule = GradientScale(), Schedule()
-        self._fingerprint: Fingerprint | None = None
-        self._kinds: dict[int, Kind] = {}
-        self._kept: dict[Hashable, Holder] = {}
-        self._valid_versions: dict[int, int] = {}
-        self._must_check_all = False
+        self.state, self.options, self.max_side = state, options, max_side
+        self.schedule = Schedule()
+        self._points = Points(options)
 
-    def survey(self, weights: Weights, moving: list[int], loss: Tensor | float) -> Survey:
-        """The first pass, over the parameters at these positions. It refuses an invalid point."""
-        self._identify(weights.params)
-        updates = [
-            Update(holder, self._kinds[holder.positions[0]], weights.options[holder.positions[0]])
-            for holder in self._holders(weights, moving)
-        ]
-        if not updates:
-            return Survey([], float(loss), 0.0, 0.0)
-        curved = [update for update in updates if update.kind.move.adapter is not None]
-        for update in curved:
-            if self._must_check_all or self._is_unchecked(update.holder):
-                self._check(update, weights.name_of)
-        self._must_check_all = False
-        dense = [update for update in curved if not isinstance(update.holder, Rows)]
-        (loss, rate, squares), changes = self._read(updates, dense, loss)
-        if changed := [update for update, change in zip(dense, changes, strict=True) if change]:
-            for update in changed:
-                self._check(update, weights.name_of)
-            (loss, rate, squares), _ = self._read(updates, [], loss)
-        return Survey(updates, loss, self._norm(updates, squares), rate)
-
-    def _read(
-        self, updates: list[Update], watched: list[Update], loss: Tensor | float
-    ) -> tuple[list[float], list[float]]:
-        """The loss, the mean rate and the squared gradient norm; and who was changed by others."""
-        squares, changes, rates = [], [], []
-        ids = set(map(id, watched))
-        for update in updates:
-            squares.append(update.squared_norm())
-            if id(update) in ids:
-                changes.append((sums(update.x).real != update.holder.entry("checksum")).any())
-            rates.append(update.rates())
-            update.release()
-        total = torch.stack(squares).sum()
-        numbers = [torch.cat(rates).mean(), total, *changes]
-        if isinstance(loss, Tensor):
-            *values, loss = torch.stack([*numbers, loss.to(total.device)]).tolist()
-        else:
-            values = torch.stack(numbers).tolist()
-        return [float(loss), *values[:2]], values[2:]
-
-    def _norm(self, updates: list[Update], squares: float) -> float:
-        """Squares leave the dtype's range long before the gradient does. Then it is read again."""
-        dtype = min((update.holder.dtype for update in updates), key=lambda d: torch.finfo(d).max)
-        if is_in_range(abs(squares), dtype) or math.isnan(squares):
-            return math.sqrt(abs(squares))
-        factor = 2.0 ** (math.frexp(torch.finfo(dtype).max)[1] // 2 * (1 if squares < 1 else -1))
-        again = []
-        for update in updates:
-            again.append(update.squared_norm(factor))
-            update.release()
-        norm = math.sqrt(abs(torch.stack(again).sum().item())) / factor
-        return 0.0 if norm < torch.finfo(dtype).tiny else norm  # its inverse must be in range
-
-    def accept(self, survey: Survey) -> None:
-        """Before the second pass: take the gradient's norm into the unit of the moments."""
-        if self.scale.is_outdated_by(survey.grad_norm):
-            self.scale = GradientScale()
-            for update in survey.updates:
-                update.restart()
-        if (factor := self.scale.add(survey.grad_norm)) != 1:
-            for state in self.state.values():
-                states.change_unit(state, factor)
-        size = sum(update.holder.size * len(update.holder.params) for update in survey.updates)
-        for update in survey.updates:
-            update.unit, update.epsilon = self.scale.unit, self.scale.epsilon(max(size, 1))
-
-    def fresh_states(self, params: list[Tensor]) -> list[State]:
-        restore_after_sharding(params)
-        pairs = zip(params, kinds_of(params, *self.options), strict=True)
-        return [states.fresh(param, kind, self.longest_side) for param, kind in pairs]
-
-    def _identify(self, params: list[Tensor]) -> None:
-        """Find the parameters' kinds, unless they and their manifolds are what they were."""
-        trained = [i for i, p in enumerate(params) if p.requires_grad or p.grad is not None]
-        trained = [i for i in trained if not torch.nn.parameter.is_lazy(params[i])]
-        chosen = [params[index] for index in trained]
-        if self._fingerprint and self._fingerprint.matches(chosen) and trained == list(self._kinds):
-            return
-        restore_after_sharding(chosen)
-        self._kinds = dict(zip(trained, kinds_of(chosen, *self.options), strict=True))
-        self._kept, self._must_check_all = {}, True
-        for param in chosen:
-            if "step" in self.state.get(param, ()):
-                states.follow(self.state[param], param)
-        self._fingerprint = Fingerprint(chosen)
-
-    def _holders(self, weights: Weights, moving: list[int]) -> list[Holder]:
-        plans: list[tuple[type[Holder], list[int]]] = []
-        alike: dict[Hashable, list[int]] = {}
+    def measure(self, parameters: Parameters, moving: list[int], loss: Tensor | float) -> Batch:
+        """For the parameters at these positions. It refuses one that is off its manifold."""
+        kinds = self._points.identify(parameters.params, parameters.names, self.state)
+        weights = []
         for index in moving:
-            param, kind = weights.params[index], self._kinds[index]
+            param, kind = parameters.params[index], kinds[index]
             state = self.state[param]
             if "step" not in state:
-                state |= states.fresh(param, kind, self.longest_side)
-            if holder_type := _holder_of_its_own(param, kind, state):
-                plans.append((holder_type, [index]))
-            elif param.numel():
-                alike.setdefault((kind, weights.options[index], state["step"]), []).append(index)
-        for positions in alike.values():
-            count = _LARGEST_STACK // weights.params[positions[0]].numel()
-            parts = (positions[at : at + count] for at in range(0, len(positions), count))
-            plans += [(Stack if len(part) > 1 else Holder, part) for part in parts]
-        known, self._kept = self._kept, {}
-        holders = (self._holder(*plan, weights.params, known) for plan in plans)
-        return [holder for holder in holders if holder.size]
+                state |= states.fresh(param, kind, self.max_side)
+            weights.append(Weight(index, param, kind, parameters.options[index], state))
+            if "left_moment" in state and not (
+                states.is_rotated(state) or has_sparse_rows(weights[-1])
+            ):
+                states.start_rotating(state)
+        buckets = make_buckets(weights)
+        context = StepContext(self.schedule.iteration + 1, parameters.sign, parameters.precision)
+        self._points.check_unknown(buckets, parameters.names)
+        loss = measure(buckets, loss, context.sign, context.iteration)
+        if self._points.check_changed(buckets, parameters.names):
+            measure(buckets, loss, context.sign, context.iteration)
+        norms = [_gradient_norm(w, bucket) for bucket in buckets for w in bucket.members]
+        norm = math.hypot(*norms)
+        sharded = [weight.param for weight in weights if sharding.is_sharded(weight.param)]
+        if 0 < len(sharded) < len(weights):  # the others may differ by rank, and all must agree
+            norm = sharding.largest_on_any_rank(norm, sharded[0])
+        return Batch(buckets, loss, norm, context)
 
-    def _holder(
-        self,
-        holder_type: type[Holder],
-        positions: list[int],
-        params: list[Tensor],
-        known: dict[Hashable, Holder],
-    ) -> Holder:
-        """One that holds only views of the state serves from step to step."""
-        members = [params[index] for index in positions]
-        held = [self.state[param] for param in members]
-        if holder_type not in (Holder, Stack):
-            return holder_type(members, held, positions)
-        key = (*positions, *map(id, held))
-        self._kept[key] = known.get(key) or holder_type(members, held, positions)
-        return self._kept[key]
+    def without_outliers(self, batch: Batch) -> Batch:
+        """If most tensors have an outlier, the batch is bad, and the others skip it too."""
+        weights = batch.weights
+        outliers = [w for w in weights if w.gradient_scale.should_skip(w.readings["gradient_norm"])]
+        if not outliers:
+            return batch
+        for weight in outliers:
+            weight.gradient_scale.note_skip()
+        skipped = set(outliers)
+        # Sharded tensors vote apart, since the others may differ from rank to rank.
+        for voters in grouped(weights, lambda weight: sharding.is_sharded(weight.param)):
+            if 2 * len(skipped.intersection(voters)) > len(voters):
+                skipped.update(voters)
+        return batch._replace(buckets=make_buckets([w for w in weights if w not in skipped]))
 
-    def _is_unchecked(self, holder: Holder) -> bool:
-        """A checksum of a whole table would cost more than its step, so its version must do."""
-        version = holder.params[0]._version  # noqa: SLF001
-        return isinstance(holder, Rows) and version != self._valid_versions.get(holder.positions[0])
+    def accept(self, batch: Batch) -> None:
+        """Take each tensor's readings into its gradient scale and its rate."""
+        for bucket in batch.buckets:
+            for weight in bucket.members:
+                size = bucket.size(weight)
+                if "slope" in weight.readings:
+                    _revise_rate(weight, size)
+                weight.rate.follow_schedule(weight.kind, self.schedule.is_external)
+                if self.schedule.decays_rates:
+                    weight.rate.grow_older(size / weight.param.numel(), self.schedule.least_decay)
+                weight.rate.recover()
+        effects = {w: w.readings["gradient_norm"] * w.rate.estimate for w in batch.weights}
+        least_effect = NEGLIGIBLE_EFFECT * max(effects.values())
+        for weight, effect in effects.items():
+            if effect < least_effect:
+                weight.readings["gradient_norm"] = 0.0
+            _add_gradient_norm(weight)
 
-    def _check(self, update: Update, name_of: Callable[[int], str]) -> None:
-        holder = update.holder
-        if isinstance(holder, Rows):
-            holder = Holder(holder.params, holder.states, holder.positions)
-        x, own_names = holder.weights(), list(map(name_of, holder.positions))
-        valid = valid_points(update.kind, x, holder.params, own_names, *self.options)
-        if valid is not x:
-            holder.write(valid)
-        holder.entry("checksum").copy_(sums(valid).real)
-        update.forget_weights()
+    def move(self, batch: Batch, size: float, uses_estimates: bool) -> float:
+        """Returns the mean of the rates that were estimated, or else the size.
 
-    def finish(self, survey: Survey) -> None:
-        """After the second pass."""
-        self.schedule.advance()
-        for holder in (update.holder for update in survey.updates):
-            if isinstance(holder, Rows):
-                self._valid_versions[holder.positions[0]] = holder.params[0]._version  # noqa: SLF001
+        Args:
+            size: Multiplies the estimated rates; or without those, the tensors' manual scales.
+        """
+        for bucket in batch.buckets:
+            with bucket.open_states() as opened:
+                rates, decays = rates_and_decays(bucket, size, uses_estimates)
+                Update(bucket, opened, batch.context).take_step(rates, decays)
+        return statistics.fmean(w.rate.last for w in batch.weights) if uses_estimates else size
+
+    def count_step(self, batch: Batch) -> None:
+        """The moments have taken in the gradients."""
+        self.schedule.iteration = batch.context.iteration
+        for weight in batch.weights:
+            weight.state["step"] += 1
+            weight.state["last_iteration"] = batch.context.iteration
+        self._points.note_own_changes(batch.buckets, self.state)
 
 
-def _holder_of_its_own(param: Tensor, kind: Kind, state: State) -> type[Holder] | None:
-    """`None` for a parameter that can be stacked."""
-    if sharding.is_sharded(param):
-        return Shard if kind.move.adapter is None and "is_rotated" not in state else Gathered
-    gradient = param.grad
-    assert gradient is not None
-    if gradient.is_sparse:
-        is_by_rows = gradient.sparse_dim() == 1 and kind.has_free_rows
-        return Rows if is_by_rows and not state.get("is_rotated") else Holder
-    return Holder if param.numel() > _SMALL else None
+def rates_and_decays(
+    bucket: Bucket, size: float, uses_estimates: bool
+) -> tuple[list[float], list[float]]:
+    """For each member, its rate, and the share by which weight decay shrinks it."""
+    rates, decays = [], []
+    for weight in bucket.members:
+        rate, step = weight.rate, size * weight.options.share
+        if uses_estimates:
+            step *= rate.value * weight.gradient_scale.damping
+            step *= ROTATED_FACTOR if states.is_rotated(weight.state) else 1.0
+        rate.last = step if uses_estimates else step * rate.manual_scale
+        rates.append(rate.last)
+        decays.append(step * weight.options.weight_decay if weight.kind.move.is_plain else 0.0)
+    return rates, decays
+
+
+def _gradient_norm(weight: Weight, bucket: Bucket) -> float:
+    """One whose inverse is out of range counts as zero."""
+    if weight.readings["gradient_norm"] < torch.finfo(bucket.dtype).tiny:
+        weight.readings["gradient_norm"] = 0.0
+    return weight.readings["gradient_norm"]
+
+
+def _revise_rate(weight: Weight, size: int) -> None:
+    readings, scale = weight.readings, weight.gradient_scale
+    root_of_size = math.sqrt(size * (1 + weight.param.is_complex()))
+    if not weight.rate.limit:
+        weight.state["rate"] = Rate.first(weight.kind, readings["weight_norm"] / root_of_size)
+    measurements = Measurements(
+        slope=-readings["slope"],
+        gradient_size=readings["gradient_size"] * scale.unit,
+        agreement=readings["momentum_norm"] * scale.unit / (scale.recent or math.inf),
+        travel=readings["travel_norm"] / root_of_size,
+    )
+    weight.rate.revise(measurements, weight.state["step"], rate_interval(weight))
+
+
+def _add_gradient_norm(weight: Weight) -> None:
+    norm = weight.readings["gradient_norm"]
+    if weight.gradient_scale.is_outdated_by(norm):
+        states.restart(weight.state)
+    if (factor := weight.gradient_scale.add(norm, weight.options.betas[1])) != 1:
+        states.change_unit(weight.state, factor)
+
+
+def refuse_overflow(batch: Batch, size: float) -> None:
+    """A retraction squares the step, and sums over its entries."""
+    largest = min(torch.finfo(bucket.dtype).max for bucket in batch.buckets) ** (1 / 3)
+    if size > largest:
+        raise ValueError(
+            f"A step of the size {size:g} would overflow the weights' dtype. Keep lr, and any rate "
+            f"that you set yourself, far below {largest:.0e}."
+        )

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from .. import sharding
 from ..geometry.adapted.adapter import TOLERANCE
+from ..geometry.moves import Move, move_for
 from ..geometry.rounding import is_half, rounded_from, working_dtype
 from ..manifolds.box import Box
 from ..manifolds.folded import Folded
 from ..space.blocks import make_blocks, manifold_of
 from ..space.product import Space
-from .moves import Move, move_for
 
 
 @dataclass(frozen=True, eq=False)
 class Kind:
-    """What parameters must share to be stacked. Its methods keep a holder's first axis.
+    """What parameters must share to be stacked. Its methods keep a stack's first axis.
 
     Attributes:
         shape: That of one parameter, as its geometry sees it.
@@ -36,6 +36,9 @@ class Kind:
 
     def unfold(self, tensor: Tensor) -> Tensor:
         return tensor if self.folded is None else self.folded.unfold(tensor)
+
+    def frame(self, x: Tensor) -> Tensor:
+        return self.move.geometry.frame(self.fold(x))
 
 
 def kinds_of(params: Sequence[Tensor], retraction: str, transport: str) -> list[Kind]:
@@ -80,7 +83,7 @@ def valid_points(
     """x, or the point of which it is the rounding to half precision. Raises if there is none.
 
     Args:
-        x: The weights of a holder of these parameters.
+        x: The stack of these parameters' values.
         options: The optimizer's `retraction` and `transport`.
     """
     adapter, points = kind.move.adapter, kind.fold(x)

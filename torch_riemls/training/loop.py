@@ -1,7 +1,8 @@
-"""One call of `step`: survey the batch, test, and move. With a closure it may repeat that."""
+"""One call of `step`: measure the gradient, test, and move. With a closure it may repeat that."""
 
 import math
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -17,12 +18,16 @@ from ..objective.calls import Calls
 from ..report import Ending, Report, Status
 from ..stopping import StoppingRule
 from . import previous
-from .batch import evaluate_again
-from .engine import Engine, Survey, Weights
+from .closure import evaluate_again
+from .engine import Batch, Engine, Parameters, refuse_overflow
 from .search import BatchSearch
+from .update import Update
 
-WILD = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
+# After so many batches in a row that were not finite, the run has failed and not the batch.
+MOST_FAILURES_IN_A_ROW = 100
+
 NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
+_OUTLIER = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
 _SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 _STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 _SPENT = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
@@ -30,7 +35,7 @@ _TAKEN_BACK = "the loss failed where the last step had ended, so that step was t
 
 
 @dataclass
-class Run:
+class Step:
     """What the functions below share.
 
     Attributes:
@@ -41,7 +46,7 @@ class Run:
     """
 
     engine: Engine
-    weights: Weights
+    parameters: Parameters
     moving: list[int]
     lr: float
     options: dict[str, Any]
@@ -50,11 +55,6 @@ class Run:
     stop: StoppingRule | None
     report: Report
     calls: Calls | None = None
-    params: list[Tensor] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.params = [self.weights.params[index] for index in self.moving]
-        self.sign = -1.0 if self.options["maximize"] else 1.0
 
     @property
     def has_closure(self) -> bool:
@@ -66,196 +66,221 @@ class Run:
         return self.calls.cap - self.calls.count if self.calls and self.has_closure else 0
 
 
-def train(run: Run, loss: Tensor | float, error: Exception | None = None) -> Ending:
+def train(step: Step, loss: Tensor | float, error: Exception | None = None) -> Ending:
     """The rest of a step whose gradients are in the parameters.
 
     Args:
         error: What the closure raised instead, if the last step may be to blame.
     """
-    report, last_loss = run.report, math.nan
-    while True:
-        survey = _survey(run, loss)
-        if fault := _fault(run, survey):
-            earlier = _retreat(run, error)
-            if earlier is None:
-                return Ending(Status.NON_FINITE, f"the {fault} is not finite (NaN or infinite)")
-            survey, error = earlier, None
-        if not survey.updates:
-            return NOTHING_TO_MOVE
-        if report.iterations and not run.search.evaluates_step:
-            report.loss_change = report.loss - last_loss
+    report, last_loss = step.report, math.nan
+    for _ in range(max(step.options["max_iter"], 1) - 1):
+        end = _iteration(step, loss, error, last_loss)
+        if (end and end is not _OUTLIER) or not step.has_closure:
+            return end or _last_iteration(step)
+        if step.remaining < 1:
+            return _agreed(step, _ask_rule(step)) or _SPENT
         last_loss = report.loss
-        if end := _test(run, survey) or _iterate(run, survey):
-            return end
-        if report.iterations >= run.options["max_iter"] or not run.has_closure:
-            last = Ending(Status.MAX_ITERATIONS, f"iteration {report.iterations} was the last")
-            return _agreed(run, _ask_rule(run)) or last
-        if run.remaining < 1:
-            return _agreed(run, _ask_rule(run)) or _SPENT
-        loss, error = _evaluate(run)
+        loss, error = _evaluate(step, is_new_batch=True)
+    return _iteration(step, loss, error, last_loss) or _last_iteration(step)
 
 
-def _survey(run: Run, loss: Tensor | float) -> Survey:
-    moving = [index for index in run.moving if run.weights.params[index].grad is not None]
-    survey = run.engine.survey(run.weights, moving, loss)
-    run.report.loss, run.report.grad_norm = survey.loss, survey.grad_norm
-    return survey
+def _iteration(
+    step: Step, loss: Tensor | float, error: Exception | None, last_loss: float
+) -> Ending | None:
+    batch = _measure(step, loss)
+    if fault := _fault(step, batch):
+        if (earlier := _take_back(step, error)) is None:
+            return _skip_failed_batch(step, fault)
+        batch = earlier
+    step.engine.schedule.failures_in_a_row = 0
+    if not batch.buckets:
+        return NOTHING_TO_MOVE
+    if step.report.iterations and not step.search.needs_loss:
+        step.report.loss_change = step.report.loss - last_loss
+    return _test(step, batch) or _move(step, batch)
 
 
-def _fault(run: Run, survey: Survey) -> str | None:
-    if run.has_closure and not math.isfinite(survey.loss):
+def _last_iteration(step: Step) -> Ending:
+    last = Ending(Status.MAX_ITERATIONS, f"iteration {step.report.iterations} was the last")
+    return _agreed(step, _ask_rule(step)) or last
+
+
+def _measure(step: Step, loss: Tensor | float) -> Batch:
+    moving = [index for index in step.moving if step.parameters.params[index].grad is not None]
+    batch = step.engine.measure(step.parameters, moving, loss)
+    step.report.loss, step.report.grad_norm = batch.loss, batch.grad_norm
+    return batch
+
+
+def _fault(step: Step, batch: Batch) -> str | None:
+    if step.has_closure and not math.isfinite(batch.loss):
         return "loss"
-    return None if math.isfinite(survey.grad_norm) else "gradient"
+    return None if math.isfinite(batch.grad_norm) else "gradient"
 
 
-def _evaluate(run: Run) -> tuple[Tensor | float, Exception | None]:
-    assert run.calls is not None
-    loss, failure = evaluate_again(run.calls, run.params)
-    return loss, failure and run.calls.error_of(failure)
+def _skip_failed_batch(step: Step, fault: str) -> Ending:
+    message, schedule = f"the {fault} is not finite (NaN or infinite)", step.engine.schedule
+    schedule.failures_in_a_row += 1
+    if schedule.failures_in_a_row >= MOST_FAILURES_IN_A_ROW:
+        raise FloatingPointError(
+            f"In {schedule.failures_in_a_row} steps in a row, {message}, so training has stopped. "
+            "The weights are those of the last good step. Check the inputs, and look for the "
+            "operation that fails with torch.autograd.detect_anomaly."
+        )
+    return Ending(Status.NON_FINITE, message)
 
 
-def _retreat(run: Run, error: Exception | None) -> Survey | None:
+def _evaluate(step: Step, is_new_batch: bool = False) -> tuple[Tensor | float, Exception | None]:
+    assert step.calls is not None
+    return evaluate_again(step.calls, is_new_batch)
+
+
+def _take_back(step: Step, error: Exception | None) -> Batch | None:
     """The batch has failed where the last step ended. Try it where that step began.
 
     If it fails there too, the batch is to blame and not the step, and the weights stay.
     """
-    calls, states = run.calls, run.engine.state
-    if calls and calls.count == 1:
+    calls, states = step.calls, step.engine.state
+    if calls:
         calls.replay.restore_buffers()  # they may hold NaN too
-    if calls and run.has_closure and previous.exist(states.values()):
+    if calls and step.has_closure and previous.exist(states.values()):
         previous.swap(states)
-        is_cured = run.remaining < 1  # it cannot be checked, and one step is little to lose
+        is_cured = step.remaining < 1  # it cannot be checked, and one step is little to lose
         try:
-            survey = None if is_cured else _survey(run, _evaluate(run)[0])
-            is_cured = survey is None or not _fault(run, survey)
+            batch = None if is_cured else _measure(step, _evaluate(step)[0])
+            is_cured = batch is None or not _fault(step, batch)
         finally:
             if not is_cured:
                 previous.swap(states)
         if is_cured:
+            for state in (state for state in states.values() if "previous" in state):
+                state["rate"].back_off()
             previous.forget(states.values())
-            run.engine.schedule.retreat()
-            if survey and not run.report.iterations:
+            if batch and not step.report.iterations:
                 calls.first_result = calls.last_result
-            run.report.failed_trials += 1
+            step.report.failed_trials += 1
             advice = exceptions.advice(error) if error else _TAKEN_BACK
             calls.warnings.setdefault("failed trial", advice)
-            return survey
+            return batch
     if error:
         raise error
     return None
 
 
-def _test(run: Run, survey: Survey) -> Ending | None:
+def _test(step: Step, batch: Batch) -> Ending | None:
     """Asked before each iteration."""
-    end = _ask_rule(run) or _test_convergence(run, survey)
-    if not end and not run.options["max_iter"]:
+    end = _ask_rule(step) or _test_convergence(step, batch)
+    if not end and not step.options["max_iter"]:
         end = Ending(Status.MAX_ITERATIONS, "max_iter=0 is reached")
-    if not end and run.search.evaluates_step and run.remaining < 1:
+    if not end and step.search.needs_loss and step.remaining < 1:
         end = _SPENT
-    return _agreed(run, end)
+    return _agreed(step, end)
 
 
-def _test_convergence(run: Run, survey: Survey) -> Ending | None:
+def _test_convergence(step: Step, batch: Batch) -> Ending | None:
     """One batch without a gradient says nothing, unless the step is to iterate on it."""
-    tolerance_grad, tolerance_change = (run.options[f"tolerance_{x}"] for x in ("grad", "change"))
-    if not survey.grad_norm and run.options["max_iter"] > 1:
+    tolerance_grad, tolerance_change = (step.options[f"tolerance_{x}"] for x in ("grad", "change"))
+    if not batch.grad_norm and step.options["max_iter"] > 1:
         return Ending(Status.CONVERGED, "the gradient is zero")
-    if tolerance_grad and survey.grad_norm <= tolerance_grad:
+    if tolerance_grad and batch.grad_norm <= tolerance_grad:
         return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
-    if tolerance_change and run.report.iterations:
-        change = min(abs(run.report.loss_change), previous.distance(run.engine.state))
+    if tolerance_change and step.report.iterations:
+        change = min(abs(step.report.loss_change), previous.distance(step.engine.state))
         if change < tolerance_change:
             return Ending(Status.CONVERGED, "the change is within tolerance_change")
     return None
 
 
-def _ask_rule(run: Run) -> Ending | None:
-    return endings.ask_rule(run.stop, run.report, run.calls) if run.stop and run.calls else None
+def _ask_rule(step: Step) -> Ending | None:
+    if step.stop is None or step.calls is None:
+        return None
+    return endings.ask_rule(step.stop, step.report, step.calls)
 
 
-def _agreed(run: Run, end: Ending | None) -> Ending | None:
-    return endings.agree(run.calls.ranks, end) if run.calls else end
+def _agreed(step: Step, end: Ending | None) -> Ending | None:
+    return endings.agree(step.calls.ranks, end) if step.calls else end
 
 
-def _iterate(run: Run, survey: Survey) -> Ending | None:
-    engine = run.engine
-    # Later iterations are on the same batch, where a large gradient is no accident.
-    if not run.report.iterations and engine.scale.is_wild(survey.grad_norm):
-        if run.calls:
-            run.calls.replay.restore_buffers()
-        return WILD
-    engine.accept(survey)
+def _move(step: Step, batch: Batch) -> Ending | None:
+    engine = step.engine
+    batch = engine.without_outliers(batch)
+    if not batch.buckets:
+        if step.calls:
+            step.calls.replay.restore_buffers()
+        return _OUTLIER
     previous.forget(engine.state.values())
-    if run.has_closure:
-        for update in survey.updates:
-            previous.remember(update.holder)
-    is_blind = is_built_in(run.search) and not run.search.needs_loss
-    if end := _step_blindly(run, survey) if is_blind else _search(run, survey):
+    for bucket in batch.buckets if step.has_closure else ():
+        previous.remember(bucket)
+    is_fixed_rule = is_built_in(step.search) and not step.search.needs_loss
+    if end := _move_by_rule(step, batch) if is_fixed_rule else _move_by_search(step, batch):
         return end
-    run.report.iterations += 1
-    engine.finish(survey)
+    step.report.iterations += 1
     return None
 
 
-def _context(run: Run, survey: Survey) -> Context:
-    adapters = (update.kind.move.adapter for update in survey.updates)
+def _line_context(step: Step, batch: Batch) -> Context:
+    adapters = (members[0].kind.move.adapter for b in batch.buckets for members in b.stacks)
     radius = least_radius(each.injectivity_radius if each else math.inf for each in adapters)
     return Context(
-        iteration=run.engine.schedule.iteration,
-        memory=run.line_memory,
-        lr=run.lr,
+        iteration=step.engine.schedule.iteration,
+        memory=step.line_memory,
+        lr=step.lr,
         injectivity_radius=radius or math.inf,
     )
 
 
-def _step_blindly(run: Run, survey: Survey) -> Ending | None:
-    """The rule does not look at the line, so each tensor moves before the next has a direction."""
-    if isinstance(run.search, Automatic):
-        schedule = run.engine.schedule
-        size = run.lr * schedule.caution * run.engine.scale.damping(schedule.is_external)
-        run.report.step_size = size * survey.mean_rate
-    else:
+def _move_by_rule(step: Step, batch: Batch) -> Ending | None:
+    """The rule does not look at the line, so each bucket moves before the next has a direction."""
+    uses_estimates, size = isinstance(step.search, Automatic), step.lr
+    if not uses_estimates:
         nowhere = CachedFunction(lambda _: (math.nan, math.nan), (math.nan, math.nan), math.inf, 0)
-        schedule, size = None, ask(run.search, Line(nowhere, _context(run, survey)))
-        if not size:
+        if not (size := ask(step.search, Line(nowhere, _line_context(step, batch)))):
             return _STEP_TOO_SMALL
-        run.report.step_size = size
+    refuse_overflow(batch, size)
+    step.engine.accept(batch)
     try:
-        for update in survey.updates:
-            update.take_step(size, schedule)
+        step.report.step_size = step.engine.move(batch, size, uses_estimates)
     except BaseException:
-        previous.swap(run.engine.state)
-        previous.forget(run.engine.state.values())
+        previous.swap(step.engine.state)
+        previous.forget(step.engine.state.values())
         raise
+    step.engine.count_step(batch)
     return None
 
 
-def _search(run: Run, survey: Survey) -> Ending | None:
-    report = run.report
+def _move_by_search(step: Step, batch: Batch) -> Ending | None:
+    report, sign = step.report, batch.context.sign
+    errors: list[Exception] = []
 
     def evaluate() -> float:
-        loss, error = _evaluate(run)
-        if error and run.calls:
+        loss, error = _evaluate(step)
+        if error:
             errors.append(error)
             report.failed_trials += 1
-        return run.sign * float(loss)
+        return sign * float(loss)
 
-    errors: list[Exception] = []
-    search = BatchSearch(survey, run.sign * survey.loss, run.search.evaluates_step)
+    step.engine.accept(batch)
+    with ExitStack() as opened:
+        updates = [
+            Update(bucket, opened.enter_context(bucket.open_states()), batch.context)
+            for bucket in batch.buckets
+        ]
+        search = BatchSearch(batch, updates, step.search.needs_loss)
+        size, phi = search.run(step.search, _line_context(step, batch), evaluate, step.remaining)
+    step.engine.count_step(batch)
     report.nondescent_directions += search.lost_momentum
-    step, phi = search.run(run.search, _context(run, survey), evaluate, run.remaining)
-    if errors and run.calls:
+    if errors and step.calls:
         if not any(math.isfinite(value) for value, _ in phi.trials.values()):
             raise errors[0]  # no step was short enough, so the weights were not the cause
-        run.calls.warnings.setdefault("failed trial", exceptions.advice(errors[0]))
-    if not step:
-        if not survey.grad_norm:
+        step.calls.warnings.setdefault("failed trial", exceptions.advice(errors[0]))
+    if not size:
+        if not batch.grad_norm:
             return Ending(Status.SKIPPED, "the gradient is zero")
-        if run.has_closure and run.remaining < 1:
+        if step.has_closure and step.remaining < 1:
             return _SPENT
         return _STEP_TOO_SMALL if phi.reached_min_step else _SEARCH_FAILED
-    report.step_size = step
-    if step in phi.trials:
-        report.loss, report.grad_norm = run.sign * phi.trials[step][0], search.norms[step]
-        report.loss_change = report.loss - survey.loss
+    report.step_size = size
+    if size in phi.trials:
+        report.loss, report.grad_norm = sign * phi.trials[size][0], search.norms[size]
+        report.loss_change = report.loss - batch.loss
     return None

@@ -1,12 +1,15 @@
 """The weights from before the last step. With a closure, a step can be taken back to them."""
 
+import math
 from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from .. import sharding
-from .holders import Holder, Rows, State
+from .buckets import Bucket, Rows
+from .stacks import copy_all
+from .weight import State
 
 KEYS = "previous", "previous_rows"
 
@@ -17,12 +20,15 @@ def forget(states: Iterable[State]) -> None:
             state.pop(key, None)
 
 
-def remember(holder: Holder) -> None:
-    for param, state in zip(holder.params, holder.states, strict=True):
-        if isinstance(holder, Rows):
-            state["previous"], state["previous_rows"] = param[holder.rows], holder.rows
-        else:
-            state["previous"] = param.detach().clone()
+def remember(bucket: Bucket) -> None:
+    params, states = [w.param.detach() for w in bucket.members], [w.state for w in bucket.members]
+    if isinstance(bucket, Rows):
+        states[0] |= {"previous": params[0][bucket.rows], "previous_rows": bucket.rows}
+        return
+    copies = list(map(torch.empty_like, params))
+    copy_all(list(map(sharding.local, copies)), list(map(sharding.local, params)))
+    for state, copy in zip(states, copies, strict=True):
+        state["previous"] = copy
 
 
 def exist(states: Iterable[State]) -> bool:
@@ -41,7 +47,9 @@ def swap(states: Mapping[Tensor, State]) -> None:
 
 
 def distance(states: Mapping[Tensor, State]) -> float:
-    """From the parameters' values, in their own entries."""
+    """From the parameters' values, in their own entries; infinite if the step was taken back."""
+    if not exist(states.values()):
+        return math.inf
     squares = [
         sharding.whole((p[s["previous_rows"]] if "previous_rows" in s else p) - s["previous"])
         for p, s in states.items()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -12,67 +13,106 @@ from ..linesearch import first_step
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.cached import CachedFunction, SearchEnded
 from ..linesearch.line import Context, Line
-from .engine import Survey
-from .moments import riemannian_squared_norm
+from .buckets import Bucket
+from .engine import Batch, rates_and_decays
+from .kinds import Kind
+from .measure import scaled_norms
+from .readings import Readings
+from .stacks import dots, stack, unstack, write_back
+from .state import moment_keys
 from .update import Update
+from .weight import State, Weight
 
 Evaluate = Callable[[], float]
 """Calls the closure where the parameters are. Returns the loss to minimize, or NaN."""
 
 
-class _Leg:
-    """One holder's part of the line."""
+class _Curve:
+    """One stack's part of the line. Its tensors are arranged as its geometry expects."""
 
-    def __init__(self, update: Update, direction: Tensor) -> None:
-        self.update, self.geometry = update, update.kind.move.geometry
-        self.start = update.kind.fold(update.x).clone()
+    def __init__(
+        self,
+        kind: Kind,
+        members: list[Weight],
+        states: list[State],
+        weights: list[Tensor],
+        gradients: list[Tensor],
+        steps: list[Tensor],
+    ) -> None:
+        self.kind, self.members, self._states = kind, members, states
+        self.geometry = kind.move.geometry
+        self.start = kind.fold(torch.stack(weights))
         self.frame = self.geometry.frame(self.start)
-        # The gradient's memory is the closure's to overwrite.
-        self.gradient = update.gradient.clone()
+        self.gradient = kind.fold(stack(gradients))
         self.u = self.geometry.feasible_direction(
-            self.frame, update.kind.fold(direction), self.gradient
+            self.frame, kind.fold(stack(steps)), self.gradient
         )
         self.curve = self.geometry.curve(self.frame, self.u)
 
     def inner(self, frame: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self.update.holder.total((u.conj() * self.geometry.lower(frame, v)).real.sum())
+        return dots(u, self.geometry.lower(frame, v))
 
-    def place(self, point: Tensor) -> None:
-        self.update.holder.write(self.update.kind.unfold(point))
+    def follow(self, point: CurvePoint, step: float) -> None:
+        """Record the step, and transport the first moments to its end."""
+        travelled = unstack(self.kind.unfold(step * self.u))
+        torch._foreach_add_([state["travel"] for state in self._states], travelled)
+        if not self.geometry.tuned:
+            first_moments = [state[moment_keys(state)[0]] for state in self._states]
+            momentum = stack(first_moments)
+            self.kind.move.carry(self.kind.fold(momentum), self.frame, point.frame, step * self.u)
+            write_back(first_moments, momentum)
 
 
 class BatchSearch:
     """One search, on one batch. It takes the gradient into the moments when it is made.
 
+    Args:
+        updates: One for each bucket of the batch.
+
     Attributes:
         norms: The gradient's norm at each trial.
-        last_trial: The step at which the closure was last called.
     """
 
-    def __init__(self, survey: Survey, loss: float, must_descend: bool) -> None:
-        self._updates, self._loss = survey.updates, loss
+    def __init__(self, batch: Batch, updates: list[Update], must_descend: bool) -> None:
+        self._updates, self._weights, self._sign = updates, batch.weights, batch.context.sign
+        self._loss = self._sign * batch.loss
         self.norms: dict[float, float] = {}
-        self.last_trial = 0.0
         self.lost_momentum = False
-        self._aim(lambda each: each.downhill(each.direction(None), each.holder.entry("scale")))
+        self._aim(Update.directions, decays=True)
         if must_descend and not self._slope < 0:
             self.lost_momentum = True
-            self._aim(
-                lambda each: each.downhill(
-                    each.direction_without_momentum(), each.holder.entry("scale"), decays=False
-                )
-            )
+            self._aim(Update.directions_without_momentum, decays=False)
 
-    def _aim(self, direction_of: Callable[[Update], Tensor]) -> None:
-        self._legs = legs = [_Leg(update, direction_of(update)) for update in self._updates]
-        slope = torch.stack([leg.inner(leg.frame, leg.gradient, leg.u) for leg in legs]).sum()
-        squares = torch.stack([leg.inner(leg.frame, leg.u, leg.u) for leg in legs]).sum()
-        rates = [leg.curve.rate.amax() for leg in legs if leg.curve.rate is not None]
-        self._slope, squared_length, *limits = torch.stack([slope, squares, *rates]).tolist()
-        self._length = math.sqrt(abs(squared_length))
-        self._finfo = torch.finfo(slope.dtype)
+    def _aim(self, directions_of: Callable[[Update], list[Tensor]], decays: bool) -> None:
+        self._curves: list[list[_Curve]] = []
+        readings = Readings()
+        for update in self._updates:
+            bucket, steps = update.bucket, directions_of(update)
+            rates, shrinkage = rates_and_decays(bucket, 1.0, uses_estimates=False)
+            torch._foreach_mul_(steps, [-rate for rate in rates])
+            update.add_weight_decay(steps, shrinkage if decays else [])
+            lists = bucket.members, update.states, update.weights, update.gradients, steps
+            self._curves.append([_Curve(*parts) for parts in bucket.by_stack(*lists)])
+            for each in self._curves[-1]:
+                slopes, squares = (
+                    each.inner(each.frame, v, each.u) for v in (each.gradient, each.u)
+                )
+                readings.add(bucket, "line_slope", each.members, slopes)
+                readings.add(bucket, "line_square", each.members, squares)
+        rates_of_curves = (each.curve.rate for each in chain.from_iterable(self._curves))
+        limits = [rate.amax() for rate in rates_of_curves if rate is not None]
+        limit = readings.read(torch.stack(limits).amax() if limits else 0.0)
+        self._slope, self._length = (
+            self._total("line_slope"),
+            abs(self._total("line_square")) ** 0.5,
+        )
+        finfos = (torch.finfo(update.bucket.dtype) for update in self._updates)
+        self._finfo = max(finfos, key=lambda finfo: finfo.eps)
         # No step may overflow the dtype.
-        self._max_step = 1 / max(*limits, self._length * self._finfo.tiny**0.5, self._finfo.tiny)
+        self._max_step = 1 / max(limit, self._length * self._finfo.tiny**0.5, self._finfo.tiny)
+
+    def _total(self, name: str) -> float:
+        return sum(weight.readings[name] for weight in self._weights)
 
     def run(
         self, search: LineSearch, context: Context, evaluate: Evaluate, budget: float
@@ -96,46 +136,61 @@ class BatchSearch:
             first_step.remember(context.memory, phi, step, context.lr)
         return step, phi
 
-    def _points(self, step: float) -> list[CurvePoint] | None:
-        """`None` if rounding has left a manifold."""
-        points = [leg.curve.at(step, abs(step) * self._length) for leg in self._legs]
-        reached = [point for point in points if point is not None]
-        flags = [point.valid.all() for point in reached if point.valid is not None]
-        is_valid = len(reached) == len(points) and (not flags or bool(torch.stack(flags).all()))
-        return reached if is_valid else None
+    def _points(self, step: float) -> list[list[CurvePoint]] | None:
+        """For each bucket, those of its stacks; `None` if rounding has left a manifold."""
+        points, length = [], abs(step) * self._length
+        for curves in self._curves:
+            points.append([point for each in curves if (point := each.curve.at(step, length))])
+            if len(points[-1]) < len(curves):
+                return None
+        flags = [each.valid.all() for each in chain.from_iterable(points) if each.valid is not None]
+        return points if not flags or torch.stack(flags).all() else None
 
     def _trial(self, step: float, evaluate: Evaluate) -> tuple[float, float]:
         if (points := self._points(step)) is None:
             return math.inf, math.nan
-        for leg, point in zip(self._legs, points, strict=True):
-            leg.place(point.x)
-        self.last_trial = step
+        self._place([[point.x for point in own] for own in points])
         if not math.isfinite(loss := evaluate()):
             return math.inf, math.nan
-        readings = []
-        for leg, point in zip(self._legs, points, strict=True):
-            update = leg.update
-            g = update.gradient_at(point.frame)
-            squares = riemannian_squared_norm(update.kind, point.frame, g / update.unit)
-            slope = leg.inner(point.frame, point.velocity, g)
-            readings.append(torch.stack([slope, update.holder.total(squares)]))
-        slope_there, squared_norm = torch.stack(readings).sum(0).tolist()
-        self.norms[step] = math.sqrt(abs(squared_norm)) * self._updates[0].unit
-        return loss, slope_there
+        readings = Readings()
+        for update, curves, own in zip(self._updates, self._curves, points, strict=True):
+            self._measure_trial(update.bucket, curves, own, readings)
+        readings.read()
+        self.norms[step] = math.hypot(*(weight.readings["trial_norm"] for weight in self._weights))
+        return loss, self._total("line_slope")
+
+    def _measure_trial(
+        self, bucket: Bucket, curves: list[_Curve], points: list[CurvePoint], readings: Readings
+    ) -> None:
+        stacks = bucket.by_stack(bucket.gradients())
+        for each, point, (kind, gradients) in zip(curves, points, stacks, strict=True):
+            g = each.geometry.gradient(point.frame, self._sign * kind.fold(stack(gradients)))
+            norms = scaled_norms(kind, list(kind.unfold(point.x)), kind.unfold(g))
+            readings.add(bucket, "trial_norm", each.members, norms)
+            slopes = each.inner(point.frame, point.velocity, g)
+            readings.add(bucket, "line_slope", each.members, slopes)
+
+    def _place(self, points: list[list[Tensor]]) -> None:
+        for update, curves, own in zip(self._updates, self._curves, points, strict=True):
+            update.arrive([each.kind.unfold(x) for each, x in zip(curves, own, strict=True)])
 
     def _settle(self, step: float) -> float:
         points = self._points(step) if step else None
-        for index, leg in enumerate(self._legs):
-            if points and not leg.geometry.tuned:
-                momentum = leg.update.kind.fold(leg.update.holder.entry("exp_avg"))
-                leg.update.kind.move.carry(momentum, leg.frame, points[index].frame, step * leg.u)
-            leg.update.arrive(points[index].x if points else leg.start)
-        return step if points else 0.0
+        if points is None:
+            self._place([[each.start for each in curves] for curves in self._curves])
+            step = 0.0
+        else:
+            self._place([[point.x for point in own] for own in points])
+            for each, point in zip(chain(*self._curves), chain(*points), strict=True):
+                each.follow(point, step)
+        for weight in self._weights:
+            weight.rate.last *= step
+        return step
 
 
 def _choose(search: LineSearch, line: Line) -> float:
     step, phi = ask(search, line), line.phi
-    if not search.evaluates_step:
+    if not search.needs_loss:
         return step
     try:  # a search may return a step that it has not tried; the budget bounds the halving
         while step and phi(step)[0] == math.inf:

@@ -1,181 +1,143 @@
-"""One holder's part in one iteration: its gradient, its direction and its move."""
+"""The second phase of a step: one bucket's directions, and its move."""
 
-from functools import cached_property
-from typing import NamedTuple
-
+import torch
 from torch import Tensor
 
-from .holders import Holder, Rows, per_tensor, sums
+from . import adam
+from .buckets import Bucket
 from .kinds import Kind
-from .moments import Moments, riemannian_squared_norm
-from .pace import Schedule
-from .rates import Rates
-from .rotation import Rotation
-
-
-class Hyperparameters(NamedTuple):
-    """Those of a parameter group.
-
-    Attributes:
-        share: Its `lr` over the largest one.
-        sign: −1 with `maximize`.
-    """
-
-    share: float
-    weight_decay: float
-    betas: tuple[float, float]
-    sign: float
+from .measure import riemannian_gradients
+from .preconditioner import PerComplexEntry, PerPoint, Preconditioner
+from .soap import Rotation
+from .stacks import copy_all, stack, sums, unstack, write_back
+from .state import is_rotated, moment_keys
+from .weight import State, StepContext, Weight
 
 
 class Update:
-    """Tensors have the parameter's shape, unless they are said to be *folded* for its geometry.
+    """Its lists have one tensor for each member of the bucket.
 
-    Attributes:
-        unit: The one in which the moments hold gradients; likewise `epsilon`.
+    Args:
+        states: From the bucket's `open_states`.
     """
 
-    unit = epsilon = 1.0
+    def __init__(self, bucket: Bucket, states: list[State], context: StepContext) -> None:
+        self.bucket, self.states, self._context = bucket, states, context
+        self.weights = bucket.weights()
+        self.gradients = bucket.tangents or riemannian_gradients(bucket, self.weights, context.sign)
+        bucket.tangents = None
+        self._m, self._v = ([state[moment_keys(state)[i]] for state in states] for i in range(2))
 
-    def __init__(self, holder: Holder, kind: Kind, options: Hyperparameters) -> None:
-        self.holder, self.kind, self.options = holder, kind, options
-        self.count: int = holder.states[0]["step"] + 1
-        self._is_rotated = "is_rotated" in holder.states[0] and not isinstance(holder, Rows)
+    def directions(self) -> list[Tensor]:
+        """Take the gradients into the moments, and return Adam's directions, which lead uphill."""
+        members, preconditioners = self.bucket.members, self._preconditioners()
+        gradients, magnitudes, epsilons = [], [], []
+        stacks = self.bucket.by_stack(members, self._gradients_in_unit())
+        for preconditioner, (_, alike, own) in zip(preconditioners, stacks, strict=True):
+            rotated, sizes = preconditioner.learn(own)
+            gradients += rotated
+            magnitudes += sizes
+            epsilons += [preconditioner.epsilon * self._usual_entry(weight) for weight in alike]
+        adam.update_first_moments(self._m, gradients, _newest_weights(members, 0))
+        adam.update_second_moments(self._v, magnitudes, _newest_weights(members, 1), epsilons)
+        del magnitudes, sizes
+        return self._precondition(gradients, preconditioners)
 
-    @cached_property
-    def x(self) -> Tensor:
-        return self.holder.weights()
+    def directions_without_momentum(self) -> list[Tensor]:
+        """After `directions`: drop the momentum, so that the negatives are sure to descend."""
+        preconditioners, gradients = self._preconditioners(), []
+        stacks = self.bucket.by_stack(self._gradients_in_unit())
+        for preconditioner, (_, own) in zip(preconditioners, stacks, strict=True):
+            gradients += preconditioner.into_basis(own)
+        copy_all(self._m, gradients)
+        return self._precondition(gradients, preconditioners)
 
-    @cached_property
-    def frame(self) -> Tensor:
-        return self.kind.move.geometry.frame(self.kind.fold(self.x))
+    def add_travel(self, steps: list[Tensor]) -> None:
+        torch._foreach_add_([state["travel"] for state in self.states], steps)
 
-    @cached_property
-    def gradient(self) -> Tensor:
-        """The Riemannian gradient of the function to minimize, folded."""
-        return self.gradient_at(None if self.kind.move.adapter is None else self.frame)
+    def add_weight_decay(self, steps: list[Tensor], decays: list[float]) -> None:
+        """In place: step − decay·x."""
+        if decaying := [index for index, decay in enumerate(decays) if decay]:
+            weights, factors = [self.weights[i] for i in decaying], [-decays[i] for i in decaying]
+            torch._foreach_add_([steps[i] for i in decaying], torch._foreach_mul(weights, factors))
 
-    def gradient_at(self, frame: Tensor | None) -> Tensor:
-        """From what the parameters' `grad` holds now. Flat space needs no frame."""
-        euclidean = self.kind.fold(self.holder.gradient())
-        euclidean = -euclidean if self.options.sign < 0 else euclidean
-        return euclidean if frame is None else self.kind.move.geometry.gradient(frame, euclidean)
+    def take_step(self, rates: list[float], decays: list[float]) -> None:
+        """The whole phase, for rates that are known beforehand."""
+        steps = self.directions()
+        torch._foreach_mul_(steps, [-rate for rate in rates])
+        self.add_travel(steps)
+        self.add_weight_decay(steps, decays)
+        if self.bucket.is_flat:
+            torch._foreach_add_(self.weights, steps)
+            self.bucket.write(self.weights)
+            return
+        points = []
+        lists = self.weights, steps, self.gradients, self._m
+        for kind, *parts in self.bucket.by_stack(*lists):
+            points.append(_retract(kind, *parts))
+        self.arrive(points)
 
-    def squared_norm(self, factor: float = 1.0) -> Tensor:
-        """Of the gradient times this factor."""
-        g = self.gradient if factor == 1 else self.gradient * factor
-        frame = g if self.kind.move.geometry.tuned else self.frame
-        return self.holder.total(riemannian_squared_norm(self.kind, frame, g))
+    def arrive(self, points: list[Tensor]) -> None:
+        """Write one stack of points for each stack of the bucket into the parameters."""
+        self.bucket.write([tensor for stacked in points for tensor in unstack(stacked)])
+        if not self.bucket.is_flat:
+            checksums = torch.cat([sums(stacked).real for stacked in points])
+            copy_all([state["checksum"] for state in self.states], checksums.unbind())
 
-    def rates(self) -> Tensor:
-        if self.count == 1:
-            Rates(self.holder, self.kind, self.x, self.count).start()
-        return self.holder.entry("rate")
+    def _precondition(
+        self, gradients: list[Tensor], preconditioners: list[Preconditioner]
+    ) -> list[Tensor]:
+        first_betas = [weight.options.betas[0] for weight in self.bucket.members]
+        stacks = self.bucket.by_stack(adam.directions(self._m, self._v, gradients, first_betas))
+        return [
+            direction
+            for preconditioner, (_, own) in zip(preconditioners, stacks, strict=True)
+            for direction in preconditioner.out_of_basis(own)
+        ]
 
-    def release(self) -> None:
-        """Between the passes, keep only what is dear to compute and does not strain the memory."""
-        if self.kind.move.adapter is None or not self.holder.is_small:
-            self.forget_weights()
+    def _preconditioners(self) -> list[Preconditioner]:
+        stacks = self.bucket.by_stack(self.bucket.members, self.states, self.weights)
+        return [self._preconditioner(*parts) for parts in stacks]
 
-    def forget_weights(self) -> None:
-        for name in ("x", "frame", "gradient"):
-            vars(self).pop(name, None)
+    def _preconditioner(
+        self, kind: Kind, members: list[Weight], states: list[State], weights: list[Tensor]
+    ) -> Preconditioner:
+        if is_rotated(states[0]):
+            return Rotation(members, states, weights, self._context)
+        if not kind.move.is_entrywise:
+            return PerPoint(kind, weights)
+        has_real_moments = self.bucket.dtype.is_complex and not self._v[0].is_complex()
+        return PerComplexEntry() if has_real_moments else Preconditioner()
 
-    def restart(self) -> None:
-        """Let this gradient replace all that the moments hold."""
-        self.count = 1
+    def _gradients_in_unit(self) -> list[Tensor]:
+        """One that counts as zero is made so."""
+        members = self.bucket.members
+        factors = [bool(w.readings["gradient_norm"]) / w.gradient_scale.unit for w in members]
+        if all(factor == 1 for factor in factors):
+            return self.gradients
+        return list(torch._foreach_mul(self.gradients, factors))
 
-    def direction(self, schedule: Schedule | None) -> Tensor:
-        """Take the gradient into the state, and return Adam's direction, which leads uphill.
+    def _usual_entry(self, weight: Weight) -> float:
+        return weight.gradient_scale.usual_entry(self.bucket.size(weight))
 
-        Args:
-            schedule: `None` if the rates are not needed, since a search sets the step.
-        """
-        holder, g = self.holder, self._gradient_in_unit()
-        moments = Moments(holder, self.options.betas, self.count)
-        rates = Rates(holder, self.kind, self.x, self.count)
-        if schedule:
-            rates.observe(self._lowered(g))
-        if rotation := self._rotation():
-            g = rotation.into_basis(g)
-            rotation.learn(g, moments)
-        moments.update(g, self._squares(g), self.epsilon)
-        if rotation:
-            rotation.pool(moments.second)
-        if schedule and rates.are_due:
-            sizes = map(rotation.magnitudes if rotation else self._magnitudes, (moments.first, g))
-            mean, newest = map(sums, sizes)
-            rates.update(mean, newest, schedule.decay, may_fall=not schedule.is_external)
-        for state in holder.states:
-            state["step"] = self.count
-            if rotation:
-                state["is_rotated"] = True
-        return self._preconditioned(g, moments, rotation)
 
-    def direction_without_momentum(self) -> Tensor:
-        """After `direction`: drop the momentum, so that the negative is sure to descend."""
-        g, rotation = self._gradient_in_unit(), self._rotation()
-        g = rotation.into_basis(g) if rotation else g
-        moments = Moments(self.holder, self.options.betas, self.count)
-        moments.first.copy_(g)
-        return self._preconditioned(g, moments, rotation)
+def _newest_weights(members: list[Weight], moment: int) -> list[float]:
+    return [adam.newest_weight(w.options.betas[moment], w.gradient_scale.count) for w in members]
 
-    def _lowered(self, v: Tensor) -> Tensor:
-        """The covector, so that a rate does not depend on the units of the coordinates."""
-        kind, geometry = self.kind, self.kind.move.geometry
-        return v if geometry.tuned else kind.unfold(geometry.lower(self.frame, kind.fold(v)))
 
-    def _magnitudes(self, v: Tensor) -> Tensor:
-        """Each entry's size, likewise in the metric."""
-        return v.abs() if self.kind.move.geometry.tuned else (v * self._lowered(v)).abs().sqrt_()
-
-    def _squares(self, g: Tensor) -> Tensor | None:
-        """What each entry adds to the second moment, or `None` if that is its own square."""
-        move = self.kind.move
-        if move.is_entrywise and move.geometry.tuned:
-            return None
-        g = self.kind.fold(g)
-        squares = move.mean_squares(self.frame, g) / (1 + g.is_complex())
-        return self.kind.unfold(squares.expand(g.shape))
-
-    def _preconditioned(self, g: Tensor, moments: Moments, rotation: Rotation | None) -> Tensor:
-        if rotation is None:
-            return moments.direction(g)
-        return rotation.out_of_basis(moments.direction(g, rotation.floor(moments.second)))
-
-    def _gradient_in_unit(self) -> Tensor:
-        """It may be the parameter's own `grad`, and must not be changed."""
-        g = self.kind.unfold(self.gradient)
-        return (g if self.unit == 1 else g * (1 / self.unit)).contiguous()
-
-    def _rotation(self) -> Rotation | None:
-        return Rotation(self.holder, self.count) if self._is_rotated else None
-
-    def downhill(self, direction: Tensor, rates: Tensor, decays: bool = True) -> Tensor:
-        """In place: −rate·(direction + λx/scale), with λ the weight decay of a plain parameter."""
-        if decays and self.options.weight_decay and self.kind.move.adapter is None:
-            scales = per_tensor(self.holder.entry("scale"), direction)
-            direction.addcdiv_(self.x, scales, value=self.options.weight_decay)
-        return direction.mul_(per_tensor(rates * -self.options.share, direction))
-
-    def take_step(self, size: float, schedule: Schedule | None) -> None:
-        """The whole second pass, for a size that is known beforehand.
-
-        Args:
-            size: Multiplies the estimated rates; or without a schedule, the tensors' scales.
-        """
-        rates = self.holder.entry("rate" if schedule else "scale") * size
-        step = self.downhill(self.direction(schedule), rates)
-        if schedule:
-            self.holder.entry("travel").add_(step)
-        fold, move = self.kind.fold, self.kind.move
-        momentum = fold(self.holder.entry("exp_avg")) if move.carries_momentum else None
-        self.arrive(move.step(fold(self.x), self.frame, fold(step), self.gradient, momentum))
-
-    def arrive(self, point: Tensor) -> None:
-        """Write a folded point into the parameters, and the state back to where it is held."""
-        weights = self.kind.unfold(point)
-        self.holder.write(weights)
-        if self.kind.move.adapter is not None:
-            self.holder.entry("checksum").copy_(sums(weights).real)
-        self.holder.flush()
-        self.forget_weights()
+def _retract(
+    kind: Kind,
+    weights: list[Tensor],
+    steps: list[Tensor],
+    gradients: list[Tensor],
+    first_moments: list[Tensor],
+) -> Tensor:
+    """The stack of new points. It transports the first moments in place, where that is needed."""
+    move, x, u = kind.move, stack(weights), kind.fold(stack(steps))
+    gradient = kind.fold(stack(gradients)) if move.geometry.has_boundary else u
+    if not move.carries_momentum:
+        return kind.unfold(move.step(kind.fold(x), kind.frame(x), u, gradient, None))
+    momentum = stack(first_moments)
+    point = move.step(kind.fold(x), kind.frame(x), u, gradient, kind.fold(momentum))
+    write_back(first_moments, momentum)
+    return kind.unfold(point)

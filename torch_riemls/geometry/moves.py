@@ -10,23 +10,25 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import Adapter
-from ..geometry.base import Geometry, identity_like, row_dot, row_norm
-from ..geometry.lorentz import WALL, Lorentz
-from ..geometry.simplex import Simplex
-from ..geometry.sphere import Sphere
-from ..geometry.stereographic import Ball
-from ..geometry.stiefel import EUCLIDEAN, GRASSMANN, Stiefel
 from ..manifolds.orthonormal import Grassmann, Orthonormal
+from .adapted.adapter import Adapter
+from .base import Geometry, identity_like, row_dot, row_norm
+from .box import Box
+from .lorentz import WALL, Lorentz
+from .simplex import Simplex
+from .sphere import Sphere
+from .stereographic import Ball
+from .stiefel import EUCLIDEAN, GRASSMANN, Stiefel
 
 _MOST_HALVINGS = 20  # to a millionth
+_NEGLIGIBLE_ROOM = 1e-3  # in steps
 # Up to this Frobenius norm of a step, one Cholesky QR is exact to rounding. It is a turn of 72°.
 _LONGEST_TURN = 3.0
 # Up to this norm, one series for the polar factor errs by at most 2e-6, and two by rounding alone.
 _LONGEST_POLAR_TURN = 0.3
 # LAPACK takes a stack of matrices one at a time. Up to this many columns, products are faster.
 _POLAR_COLUMNS = 32
-# A stack is moved in parts of this size, so that their many temporaries are small and reused.
+# A CPU moves a stack in parts of this size, so that their many temporaries stay in its cache.
 _CACHED_ENTRIES = 2**17
 
 
@@ -38,12 +40,14 @@ class Move:
             one, so that the direction does not depend on the choice of coordinates.
         carries_momentum: Whether `step` changes the coordinates of the momentum.
         is_plain: Whether the entries are ordinary numbers, with or without bounds.
+        is_flat: Whether they are so, and have no bounds.
     """
 
     def __init__(self, geometry: Geometry, adapter: Adapter | None) -> None:
         self.geometry, self.adapter = geometry, adapter
         self.is_plain = geometry.tuned and geometry.ndim == 0
-        self.is_entrywise = geometry.ndim == 0 or geometry.is_compact
+        self.is_flat = adapter is None
+        self.is_entrywise = self.is_plain or (geometry.tuned and geometry.is_compact)
         self.carries_momentum = not geometry.tuned
 
     def entry_size(self, shape: torch.Size) -> float:
@@ -101,13 +105,6 @@ class Move:
         return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
-class FlatMove(Move):
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
-        return x.add_(u)
-
-
 class SphereMove(Move):
     """(x + u)/‖x + u‖."""
 
@@ -116,6 +113,21 @@ class SphereMove(Move):
     ) -> Tensor:
         y = self.geometry.project(x, u).add_(x)
         return y.div_(row_norm(y))
+
+
+class BoxMove(Move):
+    """An entry goes at most half way to a bound, until what is left is negligible beside its step.
+
+    A loss may have a pole on the bound, as a likelihood has at a variance of zero. Its gradient
+    then turns the entry back before it lands there.
+    """
+
+    def step(
+        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
+    ) -> Tensor:
+        room = self.geometry.steps_to_bounds(frame, u)
+        share = (room / 2).clamp_max_(1).where(room > _NEGLIGIBLE_ROOM, 1)
+        return super().step(x, frame, u.mul_(share), gradient, momentum)
 
 
 class DoublyStochasticMove(Move):
@@ -158,8 +170,8 @@ class StiefelMove(Move):
         self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
     ) -> Tensor:
         retract = _polar_factor if x.shape[-1] <= _POLAR_COLUMNS else _q_factor
-        count = max(1, _CACHED_ENTRIES // x.shape[-2:].numel())
         points, steps = x.flatten(0, -3), u.flatten(0, -3)
+        count = max(1, _CACHED_ENTRIES // x.shape[-2:].numel()) if x.is_cpu else len(points)
         for part, step in zip(points.split(count), steps.split(count), strict=True):
             step.copy_(retract(part, self.geometry.project(part, step)))
         return steps.view(x.shape)
@@ -241,13 +253,15 @@ class HyperbolicMove(Move):
 
 def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
     if adapter is None:
-        return FlatMove(geometry, adapter)
+        return Move(geometry, adapter)
     if isinstance(geometry, Stiefel):
         # The second moments undo a metric's weights anyway, and this metric costs least.
         is_subspace = isinstance(adapter.manifold, Grassmann)
         return StiefelMove(Stiefel(GRASSMANN) if is_subspace else _EuclideanStiefel(), adapter)
     if isinstance(geometry, Sphere) and getattr(adapter.manifold, "projector", None) is None:
         return SphereMove(geometry, adapter)
+    if isinstance(geometry, Box):
+        return BoxMove(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):
         return HyperbolicMove(geometry, adapter)
     if isinstance(adapter.manifold, geoopt.BirkhoffPolytope):

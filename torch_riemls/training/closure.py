@@ -7,12 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import sharding
-from ..geometry.rounding import working_dtype
 from ..objective import exceptions
 from ..objective.calls import Calls, Closure, Result
-from ..objective.ranks import Ranks, Topic
-from ..space.blocks import as_real
 
 _DISCARDED = (
     "the closure discards gradients that were accumulated before the step. Call zero_grad() "
@@ -75,33 +71,10 @@ class FirstCall:
         return {"leftovers": _DISCARDED} if self.has_discarded and is_in_a_loop else {}
 
 
-def evaluate_again(calls: Calls, params: Sequence[Tensor]) -> tuple[Tensor | float, Any]:
-    """The loss where the parameters are now, or NaN; and the failed call, if it raised."""
-    call = calls.again(lambda: torch.zeros(()))
+def evaluate_again(calls: Calls, is_new_batch: bool) -> tuple[Tensor | float, Exception | None]:
+    """The loss where the parameters are now, or NaN; and the exception, if the closure raised."""
+    call = calls.again(lambda: torch.zeros(()), is_new_batch)
     if call.result is not Result.LOSS:
-        return math.nan, None if call.result is Result.NO_LOSS else call
-    average_gradients(calls.ranks, params)
+        return math.nan, None if call.result is Result.NO_LOSS else calls.error_of(call)
+    calls.ranks.average_gradients()
     return call.loss, None
-
-
-def average_gradients(ranks: Ranks, params: Sequence[Tensor]) -> None:
-    """Over the ranks, in place. FSDP has done so for the parameters that it has sharded."""
-    params = [param for param in params if not sharding.is_sharded(param)]
-    if ranks.group is None or not params:
-        return
-    ranks.exchange(Topic.TRIAL)  # a rank may have failed since the last one
-    gradients = [param.grad for param in params]
-    are_sparse = ranks.any_of([g is not None and g.is_sparse for g in gradients])
-    dense = [
-        torch.zeros_like(param) if gradient is None else gradient.to_dense()
-        for param, gradient in zip(params, gradients, strict=True)
-    ]
-    parts = [as_real(gradient) for gradient in dense]
-    flat = torch.cat([part.flatten().to(working_dtype(part.dtype)) for part in parts])
-    ranks.average(flat, params)
-    means = flat.split([part.numel() for part in parts])
-    for param, gradient, part, mean, is_sparse in zip(
-        params, dense, parts, means, are_sparse, strict=True
-    ):
-        part.copy_(mean.view(part.shape))
-        param.grad = gradient.to_sparse(1) if is_sparse else gradient

@@ -1,0 +1,155 @@
+"""Each tensor's own learning rate. It is kept on the host.
+
+Let z be the sum of the tensor's steps so far, and g its gradient. While the mean of ⟨g, −z⟩ is
+positive, the loss still falls in the direction in which the tensor has travelled. If it is convex,
+
+    distance = mean⟨g, −z⟩ / ‖mean g‖₁
+
+is then a lower bound on how far some entry has to go. This is the estimate of D-Adaptation and
+Prodigy (Defazio and Mishchenko, ICML 2023 and 2024), here for each tensor apart, and with the norm
+taken from Adam's moments m and v, as Σ√v·‖m‖/‖g‖. The rate starts small, and grows geometrically
+for as long as it is below a fixed multiple of that distance.
+
+In a pretrained network the slope soon vanishes in the noise, so the rate stays low. In a new one it
+stays positive long after the steps have become too long. So the rate has a limit: a share of the
+natural size of an entry, which is 1/√n in a unit vector and in a layer with n inputs. Plain weights
+have no such size for sure, so their limit is higher for as long as they travel in a straight line.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..geometry.moves import HyperbolicMove, StiefelMove
+from .kinds import Kind
+
+# The rate over the distance, which is only a lower bound.
+GAIN = 8.0
+# ‖m‖/‖g‖ for gradients that are mere noise. A smaller value is chance, and counts as this.
+LEAST_AGREEMENT = 0.25
+# The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
+GROWTH = 1.3
+# The decay of the slope's running mean.
+SLOPE_BETA = 0.9
+# The first rate, as a share of the limit. It must be safe for a pretrained model.
+FIRST_SHARE = 1 / 50
+# SOAP's direction avoids the loss's steep sides, and so allows steps that are this much longer.
+ROTATED_FACTOR = 1.5
+
+# The limit, as a share of the natural size of an entry: for plain weights, orthonormal matrices,
+# and points of other manifolds. Hyperbolic points need long steps to pass each other.
+PLAIN_SHARE, STIEFEL_SHARE, CURVED_SHARE, HYPERBOLIC_SHARE = 0.16, 0.2, 0.45, 8.0
+# The natural size of a bias or a gain, whose shape says nothing about it.
+VECTOR_SIZE = 0.15
+# For plain weights that start larger than their natural size, the limit is this share of theirs.
+LARGE_WEIGHT_SHARE = 1 / 30
+# The limit of plain weights is at least their travel in so many steps, at their mean velocity.
+# But a steady gradient would then drive the two to infinity, so it widens by at most this factor.
+TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
+
+# Unless `lr` falls, the rate decays as (FULL_RATE_STEPS/k)^DECAY_POWER in step k. A run of unknown
+# length needs a power between ½ and 1.
+FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
+# A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
+# this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
+# A step that went too far shortens the next ones by the first factor. Each regains the second.
+CAUTION, RECOVERY = 0.25, 1.02
+# The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
+USUAL_WEIGHT = 0.1
+
+
+class Measurements(NamedTuple):
+    """What a rate is revised from.
+
+    Attributes:
+        slope: ⟨g, −z⟩.
+        gradient_size: Σ√v.
+        agreement: ‖m‖/‖g‖, which is 1 if all gradients are alike.
+        travel: The root mean square of z's entries.
+    """
+
+    slope: float
+    gradient_size: float
+    agreement: float
+    travel: float
+
+
+@dataclass
+class Rate:
+    """The rate is `estimate·decay·caution`, before `lr` and the damping multiply it.
+
+    Attributes:
+        limit: That of the estimate. A tensor's travel can raise it up to `highest_limit`.
+        slope: The running mean of ⟨g, −z⟩.
+        age: The steps that count for the decay. A sparse step counts by its share of the rows.
+        manual_scale: What a step that the user or a line search sets is multiplied by.
+        last: The rate of the last step, with all its factors.
+    """
+
+    estimate: float = 0.0
+    limit: float = 0.0
+    highest_limit: float = 0.0
+    slope: float = 0.0
+    age: float = 0.0
+    decay: float = 1.0
+    caution: float = 1.0
+    manual_scale: float = 1.0
+    last: float = 0.0
+
+    @classmethod
+    def first(cls, kind: Kind, size: float) -> "Rate":
+        """`size` is the root mean square of the tensor's entries."""
+        natural = natural_limit(kind)
+        if not kind.move.is_plain:
+            manual_scale = kind.move.manual_scale(kind.shape)
+            return cls(FIRST_SHARE * natural, natural, natural, manual_scale=manual_scale)
+        limit = max(natural, LARGE_WEIGHT_SHARE * size)
+        # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
+        estimate = FIRST_SHARE * min(limit, size or limit)
+        manual_scale = math.sqrt(max(1.0, size / USUAL_WEIGHT))
+        return cls(estimate, limit, max(limit, MOST_WIDENING * natural), manual_scale=manual_scale)
+
+    @property
+    def value(self) -> float:
+        return self.estimate * self.decay * self.caution
+
+    def revise(self, measured: Measurements, step: int, interval: int) -> None:
+        """Take in the measurements of this step, which stand for `interval` steps."""
+        # The momentum makes the first steps straight in any case, so they count for less.
+        velocity = measured.travel / (step + TRAVEL_STEPS)
+        limit = min(max(self.limit, TRAVEL_STEPS * velocity), self.highest_limit)
+        self.slope += (1 - SLOPE_BETA**interval) * (measured.slope - self.slope)
+        if mean_gradient := measured.gradient_size * max(measured.agreement, LEAST_AGREEMENT):
+            # The mean lags, so by itself it would raise the rate after the gradient has vanished.
+            distance = min(measured.slope, self.slope) / mean_gradient
+            wanted = min(GAIN * distance, GROWTH**interval * self.estimate)
+            self.estimate = min(max(self.estimate, wanted), limit)
+
+    def grow_older(self, steps: float, least_decay: float) -> None:
+        before, self.age = max(self.age, FULL_RATE_STEPS), self.age + steps
+        if self.age > before and self.decay > least_decay:
+            self.decay *= (before / self.age) ** DECAY_POWER
+
+    def follow_schedule(self, kind: Kind, is_scheduled: bool) -> None:
+        """Code that sets `lr` itself shows only after some steps, so ask until the decay begins."""
+        if self.age < FULL_RATE_STEPS:
+            is_hyperbolic = isinstance(kind.move, HyperbolicMove)
+            unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE if is_hyperbolic else UNSCHEDULED_SHARE
+            self.decay = 1.0 if is_scheduled else unscheduled
+
+    def back_off(self) -> None:
+        self.caution *= CAUTION
+
+    def recover(self) -> None:
+        self.caution = min(1.0, RECOVERY * self.caution)
+
+
+def natural_limit(kind: Kind) -> float:
+    move, shape = kind.move, kind.shape
+    if move.is_plain:
+        return PLAIN_SHARE * (shape[1:].numel() ** -0.5 if len(shape) > 1 else VECTOR_SIZE)
+    if isinstance(move, HyperbolicMove):
+        return HYPERBOLIC_SHARE * min(move.radius, 1) * move.entry_size(shape)
+    share = STIEFEL_SHARE if isinstance(move, StiefelMove) else CURVED_SHARE
+    return share * move.entry_size(shape)

@@ -1,0 +1,276 @@
+"""SOAP: Adam in the eigenbases of each matrix's Kronecker factors (Vyas et al., ICLR 2025).
+
+    direction = Q·adam(QᴴGP)·Pᴴ
+
+Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG; `kronecker.py` has the details.
+For a long side they are block diagonal. The moments are held in the basis. When it turns by U, the
+first moment turns with it, and the second is mixed by the squared entries of U, as the variances of
+uncorrelated entries would be.
+
+Eigenvalues that are all but zero, as most are after few gradients, leave their eigenvectors to
+rounding. These *unresolved* directions share one second moment, so that the step does not depend on
+the rounding.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..kronecker import Factor
+from .adam import newest_weight
+from .kinds import Kind
+from .preconditioner import Preconditioner
+from .stacks import copy_all, stack, unstack, write_back
+from .weight import State, StepContext, Weight, doubling_interval
+
+SIDES = "left", "right"
+MOMENTS = "rotated_exp_avg", "rotated_exp_avg_sq"
+
+# By default, a side is rotated as a whole up to the first length, and a vector up to the second.
+LONGEST_BLOCK, LONGEST_VECTOR = 1024, 512
+# A longer side is cut into equal blocks. To bound their memory, they are also no longer than this
+# many times the matrix's other side.
+BLOCK_TO_OTHER_SIDE = 2
+# A side that would need more blocks, such as a vocabulary, gains little and is not rotated.
+MOST_BLOCKS = 8
+# The decay of the factors' running means, for each step.
+FACTOR_BETA = 0.95
+# Steps between two samples of the factors, and between two refreshes of a basis. Both cost more on
+# a block longer than `SHORT_BLOCK`, and are then done more seldom.
+SAMPLE_INTERVAL, REFRESH_INTERVAL, SHORT_BLOCK = 2, 8, 128
+# An eigenvalue below this share of the largest is not resolved in float32.
+RESOLUTION = 1e-5
+
+
+def matrix_shape(kind: Kind, shape: torch.Size) -> tuple[int, ...] | None:
+    """The parameter as a matrix, a column or a stack of matrices; `None` if it cannot be rotated.
+
+    Entries with bounds have a basis of their own. A rotation would also mix the entries of a point
+    whose geometry needs one second moment for all of them.
+    """
+    if not shape or kind.move.geometry.has_boundary or not kind.move.is_entrywise:
+        return None
+    is_stack = kind.move.geometry.ndim == 2 and not (kind.folded and kind.folded.dim is None)
+    return tuple(shape) if is_stack else (shape[0], math.prod(shape[1:]))
+
+
+def block_length(side: int, other_side: int, max_side: int | None) -> int:
+    """1 for a side that is not rotated."""
+    if max_side is not None:
+        return side if side <= max_side else 1
+    if side <= (LONGEST_BLOCK if other_side > 1 else LONGEST_VECTOR):
+        return side
+    count = math.ceil(side / min(LONGEST_BLOCK, BLOCK_TO_OTHER_SIDE * other_side))
+    return side // count if count <= MOST_BLOCKS else 1
+
+
+def fresh_factors(like: Tensor, shape: tuple[int, ...], max_side: int | None) -> dict[str, Tensor]:
+    """Empty if no side is rotated. The blocks of a side lie one above the other.
+
+    Args:
+        like: Has the dtype and the device.
+    """
+    *batch, rows, columns = shape
+    factors = {}
+    for name, side, other_side in zip(SIDES, (rows, columns), (columns, rows), strict=True):
+        length = block_length(side, other_side, max_side)
+        count = side // length
+        column = like.real.new_zeros(*batch, count * length, 1)
+        if length == 1:
+            factors[f"{name}_moment"] = column
+            continue
+        basis = torch.eye(length, dtype=like.dtype, device=like.device).repeat(*batch, count, 1)
+        factors |= {f"{name}_moment": torch.zeros_like(basis), f"{name}_basis": basis}
+        factors[f"{name}_unresolved"] = column + 1
+    return factors if len(factors) > len(SIDES) else {}
+
+
+class Side:
+    """One side's factors, for the members of a stack. It acts on the rows of their matrices."""
+
+    def __init__(self, name: str, states: list[State]) -> None:
+        self._name, self._states = name, states
+        self.is_rotated = f"{name}_basis" in states[0]
+        self._rows, self.block_length = self.stored("moment")[0].shape[-2:]
+
+    def stored(self, part: str) -> list[Tensor]:
+        return [state[f"{self._name}_{part}"] for state in self._states]
+
+    def _blocks(self, matrices: Tensor) -> Tensor:
+        return matrices[..., : self._rows, :].unflatten(-2, (-1, self.block_length))
+
+    def _by_blocks(self, function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
+        """The few rows that are left over when a side is cut into equal blocks stay as they are."""
+        result = function(self._blocks(matrices)).flatten(-3, -2)
+        if matrices.shape[-2] == self._rows:
+            return result
+        return torch.cat([result, matrices[..., self._rows :, :]], -2)
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        return self._blocks(stack(self.stored("basis")))
+
+    def into_basis(self, matrices: Tensor) -> Tensor:
+        return self._by_blocks(self._basis.mH.matmul, matrices) if self.is_rotated else matrices
+
+    def out_of_basis(self, matrices: Tensor) -> Tensor:
+        return self._by_blocks(self._basis.matmul, matrices) if self.is_rotated else matrices
+
+    def pool(self, values: Tensor) -> Tensor:
+        """In place: give the unresolved rows of each block their mean."""
+        if self.is_rotated:
+            blocks, unresolved = (
+                self._blocks(values),
+                self._blocks(stack(self.stored("unresolved"))),
+            )
+            shares = unresolved / unresolved.sum(-2, keepdim=True).clamp_min_(1)
+            blocks.lerp_(shares.mT @ blocks, unresolved)
+        return values
+
+    def whitened(self, rotated: Tensor) -> Tensor:
+        """With each row divided by the root of its eigenvalue."""
+        diagonals = [self._blocks(each).diagonal(0, -2, -1).real for each in self.stored("moment")]
+        values = self.pool(Factor(stack(diagonals).flatten(-2).unsqueeze(-1), None).eigenvalues())
+        return self._by_blocks(self._blocks(values.rsqrt_()).mul, rotated)
+
+    def add_samples(self, rotated: Tensor, weights: list[float]) -> None:
+        """The other side of the samples must be whitened."""
+        if self.is_rotated:
+            grams = (self._blocks(rotated) @ self._blocks(rotated).mH).flatten(-3, -2)
+        else:
+            grams = torch.linalg.vector_norm(rotated, dim=-1, keepdim=True).square_()
+        means = unstack(grams.div_(rotated.shape[-1]))
+        torch._foreach_lerp_(self.stored("moment"), means, weights)
+
+    def refresh(self) -> Tensor | None:
+        """Turn the bases to the factors' eigenvectors. Returns the turn, if there was one."""
+        moments, bases = stack(self.stored("moment")), stack(self.stored("basis"))
+        factor = Factor(self._blocks(moments), self._blocks(bases))
+        if (turn := factor.refresh()) is None:
+            return None
+        values = factor.moment.diagonal(0, -2, -1).real
+        is_unresolved = values <= RESOLUTION * values.amax(-1, keepdim=True)
+        write_back(self.stored("moment"), moments)
+        write_back(self.stored("basis"), bases)
+        copy_all(self.stored("unresolved"), unstack(is_unresolved.flatten(-2).unsqueeze(-1)))
+        return turn
+
+    def turn(self, turn: Tensor, vectors: list[Tensor], variances: Tensor) -> None:
+        """In place: express these in the basis that `refresh` has turned."""
+        for blocks in map(self._blocks, vectors):
+            blocks.copy_(turn.mH @ blocks)
+        self._blocks(variances).copy_(turn.abs().square_().mT @ self._blocks(variances))
+        self.pool(variances)
+
+
+class Rotation(Preconditioner):
+    """The bases of one stack.
+
+    Args:
+        states: Those of its members, as their bucket shows them; likewise `weights`.
+    """
+
+    # Rotating leaves rounding in entries that should be zero, which a smaller ε would magnify.
+    epsilon = 1e-3
+
+    def __init__(
+        self,
+        members: list[Weight],
+        states: list[State],
+        weights: list[Tensor],
+        context: StepContext,
+    ) -> None:
+        self._members, self._states, self._weights = members, states, weights
+        self._iteration, self._precision = context.iteration, context.precision
+        self._shape = members[0].param.shape
+        self._matrix_shape = matrix_shape(members[0].kind, self._shape) or ()
+        self._left, self._right = (Side(name, states) for name in SIDES)
+
+    def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        rotated = self._rotate(gradients)
+        self._add_samples(rotated)
+        self._refresh_bases(rotated)
+        squares = rotated.abs().square_().div_(2) if rotated.is_complex() else rotated.square()
+        self._right.pool(self._left.pool(squares).mT)
+        return self._tensors(rotated), self._tensors(squares.sqrt_())
+
+    def into_basis(self, gradients: list[Tensor]) -> list[Tensor]:
+        return self._tensors(self._rotate(gradients))
+
+    def out_of_basis(self, directions: list[Tensor]) -> list[Tensor]:
+        with self._precision.users_products():
+            half_way = self._right.out_of_basis(self._matrices(directions).mT).mT
+            matrices = self._left.out_of_basis(half_way)
+        return self._tensors(matrices.mul_(self._may_move))
+
+    def _rotate(self, gradients: list[Tensor]) -> Tensor:
+        g = self._matrices(gradients)
+        # The rotation spreads a step over all entries. But one without a gradient must stay if it
+        # has never moved, as a fixed entry, or if it is zero, as a pruned one.
+        travel = [state["travel"] for state in self._states]
+        is_under_way = self._matrices(list(torch._foreach_mul(travel, self._weights)))
+        self._may_move = torch.logical_or(g, is_under_way)
+        with self._precision.users_products():
+            return self._left.into_basis(self._right.into_basis(g.mT).mT).contiguous()
+
+    def _add_samples(self, rotated: Tensor) -> None:
+        is_costly = min(self._matrix_shape[-2:]) > SHORT_BLOCK
+        longest = SAMPLE_INTERVAL * (2 if is_costly else 1)
+        if not (due := self._due(longest, steps_per_interval=4)):
+            return
+        left, right = (Side(name, [self._states[i] for i in due]) for name in SIDES)
+        samples = stack([rotated[i] for i in due])
+        counts = (self._members[i].gradient_scale.count for i in due)
+        weights = [
+            newest_weight(FACTOR_BETA**interval, count // interval)
+            for count, interval in zip(counts, due.values(), strict=True)
+        ]
+        for_left, for_right = right.whitened(samples.mT).mT, left.whitened(samples).mT
+        left.add_samples(for_left, weights)
+        right.add_samples(for_right, weights)
+
+    def _refresh_bases(self, rotated: Tensor) -> None:
+        for name, side in zip(SIDES, (self._left, self._right), strict=True):
+            slowness = math.ceil(side.block_length / SHORT_BLOCK)
+            due = self._due(
+                slowness * REFRESH_INTERVAL, steps_per_interval=1 if slowness > 1 else 2
+            )
+            if side.is_rotated and due:
+                self._refresh(name, [self._states[i] for i in due], [rotated[i] for i in due])
+                self._left, self._right = (Side(each, self._states) for each in SIDES)
+
+    def _refresh(self, name: str, states: list[State], rotated: list[Tensor]) -> None:
+        side = Side(name, states)
+        if (turn := side.refresh()) is None:
+            return
+        lists = (
+            rotated,
+            *([state[key].view(rotated[0].shape) for state in states] for key in MOMENTS),
+        )
+        stacks = list(map(stack, lists))
+        g, m, v = stacks if name == "left" else (each.mT for each in stacks)
+        side.turn(turn, [g, m], v)
+        for tensors, stacked in zip(lists, stacks, strict=True):
+            write_back(tensors, stacked)
+
+    def _due(self, longest: int, steps_per_interval: int) -> dict[int, int]:
+        """The members for which periodic work is due, each with its interval.
+
+        A young basis rests on few gradients and is soon out of date, so intervals start at 1.
+        """
+        counts = (weight.gradient_scale.count for weight in self._members)
+        intervals = (doubling_interval(count // steps_per_interval, longest) for count in counts)
+        return {
+            index: interval
+            for index, interval in enumerate(intervals)
+            if self._members[index].is_due(interval, self._iteration)
+        }
+
+    def _matrices(self, tensors: list[Tensor]) -> Tensor:
+        return stack(tensors).reshape(len(tensors), *self._matrix_shape)
+
+    def _tensors(self, matrices: Tensor) -> list[Tensor]:
+        return unstack(matrices.reshape(len(matrices), *self._shape))
