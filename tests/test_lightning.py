@@ -111,6 +111,17 @@ def test_the_monitor_refuses_harmful_settings(settings, words):
     assert same(module.parameters(), Module().parameters())
 
 
+def test_accumulation_is_refused_without_the_monitor_too():
+    with pytest.raises(ValueError, match="accumulate_grad_batches"):
+        trainer(max_epochs=2, accumulate_grad_batches=2).fit(Module(), loader(halves()))
+
+
+def test_convergence_on_one_of_many_batches_does_not_end_the_fit():
+    module, batches = Module(tolerance_grad=1e-3, max_iter=500), halves()
+    (fit := trainer(max_epochs=3, callbacks=[StopOnConvergence()])).fit(module, loader(batches))
+    assert fit.global_step == len(batches)
+
+
 def test_the_callbacks_need_one_of_our_optimizers():
     with pytest.warns(rl.OptimizationWarning, match="needs a torch_riemls optimizer"):
         trainer(max_epochs=1, callbacks=[StopOnConvergence()]).fit(
@@ -213,7 +224,7 @@ def test_a_manual_step_without_a_closure():
         close(
             got, weight, 1e-7
         )  # only a closure lets the start be evaluated again once it is exact
-    with pytest.warns(rl.OptimizationWarning, match=r"step\(closure=closure\)"):
+    with pytest.raises(ValueError, match=r"step\(closure=closure\)"):
         trainer(max_epochs=1).fit(Plain(manual=True), loader(halves()))
 
 

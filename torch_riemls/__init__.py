@@ -1,5 +1,11 @@
 """Line-search optimizers on Riemannian manifolds, for PyTorch."""
 
+import warnings as _warnings
+
+with _warnings.catch_warnings():  # geoopt compiles its functions with the deprecated TorchScript
+    _warnings.filterwarnings("ignore", ".*torch.jit.script")
+    import geoopt as _geoopt  # noqa: F401
+
 from . import manifolds as manifolds
 from . import nn as nn
 from .covariance import covariance

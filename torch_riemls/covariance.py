@@ -33,7 +33,13 @@ _FARTHEST = 0.1  # from the minimum, in standard errors
 _MOST_CHANGE = 0.25
 # A message names the entries that have this share of the largest one's part, but only so many.
 _CONCERNED, _MOST_NAMED = 0.01, 6
-_FIT_FIRST = "Fit first, with minimize(loss_fn, params, method=RiemannianTrustRegion)."
+# A variance must be known to this share, and so its root to half of it. A Hessian that is a long
+# sum has many times the dtype's rounding.
+_ACCURACY, _ROUNDING_MARGIN = 0.02, 10
+_FIT_FIRST = (
+    "Fit first, with minimize(loss_fn, params, method=RiemannianTrustRegion). If you have, the "
+    "loss may have a kink here, or its minimum may be at infinity, as with separable classes."
+)
 _BAD_PARAMS = (
     "params must be tensors, pairs of a name and a tensor, or groups of them, such as "
     "model.named_parameters()."
@@ -96,10 +102,13 @@ def covariance(
             raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
         return loss
 
-    graph, device = GradientGraph(closure, free, touches_others=False), space.layout.device
+    graph, device = GradientGraph(closure, free), space.layout.device
     gradients, held = [param.grad for param in free], space.read()
     with ExitStack() as stack:
-        ranks, replay = stack.enter_context(Ranks(free, device)), Replay(device, model)
+        ranks, replay = (
+            stack.enter_context(Ranks(free, device)),
+            Replay(device, None if model is None else list(model.modules())),
+        )
         stack.callback(replay.restore_buffers)
         stack.enter_context(replay)
         calls = Calls(graph, free, replay, ranks)
@@ -136,6 +145,7 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
         raise ValueError(f"The {what} is not finite at this point. Check the data and the weights.")
     hessian = Hessian(objective, here, graph, None, _LOSS_SCALE)
     _refuse_active_bounds(hessian.face)
+    hessian.refuse_zeroed_gradients()
     whole = _measure(hessian)
     if not len(whole.basis):
         return whole.basis
@@ -159,6 +169,13 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
     step = hessian.face.clip(beside(rows, -slopes) @ rows)[0]
     if (is_unsteady := _unsteady(objective, graph, hessian, step, rows)).any():
         raise _singular(concerned(axes[:, is_unsteady]))
+    rounding = _ROUNDING_MARGIN * space.eps * eigen.levels
+    if (is_rough := rounding > _ACCURACY * eigen.values).any():
+        raise ValueError(
+            f"The errors of {concerned(eigen.axes[:, is_rough])} are so strongly correlated that "
+            f"the precision of {space.layout.dtype} cannot give them to 1%. Fit in float64, or "
+            "centre and scale the data."
+        )
     return space.decode(here.point, rows)
 
 
@@ -219,7 +236,8 @@ def _singular(names: str) -> ValueError:
     return ValueError(
         f"The Hessian is singular: the data do not determine {names}, alone or in combination. "
         "Remove the redundancy, freeze an entry, or add a prior. If the model has none, fit to "
-        "full precision, and in float64."
+        "full precision, and in float64. The loss may also have a kink here, or its minimum at "
+        "infinity."
     )
 
 

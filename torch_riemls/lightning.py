@@ -160,14 +160,14 @@ class StopOnConvergence(_ReportReader):
     """Ends `fit`, on all ranks together, once the optimizers report `converged`.
 
     Args:
-        patience: For how many steps in a row they must. A step converges on its own batch, so
-            with mini-batches ask for at least an epoch's worth.
+        patience: For how many steps in a row they must. A step converges on its own batch, so the
+            default is the number of batches in an epoch.
     """
 
     _counted: tuple[int, ...] = ()  # the ids of the optimizers that the streak belongs to
 
-    def __init__(self, patience: int = 1) -> None:
-        self._patience = arguments.count("patience", patience)
+    def __init__(self, patience: int | None = None) -> None:
+        self._patience = None if patience is None else arguments.count("patience", patience)
         self._streak = 0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
@@ -179,7 +179,13 @@ class StopOnConvergence(_ReportReader):
         if self._new_reports(trainer):
             converged = all(optimizer.report.converged for optimizer in optimizers)
             self._streak = self._streak + 1 if converged else 0
-        if trainer.strategy.reduce_boolean_decision(self._streak >= self._patience, all=True):
+        patience = self._patience or trainer.num_training_batches
+        if patience == math.inf:
+            raise ValueError(
+                "The number of batches in an epoch is unknown, so StopOnConvergence cannot tell "
+                "when all of them are fitted. Give it a patience."
+            )
+        if trainer.strategy.reduce_boolean_decision(self._streak >= patience, all=True):
             trainer.should_stop = True
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from . import stopping
+from . import arguments, stopping
+from .objective.autograd import has_reentrant_checkpoint
 from .optimizers.common import BaseOptimizer
 from .optimizers.methods import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion
@@ -76,17 +77,22 @@ def minimize(
     stop = None if stop is None else stopping.checked(stop)
     options.setdefault("max_iter", iteration_limit(stop))
 
+    if callback is not None:
+        arguments.function("callback", callback, "(report) -> None or bool")
+    needs_plain_backward: bool | None = None
+
     def closure() -> Tensor:
+        nonlocal needs_plain_backward
         loss = loss_fn()
         if not (isinstance(loss, Tensor) and loss.numel() == 1):
             raise ValueError(f"loss_fn must return the loss as one scalar tensor, not {loss!r}")
-        if loss.requires_grad:
-            if not issubclass(method, RiemannianTrustRegion):  # which keeps the gradient's graph
-                loss.backward()
-        elif loss.isfinite() and any(
-            p.requires_grad for g in optimizer.param_groups for p in g["params"]
-        ):
-            raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
+        if not (loss.requires_grad and trainable):
+            if loss.isfinite() and trainable:
+                raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
+        elif not issubclass(method, RiemannianTrustRegion):  # which keeps the gradient's graph
+            if needs_plain_backward is None:
+                needs_plain_backward = has_reentrant_checkpoint(loss)
+            loss.backward(inputs=None if needs_plain_backward else trainable)
         return loss
 
     with progress_bar(progress, desc=method.__name__) as bar:
@@ -94,6 +100,7 @@ def minimize(
         rule = observer if stop is None else observer | stop
         params = [params] if isinstance(params, Tensor) else params
         optimizer = method(params, stop=rule, **options)
+        trainable = [p for g in optimizer.param_groups for p in g["params"] if p.requires_grad]
         optimizer.step(closure)
 
     report = optimizer.report

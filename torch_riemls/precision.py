@@ -79,16 +79,18 @@ def convolution_eps(loss: object, device: torch.device) -> float:
 
 def _may_convolve(loss: object) -> bool:
     """Also true of a loss without a graph."""
+    names = list(graph_nodes(loss))
+    return not names or any(word in name for name in names for word in _CONVOLVING_NODES)
+
+
+def graph_nodes(loss: object) -> Iterator[str]:
+    """The names of the operations in its autograd graph."""
     waiting, seen = [getattr(loss, "grad_fn", None)], set()
-    if waiting == [None]:
-        return True
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
-            if any(word in node.name() for word in _CONVOLVING_NODES):
-                return True
+            yield node.name()
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
-    return False
 
 
 def _global_setting() -> str | None:

@@ -97,7 +97,7 @@ def test_a_factorization_that_fails_for_many_costs_one_more_call():
 
 def test_any_other_error_of_a_trial_is_traced_to_its_member():
     def loss(x):
-        return -torch.distributions.Normal(x[:, 1], -1 - x[:, 0]).log_prob(noise).sum(0)
+        return -torch.distributions.Normal(x[:, 1], -1 - x[:, 0], True).log_prob(noise).sum(0)
 
     noise = 1 + torch.tensor([[-0.01], [0.01]], dtype=F64)
     with pytest.warns(rl.OptimizationWarning, match="raised ValueError .Expected parameter scale"):

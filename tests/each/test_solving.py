@@ -220,7 +220,9 @@ def test_members_that_are_pressed_against_the_balls_wall():
     ball = geoopt.PoincareBall().double()
     targets = normal(20, 3) * torch.logspace(-1, 1, 20, dtype=F64).unsqueeze(-1)
     x = parameter(0.1 * normal(20, 3, seed=1), ball)
-    assert minimize_each(lambda: (x - targets).square().sum(-1), x).converged.all()
+    with pytest.warns(rl.OptimizationWarning, match="wall"):
+        report = minimize_each(lambda: (x - targets).square().sum(-1), x)
+    assert torch.equal(report.converged, targets.norm(dim=-1) < 1)
     close(x, ball.projx(targets), 1e-7)
 
 

@@ -134,7 +134,8 @@ def test_on_a_wall_it_is_that_of_the_wall(inspect, kind):
     k, pull = torch.tensor(2.0, dtype=F64), normal(3, seed=4)
     manifold = geoopt.PoincareBall(k) if kind == "ball" else geoopt.Lorentz(k)
     x = parameter(manifold.origin(3 + (kind == "lorentz"), dtype=F64), manifold)
-    rl.minimize(lambda: -x[-3:] @ pull, [x])
+    with pytest.warns(rl.OptimizationWarning, match="wall"):
+        rl.minimize(lambda: -x[-3:] @ pull, [x])
     turned = pull + 0.3 * normal(3, seed=5)
 
     def look(hessian):
@@ -211,8 +212,7 @@ def test_a_loss_without_second_derivatives_converges_as_fast(name, subproblem):
     report = rl.minimize(loss, [x], method=rl.RiemannianTrustRegion, subproblem=subproblem)
     assert report.converged and report.iterations < 20
     close(x, rates.log(), 1e-12)
-    if name != "reentrant checkpoint":
-        close(rl.covariance(loss, [x]), torch.diag(1 / rates), 1e-8)
+    close(rl.covariance(loss, [x]), torch.diag(1 / rates), 1e-8)
 
 
 @pytest.mark.parametrize("style", ["no backward", "create_graph"])

@@ -1,7 +1,5 @@
 """The forms that a closure may take."""
 
-import warnings
-
 import pytest
 import torch
 from helpers import (
@@ -47,23 +45,40 @@ class TestClosures:
         with pytest.raises(ValueError, match=r"scalar.*shape \(2,\)"):
             self.run(method, lambda loss: loss.backward() or loss.expand(2))
 
-    @pytest.mark.parametrize("accumulates", [True, False])
-    def test_gradients_from_outside(self, method, accumulates):
-        x = parameter(normal(3))
-        optimizer = method([x], max_iter=1)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for step in range(5):
-                if accumulates or step == 0:
-                    bowl(x).backward()
-                else:
-                    optimizer.zero_grad(set_to_none=False)
-                optimizer.step(Closure(bowl, x))
-        assert ["not used" in str(w.message) for w in caught] == [True] * accumulates
+    @pytest.mark.parametrize("set_to_none", [True, False])
+    def test_gradients_from_outside_that_the_closure_clears_are_dropped(self, method, set_to_none):
+        x, twin = parameter(normal(3)), parameter(normal(3))
+        optimizer, undisturbed = (method([each], max_iter=1) for each in (x, twin))
+
+        def closure():
+            optimizer.zero_grad(set_to_none)
+            (loss := bowl(x)).backward()
+            return loss
+
+        for _ in range(4):
+            closure()
+            optimizer.step(closure)
+            undisturbed.step(Closure(bowl, twin))
+        assert torch.equal(x, twin)
+
+    def test_those_that_it_would_add_to_are_refused(self, method):
+        optimizer = method([x := parameter(normal(3))], max_iter=1)
+        with pytest.raises(ValueError, match="accumulated"):
+            for _ in range(2):
+                before = x.detach().clone()
+                bowl(x).backward()
+                optimizer.step(lambda: (loss := bowl(x)).backward() or loss)
+        assert torch.equal(x, before)
 
     @pytest.mark.parametrize("rule", [rl.Constant(0.1), rl.Decreasing(0.1, exponent=0)])
-    def test_no_closure_is_sgd(self, method, rule):
+    def test_no_closure_is_sgd_or_refused(self, method, rule):
         x, twin = parameter(normal(3)), parameter(normal(3))
+        if method is not rl.RiemannianGD:
+            bowl(x).backward()
+            with pytest.raises(ValueError, match="closure"):
+                method([x], line_search=rule).step()
+            assert torch.equal(x, twin)
+            return
         for p, optimizer in (
             (x, method([x], line_search=rule)),
             (twin, torch.optim.SGD([twin], 0.1)),

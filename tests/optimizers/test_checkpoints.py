@@ -2,8 +2,8 @@ import copy
 import io
 import math
 import pickle
-from pathlib import Path
 from dataclasses import is_dataclass
+from pathlib import Path
 
 import geoopt
 import pytest

@@ -135,14 +135,18 @@ def test_a_frozen_model_is_skipped(method):
 
 
 @every_optimizer
-@pytest.mark.parametrize(
-    ("options", "returns", "words"),
-    [({"max_eval": 1}, True, "no step can ever move"), ({}, False, "returned None")],
-)
-def test_a_step_that_can_never_move_says_so_once(method, options, returns, words):
+def test_a_step_that_can_never_move_says_so_once(method):
     x = parameter(normal(3))
-    optimizer, closure = method([x], **options), Closure(bowl, x)
-    with pytest.warns(rl.OptimizationWarning, match=words) as caught:
+    optimizer = method([x], max_eval=1)
+    with pytest.warns(rl.OptimizationWarning, match="no step can ever move") as caught:
         for _ in range(3):
-            optimizer.step(closure if returns else lambda: closure() and None)
+            optimizer.step(Closure(bowl, x))
     assert len(caught) == 1 and torch.equal(x, normal(3))
+
+
+@every_optimizer
+def test_a_closure_that_returns_nothing_is_refused(method):
+    x = parameter(normal(3))
+    with pytest.raises(ValueError, match="returned None"):
+        method([x]).step(lambda: bowl(x).backward())
+    assert torch.equal(x, normal(3))

@@ -13,7 +13,6 @@ from helpers import F32, close, same
 from lightning.pytorch.plugins import MixedPrecision
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 
-import torch_riemls as rl
 from torch_riemls.lightning import LineSearchMonitor, ManifoldCheck
 from torch_riemls.nn import constrain
 
@@ -90,10 +89,10 @@ def test_the_monitor_refuses_accumulation_with_a_search(method):
         trainer.fit(module, lit.loader(micro_batches(2)))
 
 
-def test_without_the_monitor_a_search_warns_of_the_micro_batches_that_it_drops(method):
+def test_without_the_monitor_a_search_refuses_to_drop_micro_batches(method):
     module = Regression(lambda params: method(params, line_search="armijo"), F32)
     trainer = lit.trainer(max_epochs=1, accumulate_grad_batches=2)
-    with pytest.warns(rl.OptimizationWarning, match="accumulat"):
+    with pytest.raises(ValueError, match="accumulat"):
         trainer.fit(module, lit.loader(micro_batches(2)))
 
 

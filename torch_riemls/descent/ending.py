@@ -17,6 +17,10 @@ class DeadEnd(Ending):
     """An ending for want of a step, at a minimum or not."""
 
 
+class ToleranceMet(Ending):
+    """An ending because the gradient or the last change is small enough."""
+
+
 PRECISION_USED_UP = DeadEnd(Status.CONVERGED, "the precision of the dtype is used up")
 DRIFTING = DeadEnd(Status.CONVERGED, "the loss no longer depends on the parameters that still move")
 # `confirmation` replaces this one, or lets the run go on.
@@ -24,6 +28,14 @@ APPARENT_MINIMUM = DeadEnd(Status.CONVERGED, "no step along the gradient lowers 
 SEARCH_FAILED = DeadEnd(Status.SEARCH_FAILED, "the search found no acceptable step")
 STEP_TOO_SMALL = DeadEnd(Status.STEP_TOO_SMALL, "the search reached its smallest step")
 STALLED = DeadEnd(Status.STEP_TOO_SMALL, "the steps no longer lower the loss")
+ON_WALL = DeadEnd(
+    Status.STEP_TOO_SMALL,
+    "the loss presses a point against the wall of its hyperbolic space, which is 6.2 from the "
+    "origin in float32 and 12.2 in float64",
+)
+TOLERANCE_MISSED = DeadEnd(
+    Status.SEARCH_FAILED, "no step lowers the loss, although tolerance_grad is within the precision"
+)
 UNBOUNDED = Ending(Status.SEARCH_FAILED, "the loss still falls at the end of the dtype's range")
 
 
@@ -48,6 +60,25 @@ def without_parameters(calls: Calls, skipped_by_closure: bool) -> Ending:
 
 def is_dead_end(end: Ending) -> bool:
     return isinstance(end, DeadEnd)
+
+
+def is_final(end: Ending) -> bool:
+    """Whether another step on the same loss would end in the same way."""
+    return isinstance(end, DeadEnd | ToleranceMet)
+
+
+def qualified(run: Run, end: Ending) -> Ending:
+    """A run has not converged where a wall holds it, or short of a tolerance that it could meet."""
+    if end.status is not Status.CONVERGED or not is_final(end):
+        return end
+    here, tolerance = run.here, run.settings.tolerance_grad
+    if here.point.on_wall:
+        return ON_WALL
+    if end is PRECISION_USED_UP and 0 < tolerance < here.grad_norm:
+        extent, noise = here.space.extent(here.point), run.objective.noise_at(here)
+        if not (criteria.is_negligible(tolerance, extent, noise) or run.objective.product_eps):
+            return TOLERANCE_MISSED
+    return end
 
 
 def test(run: Run) -> Ending | None:
@@ -82,11 +113,11 @@ def give_up(run: Run, failure: Ending) -> Ending:
 def _test_convergence(run: Run) -> Ending | None:
     here, settings = run.here, run.settings
     if here.grad_norm < here.space.tiny:
-        return Ending(Status.CONVERGED, "the gradient is zero")
+        return ToleranceMet(Status.CONVERGED, "the gradient is zero")
     if here.grad_norm <= settings.tolerance_grad:
-        return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
+        return ToleranceMet(Status.CONVERGED, "the gradient is within tolerance_grad")
     if min(run.last_distance, abs(run.report.loss_change)) < settings.tolerance_change:
-        return Ending(Status.CONVERGED, "the change is within tolerance_change")
+        return ToleranceMet(Status.CONVERGED, "the change is within tolerance_change")
     if run.report.iterations and criteria.is_unbounded(run.last_distance, here.space.tiny):
         return UNBOUNDED
     progress = run.memory.progress

@@ -33,7 +33,7 @@ def descend(objective: Objective, memory: Memory, settings: Settings, report: Re
             end = _loop(run)
         if end is ending.PRECISION_USED_UP or end is ending.DRIFTING:
             memory.progress.has_converged = True  # further steps on this loss cost one evaluation
-        return end
+        return ending.qualified(run, end)
     finally:
         run.restore_parameters()
         report.failed_trials = objective.failed_trials
@@ -97,6 +97,7 @@ def _move(run: Run, step: Step) -> None:
     move, report, sign = step.move, run.report, run.objective.sign
     step.ray.release()
     run.here, run.accepted = move.end, move.end.point.x
+    run.objective.accept(run.accepted)
     run.count_iteration(move.step)
     report.loss, report.grad_norm = sign * move.end.loss, move.end.grad_norm
     report.loss_change = sign * (move.end.loss - move.start.loss)

@@ -21,6 +21,8 @@ _CACHED_BYTES = 2**21
 _FEWEST_SLICES = 5
 # On a small problem, spare rows of zeros cost less than new views in each iteration.
 _ROWS_AT_A_TIME = 8
+# A longer history is often meant as one without a limit, so it gets its memory as it fills.
+_FIRST_ROOM = 128
 
 
 def _products(rows: Tensor, v: Tensor) -> Tensor:
@@ -60,9 +62,10 @@ class History:
         self._tiny = torch.finfo(layout.dtype).tiny
         self._is_large = layout.is_large
         self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
-        self._pairs = torch.empty(2, capacity, layout.size, dtype=self.dtype, device=layout.device)
-        self._r_inverse = self._pairs.new_zeros(capacity, capacity, dtype=layout.dtype)
-        self._diagonal = self._pairs.new_zeros(capacity, dtype=layout.dtype)
+        room = min(capacity, _FIRST_ROOM)
+        self._pairs = torch.empty(2, room, layout.size, dtype=self.dtype, device=layout.device)
+        self._r_inverse = self._pairs.new_zeros(room, room, dtype=layout.dtype)
+        self._diagonal = self._pairs.new_zeros(room, dtype=layout.dtype)
         self._whole_identity = identity_like(self._r_inverse)
         self.clear()
 
@@ -82,11 +85,23 @@ class History:
     def _view_rows(self) -> None:
         rows = min(math.ceil(self.count / self._growth) * self._growth, self.length)
         self._rows = rows
+        if rows > len(self._diagonal):
+            self._make_room(min(2 * rows, self.capacity))
         self._pairs[:, self.count : rows].zero_()
         self._st, self._yt = self._pairs[:, :rows]
         self.r_inverse, self.diagonal = self._r_inverse[:rows, :rows], self._diagonal[:rows]
         self._s, self._y, self.r_inverse_t = self._st.T, self._yt.T, self.r_inverse.T
         self._identity = self._whole_identity[:rows, :rows]
+
+    def _make_room(self, rows: int) -> None:
+        more = rows - len(self._diagonal)
+        with torch.inference_mode(False):  # or no later step could update them in place
+            self._pairs, self._diagonal = (
+                pad(self._pairs, (0, 0, 0, more)),
+                pad(self._diagonal, (0, more)),
+            )
+            self._r_inverse = pad(self._r_inverse, (0, more, 0, more))
+            self._whole_identity = identity_like(self._r_inverse)
 
     # Products with S and Y.
 

@@ -193,10 +193,11 @@ class KroneckerScaling(Candidate):
 
 
 def _restricted(here: Iterate, v: Tensor) -> Tensor:
-    """The part of v that is tangent, and that no bound holds."""
-    space, point = here.space, here.point
-    v = cast(space.project(point, v), v.dtype)
-    return v.masked_fill(space.held(point, here.gradient).bool(), 0) if space.has_bounds else v
+    """The part of v that is tangent, in the entries that have a gradient.
+
+    The others are held by a bound, or fixed by the user, and the factors would move them.
+    """
+    return cast(here.space.project(here.point, v), v.dtype).masked_fill(here.gradient == 0, 0)
 
 
 def _multiply(sides: tuple[Tensor, Tensor], stack: Tensor) -> Tensor:

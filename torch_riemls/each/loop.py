@@ -49,7 +49,8 @@ class Run:
         self._objective, self._settings, self._replay = objective, settings, replay
         self.here = start
         self._codes = space.full(RUNNING)
-        self._model = Model(space, settings.history_size)
+        size = settings.history_size  # no member can have more pairs than iterations
+        self._model = Model(space, size and min(size, settings.max_iter))
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
         self._progress, self._confirmation = Progress(space, start), Confirmation(objective, start)
@@ -245,6 +246,9 @@ class Run:
         return self._replay.call_without_grad(lambda: question(report))
 
     def _end(self, which: Tensor, status: Status) -> None:
+        if status is Status.CONVERGED and self._space.has_boundary:
+            is_held = which & self._space.is_on_wall(self.here.points)
+            self._codes = endings.ended(self._codes, is_held, Status.STEP_TOO_SMALL)
         self._codes = endings.ended(self._codes, which, status)
 
     def _report(self) -> EachReport:

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import arguments, stopping
+from ..objective.autograd import refuse_dependence_on_basis
 from ..objective.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
@@ -29,7 +30,7 @@ _BUDGET_ADVICE = "pass a larger budget, or a tolerance"
 _ADVICE = {
     Status.NON_FINITE: "the loss or the gradient is NaN or infinite at the start",
     Status.SEARCH_FAILED: "the gradient may be wrong, or the loss non-smooth, unbounded or noisy",
-    Status.STEP_TOO_SMALL: "the loss may have a kink here, or be noisy",
+    Status.STEP_TOO_SMALL: "the loss may have a kink here, be noisy, or press on a hyperbolic wall",
     Status.MAX_ITERATIONS: _BUDGET_ADVICE,
     Status.MAX_EVALUATIONS: _BUDGET_ADVICE,
     Status.MAX_TIME: _BUDGET_ADVICE,
@@ -108,7 +109,7 @@ def minimize_each(
     # The outer context turns autograd back on even if Ctrl-C cuts the inner one's exit short.
     with (
         torch.set_grad_enabled(torch.is_grad_enabled()),
-        Replay(params[0].device, None) as replay,
+        Replay(params[0].device, []) as replay,
         _bar(len(params[0]), progress) as bar,
     ):
         replay.randomness.reseed_kernels()
@@ -121,6 +122,8 @@ def minimize_each(
             report = run.solve(lambda finished: _show(bar, finished, function.evaluations))
         finally:
             objective.space.write(run.here.points.x)
+    has_default_budget = stop is None and max_eval is None
+    objective.refuse_unsound_run(has_default_budget and function.remaining < 1)
     if objective.trial_error:
         warnings.warn(
             f"minimize_each: loss_fn raised {objective.trial_error} at a trial point, so that step "
@@ -191,6 +194,8 @@ def _begin(function: LossFunction, parts: list[Part], maximize: bool) -> tuple[O
     used = [index for index, gradient in enumerate(gradients) if gradient is not None]
     if not used:
         raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
+    params, names = zip(*((part.param, part.name) for part in parts), strict=True)
+    refuse_dependence_on_basis(params, gradients, names, losses.detach().nan_to_num(0, 0, 0).norm())
     space = BatchSpace([parts[index] for index in used], losses.dtype)
     objective = Objective(function, space, losses.dtype, maximize)
     return objective, objective.read(space.start(), losses, [gradients[index] for index in used])

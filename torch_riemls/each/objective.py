@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS, is_at_pole
 from ..geometry.base import row_dot, safe_row_norm
+from ..objective.autograd import has_reentrant_checkpoint, refuse_inference_mode
 from ..objective.exceptions import may_be_caused_by_weights
 from ..objective.replay import Replay
 from ..precision import convolution_eps
@@ -88,6 +89,12 @@ class LossFunction:
         with self._mode:
             losses = self._replay.call(self._loss_fn)
         if self.evaluations == 1 and isinstance(losses, Tensor):
+            refuse_inference_mode()
+            if has_reentrant_checkpoint(losses):
+                raise ValueError(
+                    "The losses pass through a reentrant checkpoint, which hides its part of the "
+                    "gradient from minimize_each. Call checkpoint with use_reentrant=False."
+                )
             self._convolution_eps = convolution_eps(losses, losses.device)
         return losses
 
@@ -136,7 +143,8 @@ class Objective:
     ) -> None:
         self.function, self.space = function, space
         self.trial_error: str | None = None
-        self._has_lifted = False
+        self._has_lifted = self._has_lost_track = False
+        self._was_changed = space.full(False)
         self.sign = -1.0 if maximize else 1.0
         self._loss_eps = max(space.eps, torch.finfo(loss_dtype).eps)
         self._resolution = self._loss_eps**RELIABLE_DIGITS
@@ -206,15 +214,31 @@ class Objective:
 
     def _attempt(self, which: Tensor, trials: Points, here: Iterates) -> Iterates | Exception:
         """One call, with the other members at their accepted points."""
-        self.space.write(torch.where(which, trials.x, here.points.x))
+        self.space.write(x := torch.where(which, trials.x, here.points.x))
         try:
             losses = self.function.losses()
         except Exception as error:
             if not may_be_caused_by_weights(error):
                 raise
             return error
+        is_changed = (self.space.join(self.space.params) != x).any(-1, keepdim=True)
+        self._was_changed |= is_changed
         iterates = self.read(trials, losses, self.function.gradients(losses, self.space.params))
-        return iterates._replace(loss=iterates.loss.where(which, math.nan))
+        return iterates._replace(loss=iterates.loss.where(which & ~is_changed, math.nan))
+
+    def refuse_unsound_run(self, is_out_of_evaluations: bool) -> None:
+        """When the run has ended, since asking the device after each call would slow it down."""
+        if self._was_changed.any():
+            raise ValueError(
+                "loss_fn changes the parameters, which minimize_each cannot follow. State bounds "
+                "with Box, and a unit norm with geoopt.Sphere."
+            )
+        if self._has_lost_track and is_out_of_evaluations:
+            raise ValueError(
+                f"loss_fn raises {self.trial_error} for too many members to find them one by one. "
+                "Keep the parameters valid with Box, or let it return NaN for such a member, as "
+                "torch.distributions do with validate_args=False."
+            )
 
     def _bisect(self, which: Tensor, trials: Points, here: Iterates) -> Iterates:
         """Halve the groups whose trials raise, and evaluate those that do not."""
@@ -231,6 +255,7 @@ class Objective:
                 found = self.choose(members, result, found)
             else:
                 groups += _halves(group)
+        self._has_lost_track |= bool(groups)
         return found
 
 

@@ -54,6 +54,7 @@ class Part:
     def __init__(self, param: Tensor, name: str) -> None:
         space = Space([param], [name])
         (block,) = space.blocks
+        self.name = name
         self.param, self.geometry, self.is_plain = param, block.geometry, block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
         if not self.geometry.tuned:
@@ -216,6 +217,14 @@ class BatchSpace:
             steps = part.geometry.steps_to_bounds(frame, v).where(v != 0, math.inf)
             nearest = nearest.minimum(steps.reshape(self.count, -1).amin(-1, keepdim=True))
         return nearest
+
+    def is_on_wall(self, points: Points) -> Tensor:
+        """Who has a point on the wall of a hyperbolic space."""
+        on_wall = self.full(False)
+        for part, frame in zip(self.parts, points.frames, strict=True):
+            if part.geometry.interior:
+                on_wall |= ~part.flatten(part.geometry.is_inside(frame)).all(-1, keepdim=True)
+        return on_wall
 
     def is_bent(self, direction: Tensor, velocity: Tensor) -> Tensor:
         """Whether a bound has stopped an entry on its way."""

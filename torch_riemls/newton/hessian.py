@@ -94,6 +94,25 @@ class Hessian:
             self.is_exact, product = False, self._by_difference(v)
         return self.face.hessian(v, product)
 
+    def refuse_zeroed_gradients(self) -> None:
+        """An entry whose gradient is set to zero by hand has a row of zeros, but no such column."""
+        is_zero = (self.here.euclidean == 0) & self.space.is_plain
+        if self._objective.remaining < 6 or not is_zero.any():
+            return
+        v = self.random_vector()
+        product = self(v)
+        # Autograd would apply a hook to the column too, so that is taken by a difference.
+        has_no_row = is_zero & (product == 0)
+        column = self._by_difference(v * has_no_row)
+        if (column * has_no_row).any():  # the difference along v was only too short
+            return
+        if column.norm() > self.space.eps**_DOUBTFUL * product.norm() > 0:
+            raise ValueError(
+                "The loss depends on entries whose gradient is always zero, as it is after a hook "
+                "or a mask. Second derivatives cannot follow that. To fix an entry, give it equal "
+                "bounds in a Box."
+            )
+
     def check_autograd(self) -> None:
         """Turn to differences if they contradict autograd.
 

@@ -113,6 +113,8 @@ class Newton(Stepper):
         region.peak_grad_norm = max(region.peak_grad_norm, here.grad_norm)
         hessian = Hessian(run.objective, here, self._graph, region.stiffness, region.peak_loss)
         hessian.is_exact &= region.trusts_autograd or self._is_inspected
+        if not run.memory.iteration:
+            hessian.refuse_zeroed_gradients()
         size = here.space.layout.size
         if size <= min(self._most_dense, hessian.affordable):
             model = self._dense_model(hessian, region)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import exceptions
+from .autograd import refuse_inference_mode
 from .cuda_graphs import FirstResult, FixedGradients
 from .ranks import Ranks, Topic
 from .replay import Replay
@@ -23,9 +24,9 @@ NO_GRADIENT = (
     "parameters and call loss.backward() before it returns."
 )
 _RETURNS_NO_LOSS = (
-    "there are gradients, but the closure returned None, so the step was skipped. The closure must "
-    "compute the loss, call backward() and return the loss. Under Lightning's manual optimization, "
-    "pass it as optimizer.step(closure=closure)."
+    "There are gradients, but the closure returned None. It must compute the loss, call backward() "
+    "and return the loss. Under Lightning's manual optimization, pass it as "
+    "optimizer.step(closure=closure)."
 )
 
 
@@ -111,6 +112,7 @@ class Calls:
         try:
             self.first_result = self._call_finding_gradients()
         except Exception as error:
+            refuse_inference_mode()
             if self._is_frozen() and "does not require grad" in str(error):
                 return True
             raise
@@ -119,15 +121,15 @@ class Calls:
             self._first = FirstResult(self.first_result)
             return True
         made_gradients = any(param.grad is not None for param in self._params)
-        if outside and not (made_gradients or needs_loss):
-            # Lightning turns a plain `step()` into one with a closure that does nothing.
+        if not (outside or made_gradients):
+            return False
+        if needs_loss:
+            raise ValueError(_RETURNS_NO_LOSS)
+        if not made_gradients:  # Lightning turns a plain `step()` into one with an empty closure
             for param, gradient in zip(self._params, outside, strict=True):
                 param.grad = gradient
-            self.has_closure = False
-            return True
-        if outside or made_gradients:
-            self.warnings["no loss"] = _RETURNS_NO_LOSS
-        return False
+        self.has_closure = False
+        return True
 
     def _call_finding_gradients(self) -> Any:
         """The first call, and one more if the closure may write into the old `grad` tensors."""
@@ -214,7 +216,8 @@ class Calls:
             param.grad = None
         self.last_result = None  # frees its graph
         self._fixed.attach()
-        self.last_result = self.replay.call(self._closure)
+        call = self.replay.call if self.count > 1 else self.replay.call_first
+        self.last_result = call(self._closure)
         self._fixed.detach()
         if self._first and self._first.is_overwritten_by(self.last_result):
             self.first_result, self.first_loss = self._first.copy, self._as_loss(self._first.copy)

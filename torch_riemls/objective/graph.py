@@ -1,33 +1,28 @@
 """Keeps the autograd graph of a closure's gradient, from which exact Hessian products come."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import exceptions
+from .autograd import has_reentrant_checkpoint
 from .calls import Closure
 
 
 class GradientGraph:
     """Wraps a closure, and calls `backward` for it if it has not done so itself.
 
-    Args:
-        touches_others: Whether `backward` may also leave gradients on tensors other than these.
-
     Attributes:
         is_wanted: While it is False, calls make no graph.
         is_offered: Whether any call has given one. An ordinary `backward` in the closure does not.
     """
 
-    def __init__(
-        self, closure: Closure, params: Sequence[Tensor], touches_others: bool = True
-    ) -> None:
+    def __init__(self, closure: Closure, params: Sequence[Tensor]) -> None:
         self.is_wanted, self.is_offered = True, False
         self._closure, self._params = closure, params
-        self._touches_others = touches_others
+        self._needs_plain_backward: bool | None = None
         self._gradients: dict[Tensor, Tensor] = {}
         self._versions: list[int] | None = None
 
@@ -46,7 +41,11 @@ class GradientGraph:
 
     def _differentiate(self, loss: Tensor) -> None:
         params = [param for param in self._params if param.requires_grad]
-        inputs = None if self._touches_others else params
+        if self._needs_plain_backward is None:
+            self._needs_plain_backward = has_reentrant_checkpoint(loss)
+        if self._needs_plain_backward:
+            loss.backward()
+            return
         gradients = None
         if self.is_wanted and params:
             try:
@@ -55,13 +54,10 @@ class GradientGraph:
                 if not lacks_derivative(error):
                     raise
         if gradients is None:
-            loss.backward(inputs=inputs)
+            if params:
+                loss.backward(inputs=params)
             return
-        found = {p: g for p, g in zip(params, gradients, strict=True) if g is not None}
-        if len(found) < len(params):  # a reentrant checkpoint shows its parameters only to this
-            with suppress(RuntimeError):
-                loss.backward(retain_graph=True, inputs=inputs)
-        self._keep(found)
+        self._keep({p: g for p, g in zip(params, gradients, strict=True) if g is not None})
 
     def _keep(self, gradients: dict[Tensor, Tensor]) -> None:
         for param, gradient in gradients.items():

@@ -1,17 +1,22 @@
 """Notices gradients that are computed between steps, outside any closure."""
 
+import math
 import threading
 from collections.abc import Sequence
+from typing import Any
 from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from ..sharding import local
+from .calls import Closure
 
-ADVICE = (
-    "gradients accumulated outside the closure are not used, since each evaluation starts from "
-    "zero. Call backward() on every micro-batch inside the closure."
+ACCUMULATION_IS_LOST = (
+    "Gradients were accumulated before this step, but a search must evaluate all of the data at "
+    "each trial, and would fit the last part alone. Call backward() on every micro-batch inside "
+    "the closure; in Lightning, leave accumulate_grad_batches at 1. If those gradients are to be "
+    "dropped, call zero_grad() first in the closure."
 )
 # Once may be the user's look at the gradient. Twice in a row is a loop.
 _STEPS_OF_A_LOOP = 2
@@ -58,6 +63,25 @@ class LeftoverGradients:
         # `zero_grad(set_to_none=False)` also changes them, but to zero.
         nonzero = [(local(grad).to_dense() != 0).any().to(fresh[0].device) for grad in fresh]
         return bool(fresh and torch.stack(nonzero).any())
+
+
+def refusing_accumulation(closure: Closure, params: Sequence[Tensor]) -> Closure:
+    """The closure, which now raises if its first call adds to the gradients that it finds."""
+    marked = [p for p in params if p.grad is not None and not p.grad.is_sparse][:1]
+
+    def checked() -> Any:
+        if not marked:
+            return closure()
+        param = marked.pop()
+        param.grad = marker = torch.full_like(param, math.nan)
+        result = closure()
+        if param.grad is marker and local(marker).isnan().all():
+            param.grad = None
+            if result is not None and math.isfinite(result):
+                raise ValueError(ACCUMULATION_IS_LOST)
+        return result
+
+    return checked
 
 
 def _those_of_this_thread() -> WeakSet[LeftoverGradients]:

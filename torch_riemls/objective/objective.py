@@ -41,6 +41,7 @@ class Objective:
         self.decay = decay
         self._errors_in_a_row = 0
         self._written: Tensor | None = None
+        self._last_trial: Tensor | None = None
         self._gradient_in_params: Tensor | None = None
 
     @property
@@ -150,6 +151,11 @@ class Objective:
             self.space.write(x)
             self._written = x
 
+    def accept(self, x: Tensor) -> None:
+        """Note that the run has moved to this trial."""
+        if x is self._last_trial:
+            self.calls.replay.note_accepted()
+
     def leave_gradient(self, iterate: Iterate) -> None:
         """Make `grad` the closure's gradient at the accepted point, and not at the last trial."""
         if self.calls.has_closure and iterate.euclidean is not self._gradient_in_params:
@@ -161,6 +167,7 @@ class Objective:
 
     def _call_at(self, x: Tensor) -> Call:
         self.place(x)
+        self._last_trial = x
         self._written = self._gradient_in_params = None  # the closure may change both
         return self.calls.again(lambda: self._change_from(x))
 

@@ -92,7 +92,7 @@ class Randomness:
             if self._is_rewound and torch.equal(last, self._after[generator]):
                 del self._in_doubt[generator]
             elif self._is_unused(generator) or self._has_moved_by_itself(generator):
-                for states in (self._before, self._after, self._in_doubt):
+                for states in (self._in_doubt, self._after, self._before):  # safe under Ctrl-C
                     states.pop(generator, None)
 
     def _is_unused(self, generator: _Generator) -> bool:

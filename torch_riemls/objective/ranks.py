@@ -234,7 +234,9 @@ def _out_of_step() -> RuntimeError:
 
 
 class GroupHandle:
-    """Lets a deep copy share a process group. A pickle, which cannot, holds `None`."""
+    """Lets a deep copy share a process group. A pickle, which cannot, holds `LOST`."""
+
+    LOST = "lost in pickling"
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
@@ -243,4 +245,4 @@ class GroupHandle:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GroupHandle, ()
+        return GroupHandle, (None if self.group is None else self.LOST,)

@@ -5,37 +5,11 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..precision import FullPrecision
+from .buffers import Buffers, is_norm_layer, take_statistics_from, watching_modules
 from .randomness import Randomness
-
-
-def is_writable(buffer: Tensor) -> bool:
-    """Sparse and expanded buffers cannot be written in place, so they are constants."""
-    if buffer.layout is not torch.strided or nn.parameter.is_lazy(buffer):
-        return False
-    return 0 not in buffer.stride() or not buffer.numel()
-
-
-class _Buffers:
-    """A copy of the model's buffers."""
-
-    def __init__(self, model: nn.Module | None) -> None:
-        self._buffers = [
-            (module, name, buffer, buffer.detach().clone())
-            for module in (model.modules() if model is not None else ())
-            for name, buffer in module.named_buffers(recurse=False)
-            if is_writable(buffer)
-        ]
-
-    def restore(self) -> None:
-        for module, name, buffer, values in self._buffers:
-            if buffer.shape != values.shape:  # a quantization observer resizes its buffers
-                buffer.resize_(values.shape)
-            buffer.data.copy_(values)  # not a change to autograd: graphs may hold constant buffers
-            if getattr(module, name) is not buffer:
-                setattr(module, name, buffer)
 
 
 class Replay(ExitStack):
@@ -44,15 +18,19 @@ class Replay(ExitStack):
     The closure runs with autograd and in the user's precision. Each trial sees the random numbers
     and the buffers that the first evaluation saw. On exit both are as that one left them, so that
     a step counts as one forward pass.
+
+    Args:
+        modules: Those whose buffers may change. With `None`, the first evaluation shows them.
     """
 
-    def __init__(self, device: torch.device, model: nn.Module | None) -> None:
+    def __init__(self, device: torch.device, modules: list[nn.Module] | None) -> None:
         super().__init__()
         self.precision = FullPrecision(device)
-        self._device, self._model = device, model
+        self._device, self.modules = device, modules
         self.randomness = Randomness(device)
-        self._buffers = _Buffers(model)
-        self._buffers_after_first: _Buffers | None = None
+        self._buffers = Buffers(modules or ())
+        self._buffers_after_first: Buffers | None = None
+        self._accepted_statistics: Buffers | None = None
         self._with_autograd: Any = torch.enable_grad()  # in inference mode, what suspends that
 
     def __enter__(self) -> "Replay":
@@ -95,6 +73,22 @@ class Replay(ExitStack):
         finally:
             self.randomness.see_call()
 
+    def call_first(self, closure: Callable[[], Any]) -> Any:
+        if self.modules is not None:
+            return self.call(closure)
+        seen: set[int] = set()
+
+        def copy_buffers(module: nn.Module) -> None:
+            if id(module) not in seen:  # with its parts, since compiled ones run no hook
+                seen.update(map(id, parts := list(module.modules())))
+                self._buffers.add(parts)
+
+        with watching_modules(copy_buffers):
+            result = self.call(closure)
+        if result is not None:  # or the batch was skipped, and the modules may not have run
+            self.modules = self._buffers.keep_changeable()
+        return result
+
     def call_without_grad(self, function: Callable[[], Any]) -> Any:
         """Run a user's callback. It draws fresh random numbers, which no trial repeats."""
         self.randomness.fast_forward()
@@ -111,14 +105,29 @@ class Replay(ExitStack):
     def rewind(self) -> None:
         """Call before each evaluation but the first."""
         if self._buffers_after_first is None:
-            self._buffers_after_first = _Buffers(self._model)
+            self._buffers_after_first = Buffers(self.modules or ())
         self.randomness.rewind()
         self._buffers.restore()
+
+    def note_accepted(self) -> None:
+        """The last evaluation was at a point that has been accepted."""
+        if layers := list(filter(is_norm_layer, self.modules or ())):
+            self._accepted_statistics = Buffers(layers)
+
+    def update_statistics(self, passes: float) -> None:
+        """Give norm layers the statistics of so many passes at the last accepted point.
+
+        Those of the first evaluation belong to weights that a long step leaves far behind.
+        """
+        if self._accepted_statistics is not None:
+            self._end_batch()
+            for layer in filter(is_norm_layer, self.modules or ()):
+                take_statistics_from(layer, self._buffers, self._accepted_statistics, passes)
 
     def begin_batch(self) -> None:
         """Let the next evaluation draw new numbers and update the buffers, as a first one does."""
         self._end_batch()
-        self.randomness, self._buffers = Randomness(self._device), _Buffers(self._model)
+        self.randomness, self._buffers = Randomness(self._device), Buffers(self.modules or ())
 
     def _end_batch(self) -> None:
         if self._buffers_after_first is not None:

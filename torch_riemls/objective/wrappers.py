@@ -8,7 +8,6 @@ Nothing leads from a parameter to its wrapper. Until one is known, a forward pre
 modules the closure's first call runs.
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -17,13 +16,12 @@ from weakref import WeakSet
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from ..geometry.rounding import working_dtype
 from ..sharding import is_sharded
 from ..space.blocks import by_device_and_dtype
-from .replay import is_writable
+from .buffers import is_writable, watching_modules
 
 # As `require_forward_param_sync`, this stops the broadcast as False would. Every forward pass
 # overwrites it, which shows that the wrapper has been called.
@@ -93,22 +91,16 @@ class Wrappers:
         _note([_active_wrapper(), *(self._model.modules() if self._model is not None else ())])
         self._adopt_new()
         if not self._hold_all():
-            self._watch.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", ".*when there are global hooks")
-            self._watch.enter_context(register_module_forward_pre_hook(self._before_forward))
+            self._watch.enter_context(watching_modules(self._before_forward))
 
     def _hold_all(self) -> bool:
         held = {id(param) for wrapper in self._wrappers for param in wrapper.parameters()}
         return all(id(p) in held or is_sharded(p) or not p.requires_grad for p in self._params)
 
-    def _before_forward(self, module: nn.Module, inputs: Any) -> None:
-        if torch.compiler.is_compiling():
-            return
+    def _before_forward(self, module: nn.Module) -> None:
         # A wrapper runs no hook if its `forward` is called by name, or if it has been compiled.
         if _note([module, _active_wrapper(), vars(module)["_modules"].get("_orig_mod")]):
             self._adopt_new()
-            if self._hold_all():
-                self._watch.close()
 
     def _silence(self, wrapper: DistributedDataParallel) -> None:
         if getattr(wrapper, "_delay_all_reduce_all_params", False):

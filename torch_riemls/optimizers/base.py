@@ -1,5 +1,6 @@
 """The `torch.optim.Optimizer` contract for one fixed loss: `step` and `state_dict`."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..descent.memory import map_tensors
 from ..descent.run import Settings
 from ..directions.base import Direction
 from ..objective import leftovers
+from ..objective.autograd import refuse_dependence_on_basis
 from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..objective.projection import ProjectedObjective
 from ..report import Ending, Report, Status
@@ -38,8 +40,8 @@ class LineSearchOptimizer(BaseOptimizer):
         tolerance_grad: Converged when the Riemannian gradient's 2-norm is at most this.
         tolerance_change: Converged when the loss or the point changes by less than this. With
             neither tolerance, a run goes on until the dtype's precision is used up.
-        weight_decay: λ. The term ½·λ‖x‖², over the parameters that have no manifold, is added to
-            the objective, and so to `report.loss`.
+        weight_decay: λ. The term ½·λ‖x‖², over the parameters that have no manifold or only bounds,
+            is added to the objective, and so to `report.loss`.
         line_search: A `LineSearch`, or the snake-case name of a built-in one.
         preconditioner: `(points, vectors) -> vectors`, on lists with one tensor for each
             parameter. It should approximate the inverse Hessian: the first trial step is 1.
@@ -47,7 +49,9 @@ class LineSearchOptimizer(BaseOptimizer):
         transport: `"auto"`, the `"manifold"`'s own, or `"projection"`.
         stop: A stopping rule, asked within each `step`.
         maximize: Climb instead of descending.
-        model: Its buffers, such as BatchNorm's statistics, are updated once for each `step`.
+        model: Its buffers, such as BatchNorm's statistics, are kept from a search's trials. By
+            default, those of the modules that the first closure call runs. Pass the wrapper of
+            `DistributedDataParallel` here if a rank may fail before it calls that.
         process_group: The ranks over which loss and gradient are averaged. By default, those of
             the `DistributedDataParallel` model that the closure calls, if any.
 
@@ -58,6 +62,7 @@ class LineSearchOptimizer(BaseOptimizer):
     def _forget(self) -> None:
         super()._forget()
         self._carryover = Carryover()
+        self._has_leftovers = False  # whether `backward` has run since the last step
         self._is_stuck = False  # whether the last step could not move
         self._first_trainable: int | None = None  # in the first step
 
@@ -87,6 +92,9 @@ class LineSearchOptimizer(BaseOptimizer):
         if self._first_trainable is None:
             self._first_trainable = checkpoint.first_trainable(groups.params)
         was_stuck, self._is_stuck = self._is_stuck, False
+        self._has_leftovers = closure is not None and self._leftovers.look_for_new(groups.params)
+        if closure is not None and self._leftovers.keep_coming:
+            closure = leftovers.refusing_accumulation(closure, groups.params)
         try:
             calls = self._run_with_closure(closure, groups, self._run)
         finally:
@@ -107,11 +115,19 @@ class LineSearchOptimizer(BaseOptimizer):
             return ending.without_parameters(calls, skipped_by_closure=used is None)
 
         memory = self._carryover.memory_for(groups, in_use, self._space, self.make_direction)
+        if memory.direction.learns and not calls.has_closure:
+            raise ValueError(
+                f"{type(self).__name__} learns from the gradient where each step ends, and without "
+                "that it is plain gradient descent. Call step(closure), or use RiemannianGD."
+            )
         space, maximize = memory.space, groups.options["maximize"]
         decay, rates = groups.decay(space, in_use), [groups.rates[index] for index in in_use]
         objective = ProjectedObjective(calls, space, memory.projection, maximize, decay)
         end = descend(objective, memory, self._settings(groups, rates, space), self.report)
-        self._is_stuck = ending.is_dead_end(end) and not self.report.iterations
+        self._is_stuck = ending.is_final(end) and not self.report.iterations
+        if self.report.iterations > 1:
+            is_fitted = end.status is Status.CONVERGED
+            calls.replay.update_statistics(math.inf if is_fitted else calls.count)
         return end
 
     def _evaluate_first(self, calls: Calls, groups: Groups) -> list[bool] | None:
@@ -119,9 +135,8 @@ class LineSearchOptimizer(BaseOptimizer):
         if self._carryover.may_be_out_of_bounds():
             self._enter_bounds(groups)
         calls.replay.randomness.reseed_kernels()
-        has_leftovers = calls.has_closure and self._leftovers.look_for_new(groups.params)
         try:
-            used = calls.first(has_leftovers, self.line_search.needs_loss, groups.must_agree)
+            used = calls.first(self._has_leftovers, self.line_search.needs_loss, groups.must_agree)
         except Exception:
             calls.replay.restore_buffers()  # the batch may have left NaN in them
             self._refuse_invalid_start(groups)  # the likelier cause, with the better message
@@ -131,8 +146,9 @@ class LineSearchOptimizer(BaseOptimizer):
             if not self._carryover.iteration:
                 raise RuntimeError(f"The {NO_GRADIENT}")
             calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
-        if calls.first_result is not None and self._leftovers.keep_coming:
-            calls.warnings["leftovers"] = leftovers.ADVICE
+        if used and not self._carryover.iteration:
+            gradients, loss = [param.grad for param in groups.params], calls.first_loss
+            refuse_dependence_on_basis(groups.params, gradients, groups.names(), loss)
         return used
 
     def _refuse_invalid_start(self, groups: Groups) -> None:
@@ -201,15 +217,8 @@ class LineSearchOptimizer(BaseOptimizer):
         finally:
             self.state = live
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take up a `state_dict` of this or any earlier release."""
-
-        def only_the_record(optimizer: object, given: dict[str, Any]) -> dict[str, Any]:
-            """torch would cast all that it finds under a parameter's key to that one's dtype."""
-            return given | {"state": {checkpoint.KEY: checkpoint.find_record(given["state"])}}
-
-        with self.register_load_state_dict_pre_hook(only_the_record):  # after the user's hooks
-            super().load_state_dict(state_dict)
+    def _sealed(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        return state_dict | {"state": {checkpoint.KEY: checkpoint.find_record(state_dict["state"])}}
 
     def __getstate__(self) -> dict[str, Any]:
         record = self._record()

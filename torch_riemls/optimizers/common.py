@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypedDict
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from .. import arguments, linesearch, sharding, stopping
@@ -19,6 +20,7 @@ from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_re
 from ..objective.replay import Replay
 from ..precision import FullPrecision
 from ..report import Ending, OptimizationWarning, Report, Status
+from ..space.parameters import refuse_foreign_manifolds
 from .groups import Groups, refuse_ignored_options
 
 # From `step` out through torch's two wrappers of it, to the user's line.
@@ -105,6 +107,11 @@ class BaseOptimizer(torch.optim.Optimizer):
             arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
         if not isinstance(model, nn.Module | None):
             raise ValueError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
+            raise ValueError(
+                "process_group must be a ProcessGroup, such as torch.distributed.group.WORLD, not "
+                f"{process_group!r}"
+            )
         self.model = model
         self.process_group = process_group
         self._preconditioner = preconditioner
@@ -124,6 +131,7 @@ class BaseOptimizer(torch.optim.Optimizer):
     def _forget(self) -> None:
         """Set all that steps leave behind to what it is before the first."""
         self._leftovers = leftovers.LeftoverGradients()
+        self._stateful_modules: list[nn.Module] | None = None
         self._was_alone: bool | None = None
         self._sharding: tuple[int, Any] | None = None
 
@@ -142,6 +150,10 @@ class BaseOptimizer(torch.optim.Optimizer):
             refuse_ignored_options(group, self.defaults, Options.__annotations__)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict) and isinstance(param_group.get("params"), Iterable):
+            if not isinstance(param_group["params"], Tensor | set):
+                param_group["params"] = list(param_group["params"])
+            refuse_foreign_manifolds(param_group["params"])
         super().add_param_group(param_group)
         if not self.state:  # the constructor checks all of its groups at once
             return
@@ -169,6 +181,11 @@ class BaseOptimizer(torch.optim.Optimizer):
 
     def _shared_group(self, groups: Groups) -> sharding.DataParallelRanks:
         """The ranks that the user has named, or those over which the model is sharded."""
+        if self.process_group == GroupHandle.LOST:
+            raise ValueError(
+                "This optimizer was pickled with a process_group, which a pickle cannot hold. Set "
+                "optimizer.process_group to the ranks that share its steps, or to None."
+            )
         if self.process_group is not None or not is_distributed():
             return sharding.DataParallelRanks(self.process_group, shares_plain=True)
         if self._sharding is None or self._sharding[0] != len(groups.params):
@@ -184,7 +201,8 @@ class BaseOptimizer(torch.optim.Optimizer):
         ranks = Ranks(
             groups.params, groups.device, group, self._was_alone, self.model, shares_plain
         )
-        replay = Replay(groups.device, self.model)
+        modules = self._stateful_modules if self.model is None else list(self.model.modules())
+        replay = Replay(groups.device, modules)
         cap = stopping.count_limit(self._stop, stopping.MaxEvaluations)
         cap = min(cap, groups.options["max_eval"] or math.inf)
         calls = Calls(closure, groups.params, replay, ranks, cap)
@@ -198,6 +216,7 @@ class BaseOptimizer(torch.optim.Optimizer):
         finally:
             self.report.evaluations, self.report.seconds = calls.count, calls.seconds
             self._was_alone = ranks.group is None if is_distributed() else None
+            self._stateful_modules = replay.modules if self.model is None else None
             self._leftovers.remember(groups.params)
         return calls
 
@@ -229,8 +248,26 @@ class BaseOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Hooks and a scheduler's wrapper of `step` stay behind, as they do in torch.
         state = {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
-        dropped = dict.fromkeys(("_leftovers", "_sharding"))
+        dropped = dict.fromkeys(("_leftovers", "_sharding", "_stateful_modules"))
         return state | dropped | {"process_group": GroupHandle(self.process_group)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take up a `state_dict` of this or any earlier release."""
+
+        def checked(optimizer: object, given: Any) -> dict[str, Any]:
+            if not {"state", "param_groups"} <= given.keys():
+                raise ValueError(
+                    f"This is no optimizer's state_dict: its first keys are {list(given)[:3]}. Is "
+                    "it the model's, or a whole checkpoint that holds the optimizer's?"
+                )
+            return self._sealed(given)
+
+        with self.register_load_state_dict_pre_hook(checked):  # it runs after the user's hooks
+            super().load_state_dict(state_dict)
+
+    def _sealed(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        """The same, with all of ours in one record: torch casts what is under a parameter's key."""
+        raise NotImplementedError
 
     def _restore_options(self, state: dict[str, Any]) -> None:
         """The first part of `__setstate__`, in which `load_state_dict` and copies all end."""

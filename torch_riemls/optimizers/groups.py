@@ -11,6 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from .. import arguments
 from ..descent.preconditioning import filled
+from ..manifolds.box import Box
 from ..space.blocks import manifold_of
 from ..space.product import Space
 
@@ -91,8 +92,9 @@ class Groups:
         return self.rates, self.decays, self.options["maximize"], self.options["history_size"]
 
     def decay(self, space: Space, indices: Sequence[int]) -> Tensor | None:
-        """For each entry of the space its `weight_decay`, or 0 on a manifold. `None` if all are."""
-        decays = [0.0 if manifold_of(self.params[i])[0] else self.decays[i] for i in indices]
+        """For each entry of the space its `weight_decay`, or 0 if curved. `None` if all are 0."""
+        is_plain = (isinstance(manifold_of(self.params[i])[0], Box | None) for i in indices)
+        decays = [self.decays[i] * each for i, each in zip(indices, is_plain, strict=True)]
         return space.layout.gather(filled(space.params, decays)) if any(decays) else None
 
     def movable(self, has_gradient: Sequence[bool] | None = None) -> list[int]:

@@ -8,6 +8,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 
@@ -15,18 +16,26 @@ def pack(record: Any) -> tuple[Any, ...]:
     """The record as JSON, and then its tensors, flattened since 0-dimensional ones get lost."""
     tensors: list[Tensor] = []
 
-    def encoded(value: Any) -> Any:
+    def encoded(value: Any, key: Any = None) -> Any:
         if isinstance(value, Tensor):
             tensors.append(value.flatten())
             return {"tensor": len(tensors) - 1, "shape": list(value.shape)}
         if isinstance(value, dict):  # as pairs, since JSON's keys are only strings
-            return {"dict": [encoded(list(pair)) for pair in value.items()]}
+            return {"dict": [[encoded(k, key), encoded(v, k)] for k, v in value.items()]}
         if isinstance(value, tuple):
-            return {"tuple": encoded(list(value))}
-        return list(map(encoded, value)) if isinstance(value, list) else value
+            return {"tuple": encoded(list(value), key)}
+        if isinstance(value, list):
+            return [encoded(each, key) for each in value]
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, str | int | float | None):
+            return value
+        raise ValueError(
+            f"The entry {key!r} of the search's line.memory holds a {type(value).__name__}, which "
+            "cannot be saved. Keep only numbers, strings, tensors, and lists, tuples and dicts."
+        )
 
-    text = json.dumps(encoded(record), default=lambda number: number.item())  # NumPy's numbers
-    return text, *tensors
+    return json.dumps(encoded(record)), *tensors
 
 
 def unpack(packed: Sequence[Any]) -> Any:

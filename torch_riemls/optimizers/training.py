@@ -149,6 +149,8 @@ class TrainingOptimizer(BaseOptimizer):
         has_leftovers = closure is not None and self._leftovers.look_for_new(params)
         is_in_a_loop, keeps = self._leftovers.keep_coming, not self.line_search.needs_loss
         if closure is not None:
+            if is_in_a_loop and not (keeps and groups.options["max_iter"] == 1):
+                closure, keeps = leftovers.refusing_accumulation(closure, params), False
             accumulated = [param.grad for param in params] if has_leftovers and keeps else []
             first = FirstCall(closure, params, accumulated, previous.exist(self.state.values()))
 
@@ -162,8 +164,6 @@ class TrainingOptimizer(BaseOptimizer):
             self._versions = [param._version for param in params]  # noqa: SLF001
         if first and calls.first_result is not None:
             calls.warnings |= first.warnings(is_in_a_loop)
-            if is_in_a_loop and (not keeps or self.report.evaluations > 1):
-                calls.warnings["leftovers"] = leftovers.ADVICE
         return calls
 
     def _train_with_calls(
@@ -248,11 +248,8 @@ class TrainingOptimizer(BaseOptimizer):
             self.state = live
             del self.param_groups[0][training_checkpoint.KEY]
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take up a `state_dict` of this or any earlier release."""
-        # torch would cast each tensor to its parameter's dtype, and so round the master copies.
-        with self.register_load_state_dict_pre_hook(lambda _, x: training_checkpoint.sealed(x)):
-            super().load_state_dict(state_dict)
+    def _sealed(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        return training_checkpoint.sealed(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         states = (self.state.get(param, {}) for param in Groups(self.param_groups).params)

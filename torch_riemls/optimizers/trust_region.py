@@ -15,6 +15,7 @@ from ..newton.region import Region
 from ..newton.stepper import SearchedNewton, TrustRegion
 from ..objective.calls import Calls, Closure
 from ..objective.graph import GradientGraph
+from ..space.blocks import real_size
 from ..space.face import check_bounds_are_supported
 from ..space.product import Space
 from .base import LineSearchOptimizer
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # For each choice of `subproblem`, the most entries for which the whole Hessian is formed.
 _MOST_DENSE = {"auto": 100, "exact": math.inf, "cg": 0}
+_MOST_EXACT = 5000
 
 
 class RiemannianTrustRegion(LineSearchOptimizer):
@@ -41,8 +43,9 @@ class RiemannianTrustRegion(LineSearchOptimizer):
 
     Args:
         lr: Scales the first radius.
-        subproblem: `"exact"` forms the whole Hessian, and `"cg"` runs truncated conjugate gradients
-            in the memory of a few vectors. `"auto"` is the first for up to 100 entries.
+        subproblem: `"exact"` forms the whole Hessian, for at most 5,000 entries. `"cg"` runs
+            truncated conjugate gradients in the memory of a few vectors. `"auto"` is the first for
+            up to 100 entries.
 
     Examples:
         >>> import torch
@@ -71,6 +74,14 @@ class RiemannianTrustRegion(LineSearchOptimizer):
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         # The default search serves only where the Hessian cannot, along the gradient.
         super().__init__(params, defaults, StrongWolfe(), **options)
+
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        super().check_parameters(params, names)
+        if self._subproblem == "exact" and (size := sum(map(real_size, params))) > _MOST_EXACT:
+            raise ValueError(
+                f'subproblem="exact" takes at most {_MOST_EXACT:,} entries, not {size:,}. '
+                'Use subproblem="cg", which forms no matrix.'
+            )
 
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
         check_bounds_are_supported(space)

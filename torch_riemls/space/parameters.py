@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..geometry.rounding import HALF_DTYPES
 from .blocks import by_device_and_dtype, manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_FOREIGN = {"pypose", "hypll"}
 _WORD = 2  # bytes: every supported dtype takes a multiple of it
 
 
@@ -54,6 +56,8 @@ def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 f"{name} is {param.dtype}, which cannot be trained. Convert it to float32 or "
                 "bfloat16, or freeze it."
             )
+        if param.is_conj() or param.is_neg():  # a real view of it would be a copy
+            param.data = param.detach().resolve_conj().resolve_neg()
         if param.device != params[0].device:
             raise ValueError(
                 f"{name} is on {param.device} and {names[0]} on {params[0].device}. Move all "
@@ -75,6 +79,21 @@ def refuse_trained_manifolds(params: Sequence[Tensor], names: Sequence[str]) -> 
                 )
 
 
+def refuse_foreign_manifolds(params: Any) -> None:
+    """Other libraries' constrained parameters would be moved as if they were plain numbers."""
+    for entry in [params] if isinstance(params, Tensor) else params:
+        param = entry[-1] if isinstance(entry, tuple) else entry
+        if libraries := _FOREIGN & {
+            cls.__module__.partition(".")[0] for cls in type(param).__mro__
+        }:
+            raise ValueError(
+                f"A parameter is a {type(param).__name__} of {libraries.pop()}, whose constraint "
+                "this optimizer cannot keep. Use a geoopt.ManifoldParameter: on PoincareBall for "
+                "a hyperbolic point, or on torch_riemls.manifolds.Rotations, beside a plain shift, "
+                "for a pose."
+            )
+
+
 def _is_flat_shard(param: Tensor) -> bool:
     """By name, since importing that class is slow and needs a distributed build of torch."""
     marks = ("_is_flat_param", "_fsdp_flattened")  # FSDP's flat shards, and its views of them
@@ -88,7 +107,7 @@ def _check_separate_storage(params: Sequence[Tensor], names: Sequence[str]) -> N
         if param.numel() and not (param.is_meta or sharding.is_sharded(param)):
             sharers.setdefault(param.untyped_storage().data_ptr(), []).append(index)
     for indices in sharers.values():
-        if len(indices) > 1 or 0 in params[indices[0]].stride():
+        if len(indices) > 1 or not params[indices[0]].is_contiguous():
             _check_no_overlap([params[i] for i in indices], [names[i] for i in indices])
 
 
@@ -101,15 +120,22 @@ def _check_no_overlap(params: Sequence[Tensor], names: Sequence[str]) -> None:
         strides = [stride * words * item for stride in param.stride()]
         start = owners[param.storage_offset() * words :]
         own = np.lib.stride_tricks.as_strided(start, (*param.shape, words), (*strides, item))
-        repeats = any(n > 1 and not stride for n, stride in zip(param.shape, strides, strict=True))
-        if repeats or own.max() >= 0:
-            other = "its own entries" if repeats else names[own.max()]
+        earlier = own.max()
+        own[...] = number
+        if earlier >= 0 or np.count_nonzero(start[: _span(own)] == number) < own.size:
+            other = "its own entries" if earlier < 0 else names[earlier]
             raise ValueError(
                 f"{name} shares storage with {other}, so writing one would change the other. To "
                 "tie weights, use one parameter in both places (b.weight = a.weight). Otherwise "
                 "give each its own memory with clone()."
             )
-        own[...] = number
+
+
+def _span(view: np.ndarray) -> int:
+    """How many items lie between its first and its last, both included."""
+    return (
+        1 + sum((n - 1) * s for n, s in zip(view.shape, view.strides, strict=True)) // view.itemsize
+    )
 
 
 class Fingerprint:

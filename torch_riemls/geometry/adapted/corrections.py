@@ -237,7 +237,8 @@ class _Birkhoff(Adapter):
         return self._scaled(lambda w: self.manifold.proju(frame, w), v / frame)
 
     def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return self._scaled(lambda w: self.manifold.transp(x, y, w), v / y)
+        """It keeps v/√x, as the metric does. A fixed v would drive a small entry to zero."""
+        return self._scaled(lambda w: self.manifold.transp(x, y, w), v / (x * y).sqrt())
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """Entries are multiplied by exp(u/x), and Sinkhorn's iteration crawls near a vertex."""
