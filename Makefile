@@ -39,6 +39,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/counts.py
 	$(BIN)/python benchmarks/training.py --plot docs/training.png
 	$(BIN)/python benchmarks/step_cost.py
+	$(BIN)/python benchmarks/launches.py
 
 gpu-check: $(VENV)/with-test
 	$(BIN)/python benchmarks/gpu_check.py

@@ -15,10 +15,13 @@ from pathlib import Path
 import torch
 from harness.training_peers import PEERS, train, tuned_peers
 from matplotlib import pyplot
-from problems.tasks import HELD_BACK, TASKS
+from problems import tasks as small_tasks
+from problems import wide_tasks
 
 from torch_riemls import LineSearchAdam, RiemannianSOAP
 
+TASKS = small_tasks.TASKS | wide_tasks.TASKS
+HELD_BACK = {*small_tasks.HELD_BACK, *wide_tasks.HELD_BACK}
 METHODS = LineSearchAdam, RiemannianSOAP
 SEEDS = 2
 LENGTHS = {"short": lambda budget: 100, "long": lambda budget: 5 * budget}
@@ -73,18 +76,22 @@ def shortened(slowness):
 
 
 TABLES = {
+    "wide": over_peers,
+    "wide-time": at_equal_time,
     "scheduled": over_peers,
     "unscheduled": partial(over_peers, is_scheduled=False),
     "time": at_equal_time,
     **{name: partial(over_peers, steps=steps) for name, steps in LENGTHS.items()},
 }
+DEFAULT_TASKS = {"wide": wide_tasks.TASKS, "wide-time": ["many_rows"]}
+DEFAULT_TASKS |= dict.fromkeys(LENGTHS, FEW_TASKS)
 
 
 def print_table(name, tasks, retune):
     rows = {}
     for task in tasks:
         length = (name, LENGTHS[name]) if name in LENGTHS else ()
-        is_first_use = name == "scheduled" or name in LENGTHS
+        is_first_use = name in ("wide", "scheduled", *LENGTHS)
         rows[task] = TABLES[name](task, tuned_peers(task, *length, retune=retune and is_first_use))
         if len(rows) == 1:
             print(
@@ -110,7 +117,7 @@ def draw(tasks, path):
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax in axes.flat[len(tasks) :]:
         ax.set_axis_off()
-    colours, lines = dict(zip(PEERS, ("0.7", "0.4", "tab:orange"), strict=True)), {}
+    colours, lines = dict(zip(PEERS, ("0.7", "0.4", "tab:orange", "tab:green"), strict=True)), {}
     for ax, task in zip(axes.flat, tasks, strict=False):
         peers = tuned_peers(task)
         least = peers[best(peers)]["loss"]
@@ -140,10 +147,10 @@ def main():
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for table in arguments.table:
-        names = arguments.names or (FEW_TASKS if table in LENGTHS else TASKS)
+        names = arguments.names or DEFAULT_TASKS.get(table, small_tasks.TASKS)
         print_table(table, [TASKS[name] for name in names], arguments.retune)
     if arguments.plot:
-        draw([TASKS[name] for name in arguments.names or TASKS], arguments.plot)
+        draw([TASKS[name] for name in arguments.names or small_tasks.TASKS], arguments.plot)
 
 
 if __name__ == "__main__":

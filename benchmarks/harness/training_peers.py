@@ -185,6 +185,8 @@ def tune(task, peer, steps, start, clearly_worse):
 def peers_of(task):
     """The names of those that can keep the task's constraints, and that suit its size."""
     model = task().model
+    if task is wide_tasks.encoder:  # the others take too long to tune
+        return ["torch's Adam"]
     if task in wide_tasks.TASKS.values():
         return ["torch's Adam", "SOAP", "Muon"]
     if not can_be_projected(model):

@@ -84,7 +84,14 @@ def encoder() -> Task:
 
 
 def readme() -> Task:
-    """The README's example, with 768 hidden units."""
+    """The README's example."""
+    model = nn.Sequential(nn.Linear(20, 768), nn.Tanh(), orthogonal(nn.Linear(768, 20)))
+    x = torch.randn(20_000, 20, generator=fixed())
+    return split(model, lambda x: F.mse_loss(model(x), x.sin()), 64, 200, x)
+
+
+def tall() -> Task:
+    """Orthonormal columns of 768 entries, which must gather on a few units to make them bend."""
     model = nn.Sequential(orthogonal(nn.Linear(20, 768)), nn.Tanh(), nn.Linear(768, 1))
     x = torch.randn(20_000, 20, generator=fixed())
     return split(model, lambda x: F.mse_loss(model(x), x[:, :1].sin()), 64, 200, x)
@@ -157,5 +164,5 @@ def many_rows() -> Task:
 
 TUNED_ON = atoms, characters, encoder
 # These played no part in the choice of the optimizers' constants.
-HELD_BACK = inpainting, attention, convolutions, many_rows, readme
+HELD_BACK = inpainting, attention, convolutions, many_rows, readme, tall
 TASKS = {make.__name__: make for make in TUNED_ON + HELD_BACK}

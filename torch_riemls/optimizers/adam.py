@@ -18,7 +18,8 @@ class LineSearchAdam(TrainingOptimizer):
 
     Args:
         params: Of any floating or complex dtype, and sharded or not; or groups of them.
-        lr: Multiplies the estimated rates. Leave it at 1; a scheduler may lower it.
+        lr: Multiplies the estimated rates. Leave it at 1; a scheduler may lower it. A value like
+            Adam's 0.001 is refused.
         betas: The decay rates of the first and the second moment.
         weight_decay: Decoupled, as in AdamW: a step at the rate t shrinks a plain parameter by the
             share t·weight_decay. It is not part of the loss.

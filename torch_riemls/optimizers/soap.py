@@ -28,7 +28,7 @@ class RiemannianSOAP(TrainingOptimizer):
 
     Args:
         max_side: If given, a side up to this length is rotated as a whole, and a longer one not at
-            all. By default a side of more than 512 entries is cut into at most eight blocks, each
+            all. By default a side of more than 1,024 entries is cut into at most eight blocks, each
             no longer than 1,024 entries or twice the matrix's other side. One that would need more
             blocks, such as a vocabulary, is not rotated. A block of n entries holds 2n² numbers.
 
