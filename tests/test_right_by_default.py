@@ -107,9 +107,9 @@ class TestWhatConvergedMeans:
 
     def test_not_a_tolerance_that_a_wrong_gradient_misses(self):
         x = parameter([0.0] * 8, dtype=F32)
-        x.register_hook(lambda gradient: gradient + 0.03 * (3 * x.detach().roll(1)).sin())
+        x.register_hook(lambda gradient: gradient + 0.01 * (1e7 * x.detach()).sin())
         with pytest.warns(rl.OptimizationWarning, match="gradient may not match"):
-            report = solve(rl.RiemannianLBFGS, lambda x: bowl(x) + 30, x, tolerance_grad=2e-3)
+            report = solve(rl.RiemannianLBFGS, bowl, x, tolerance_grad=2e-3)
         assert report.status == "search_failed"
 
     def test_a_met_tolerance_counts_one_idle_iteration(self):
