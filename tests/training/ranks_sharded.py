@@ -1,5 +1,6 @@
 """Run under torchrun by test_sharded.py. Rank 0 saves what each case has given."""
 
+import gc
 import sys
 import time
 import warnings
@@ -167,6 +168,8 @@ def start(method, folder):
         method([p for p in model.parameters() if p.requires_grad]).step()
     except ValueError as refusal:
         results["not told"] = str(refusal)
+    del model, optimizer
+    gc.collect()  # or the next optimizers, too, ask whether the frozen shards are theirs
     results |= {job.__name__: job(method) for job in (clipped, own_experts, partial_gradients)}
     for dtype in (F64, torch.bfloat16):
         model = shard(network(dtype))

@@ -6,15 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-import torch.distributed.fsdp
 from batches import each_method, fitting, network, noisy, train
 from helpers import F64, close, parameter, torchrun
 from torch.distributed.checkpoint.state_dict import set_state_dict
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
-
-if not hasattr(torch.distributed.fsdp, "fully_shard"):
-    pytest.skip("this torch has no public fully_shard", allow_module_level=True)
-
 from training.ranks_sharded import CASES, STEPS, training_state
 
 pytestmark = [each_method, pytest.mark.cpu_only, pytest.mark.xdist_group("sharded")]
