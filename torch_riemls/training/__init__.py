@@ -1,1 +1,1 @@
-"""Training on mini-batches, phase by phase over all tensors. docs/architecture.md describes the parts."""
+"""Training on mini-batches. docs/architecture.md describes the parts."""

@@ -59,7 +59,10 @@ class Bucket:
 
     def weights(self) -> list[Tensor]:
         """They may be changed in place, and must then be passed to `write`."""
-        return self._read(self._masters() if self.has_masters else self._params())
+        return self._read(self._precise_weights())
+
+    def weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
+        return self.weights(), self.gradients()
 
     def write(self, weights: list[Tensor]) -> None:
         if self.has_masters:
@@ -94,6 +97,9 @@ class Bucket:
 
     def _masters(self) -> list[Tensor]:
         return [weight.state["master"] for weight in self.members]
+
+    def _precise_weights(self) -> list[Tensor]:
+        return self._masters() if self.has_masters else self._params()
 
     def _read_gradients(self) -> list[Tensor]:
         return self._read([_dense_gradient(param) for param in self._params()])
@@ -184,8 +190,11 @@ class Shards(_Converting):
         self.layout = self.members[0].param
 
     def _read_gradients(self) -> list[Tensor]:
-        # Under sequence parallelism, each rank holds one term of a gradient.
-        return self._read([sharding.placed_like(_dense_gradient(p), p) for p in self._params()])
+        return self._read(self._summed_gradients())
+
+    def _summed_gradients(self) -> list[Tensor]:
+        """Under sequence parallelism, each rank holds one term of a gradient."""
+        return [sharding.placed_like(_dense_gradient(param), param) for param in self._params()]
 
     def _read(self, tensors: list[Tensor]) -> list[Tensor]:
         return list(map(sharding.local, tensors))
@@ -209,6 +218,14 @@ class Gathered(Shards):
 
     def for_sums(self) -> Bucket:
         return Shards(self.stacks) if self.is_flat else self
+
+    def weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
+        """In one collective."""
+        both, count = (
+            self._read(self._precise_weights() + self._summed_gradients()),
+            len(self.members),
+        )
+        return both[:count], [gradient.to(self.dtype) for gradient in both[count:]]
 
     def _read(self, tensors: list[Tensor]) -> list[Tensor]:
         return sharding.gather_all(tensors)

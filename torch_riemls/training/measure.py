@@ -64,11 +64,12 @@ def _measure(whole: Bucket, readings: Readings, sign: float, iteration: int) -> 
     bucket = whole.for_sums()
     if bucket.has_masters:
         bucket.follow_overwritten_entries()
-    weights = bucket.weights()
     if bucket.is_flat:
+        weights = bucket.weights()
         gradients = riemannian_gradients(bucket, weights, sign)
     else:
-        gradients = _visit_manifolds(bucket, readings, weights, sign)
+        weights, euclidean = bucket.weights_and_gradients()
+        gradients = _visit_manifolds(bucket, readings, weights, euclidean, sign)
         bucket.tangents = gradients if bucket.may_keep_tangents else None
     _add_norms(bucket, readings, "gradient_norm", bucket.members, weights, gradients)
     if any(_is_rate_due(weight, iteration) for weight in bucket.members):
@@ -79,15 +80,19 @@ def riemannian_gradients(bucket: Bucket, weights: list[Tensor], sign: float) -> 
     """Those of the function to minimize. They must not be changed."""
     if bucket.is_flat:
         return list(torch._foreach_neg(bucket.gradients())) if sign < 0 else bucket.gradients()
-    return _visit_manifolds(bucket, None, weights, sign)
+    return _visit_manifolds(bucket, None, weights, bucket.gradients(), sign)
 
 
 def _visit_manifolds(
-    bucket: Bucket, readings: Readings | None, weights: list[Tensor], sign: float
+    bucket: Bucket,
+    readings: Readings | None,
+    weights: list[Tensor],
+    euclidean: list[Tensor],
+    sign: float,
 ) -> list[Tensor]:
     """Returns the Riemannian gradients. While the weights are stacked, it checks their sums."""
     tangents = []
-    for kind, members, xs, gs in bucket.by_stack(bucket.members, weights, bucket.gradients()):
+    for kind, members, xs, gs in bucket.by_stack(bucket.members, weights, euclidean):
         x, g = stack(xs), kind.fold(stack(gs))
         tangent = kind.move.geometry.gradient(kind.frame(x), -g if sign < 0 else g)
         tangents += unstack(kind.unfold(tangent))
