@@ -93,16 +93,13 @@ def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
         assert math.isfinite(line.value(min(line.max_step, 1e3 * line.initial_step)))
         assert manifold.check_point_on_manifold(x.detach(), atol=1e-4)
 
-    search = Spy(go_far, rl.Armijo())
-    solve(
-        rl.RiemannianGD,
-        lambda x: (pull * as_real(x)).sum(),
-        x,
-        max_iter=1,
-        line_search=search,
-        **options,
-    )
-    assert torch.equal(as_real(x.grad), pull)
+    def loss(x):
+        if name == "Grassmann":  # which takes only a function of the span
+            return (x.mT @ pull).square().sum()
+        return (pull * as_real(x)).sum()
+
+    solve(rl.RiemannianGD, loss, x, max_iter=1, line_search=Spy(go_far, rl.Armijo()), **options)
+    assert torch.equal(x.grad, torch.autograd.grad(loss(x), x)[0])
 
 
 @pytest.mark.parametrize(

@@ -45,12 +45,12 @@ def test_a_tree_embeds_as_well_as_in_the_ball(dtype):
 
 
 @pytest.mark.parametrize(("dtype", "height"), [(F32, 249.5), (F64, 99_999.5)])
-@pytest.mark.filterwarnings("ignore:.*stationary point")  # the distance is noisy at the wall
 def test_points_that_repel_stop_where_geoopts_distance_still_works(dtype, height):
     manifold = geoopt.Lorentz().to(dtype)
     x = parameter(lifted(0.1 * normal(6, 2)), manifold, dtype)
     i, j = torch.triu_indices(6, 6, 1)
-    solve(rl.RiemannianLBFGS, lambda x: -manifold.dist(x[i], x[j]).sum(), x)
+    with pytest.warns(rl.OptimizationWarning, match="wall"):
+        solve(rl.RiemannianLBFGS, lambda x: -manifold.dist(x[i], x[j]).sum(), x)
     close(x[:, 0], height, 1e-3)
     assert manifold.dist(x[:, None], x).isfinite().all()
     assert dtype is F32 or manifold.check_point_on_manifold(x.detach())

@@ -104,8 +104,9 @@ def test_far_points_cross_the_ball_without_straying_to_its_boundary(options):
 def test_a_point_on_the_balls_wall_slides_and_holds_up_no_other(dtype):
     ball, target = geoopt.PoincareBall(), torch.tensor([[3.0, 4.0], [0.3, -0.2]], dtype=dtype)
     x = parameter([[0.5, -0.5], [-0.6, 0.1]], ball, dtype)
-    report = solve(LBFGS, lambda x: (x - target).square().sum(), x)
-    assert report.converged
+    with pytest.warns(rl.OptimizationWarning, match="wall"):
+        report = solve(LBFGS, lambda x: (x - target).square().sum(), x)
+    assert report.status == "step_too_small"
     close(x, ball.projx(target), 1e-3)
     solve(LBFGS, lambda x: (x - 0.1).square().sum(), x)
     close(x, 0.1, 1e-5)
@@ -172,7 +173,7 @@ class TestOwnTensors:
 
     def test_a_learnable_curvature_is_refused_beside_its_points(self):
         ball = geoopt.PoincareBall(learnable=True)
-        with pytest.raises(ValueError, match="learnable curvature.*separate optimizer"):
+        with pytest.raises(ValueError, match="learnable curvature.*Freeze it"):
             LBFGS([parameter([0.1, 0.1], ball), *ball.parameters()])
 
     def test_a_curvature_that_another_optimizer_moves_is_noticed(self):

@@ -82,7 +82,8 @@ def fresh_factors(like: Tensor, shape: tuple[int, ...], max_side: int | None) ->
         if length == 1:
             factors[f"{name}_moment"] = column
             continue
-        basis = torch.eye(length, dtype=like.dtype, device=like.device).repeat(*batch, count, 1)
+        basis = like.new_zeros(*batch, count * length, length)
+        basis.unflatten(-2, (count, length)).diagonal(0, -2, -1).fill_(1)
         factors |= {f"{name}_moment": torch.zeros_like(basis), f"{name}_basis": basis}
         factors[f"{name}_unresolved"] = column + 1
     return factors if len(factors) > len(SIDES) else {}
