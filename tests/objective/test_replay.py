@@ -236,3 +236,14 @@ def test_a_kernel_that_reseeds_only_when_torchs_state_is_set_is_replayed(monkeyp
 
     x = parameter(normal(3))
     assert rl.minimize(loss, [x]).evaluations > 3 and len(seen) == 1
+
+
+@pytest.mark.cpu_only
+def test_a_compiled_module_is_compiled_once_and_later_modules_are_still_found():
+    graphs, x = [], torch.linspace(-1, 1, 24).view(8, 3)
+    first = torch.compile(torch.nn.Linear(3, 2), backend=lambda graph, _: graphs.append(1) or graph)
+    model = torch.nn.Sequential(first, torch.nn.BatchNorm1d(2))
+    optimizer = rl.RiemannianLBFGS(model.parameters(), max_iter=1)
+    optimizer.step(Closure(lambda: (model(x) - 3).square().mean()))
+    assert len(graphs) == 1 and optimizer.report.evaluations > 1
+    assert model[1].num_batches_tracked == 1

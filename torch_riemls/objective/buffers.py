@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -82,12 +82,22 @@ def take_statistics_from(
 @contextmanager
 def watching_modules(see: Callable[[nn.Module], None]) -> Iterator[None]:
     """Show it each module that this thread is about to run, outside compiled code."""
-    thread = threading.get_ident()
+    thread, hook = threading.get_ident(), ExitStack()
+
+    def watch(*_: Any) -> None:
+        hook.close()
+        hook.enter_context(register_module_forward_pre_hook(before_forward))
 
     def before_forward(module: nn.Module, inputs: Any) -> None:
-        if not torch.compiler.is_compiling() and threading.get_ident() == thread:
-            see(module)
+        if torch.compiler.is_compiling() or threading.get_ident() != thread:
+            return
+        see(module)
+        if "_orig_mod" in dict(module.named_children()):
+            # `torch.compile` would compile it with our hook, and later once more without.
+            hook.close()
+            hook.enter_context(module.register_forward_hook(watch, always_call=True))
 
-    with warnings.catch_warnings(), register_module_forward_pre_hook(before_forward):
+    with warnings.catch_warnings(), hook:
         warnings.filterwarnings("ignore", ".*when there are global hooks")
+        watch()
         yield

@@ -1,5 +1,6 @@
 """Notices gradients that are computed between steps, outside any closure."""
 
+import itertools
 import math
 import threading
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ ACCUMULATION_IS_LOST = (
 # Once may be the user's look at the gradient. Twice in a row is a loop.
 _STEPS_OF_A_LOOP = 2
 _THREAD = threading.local()
+_SERIAL_NUMBERS = itertools.count()
 
 
 class LeftoverGradients:
@@ -28,7 +30,7 @@ class LeftoverGradients:
 
     def __init__(self) -> None:
         self._params: Sequence[Tensor] = ()
-        self._left: list[tuple[Tensor | None, int]] = []
+        self._left: list[tuple[int, int] | None] = []
         self._others_without_new: list[LeftoverGradients] = []
         self._streak = 0
 
@@ -41,13 +43,13 @@ class LeftoverGradients:
         self._params = params
         _those_of_this_thread().add(self)
         for each in (self, *self._others_without_new):
-            each._left = [(p.grad, _version(p.grad)) for p in each._params]  # noqa: SLF001
+            each._left = [_mark(p.grad) for p in each._params]  # noqa: SLF001
         self._others_without_new = []
 
     def look_for_new(self, params: Sequence[Tensor]) -> bool:
         """Call once before a step. Returns whether gradients were computed since the last one."""
         if len(self._left) != len(params):
-            self._left = [(None, 0)] * len(params)
+            self._left = [None] * len(params)
         self._params = params
         self._streak = self._streak + 1 if self.has_new() else 0
         self._params, self._left = (), []
@@ -57,8 +59,8 @@ class LeftoverGradients:
     def has_new(self) -> bool:
         fresh = [
             grad
-            for param, (ours, version) in zip(self._params, self._left, strict=True)
-            if (grad := param.grad) is not None and (grad is not ours or _version(grad) != version)
+            for param, mark in zip(self._params, self._left, strict=True)
+            if (grad := param.grad) is not None and _mark(grad) != mark
         ]
         # `zero_grad(set_to_none=False)` also changes them, but to zero.
         nonzero = [(local(grad).to_dense() != 0).any().to(fresh[0].device) for grad in fresh]
@@ -88,6 +90,12 @@ def _those_of_this_thread() -> WeakSet[LeftoverGradients]:
     return vars(_THREAD).setdefault("leftovers", WeakSet())
 
 
-def _version(tensor: Tensor | None) -> int:
-    """It counts the changes in place."""
-    return 0 if tensor is None else tensor._version  # noqa: SLF001
+def _mark(gradient: Tensor | None) -> tuple[int, int] | None:
+    """Which tensor it is, and how often it was changed in place.
+
+    A reference would keep it alive after `zero_grad`, and a weak one would block `swap_tensors`.
+    """
+    if gradient is None:
+        return None
+    number = vars(gradient).setdefault("_riemls_serial_number", next(_SERIAL_NUMBERS))
+    return number, gradient._version  # noqa: SLF001
