@@ -16,9 +16,13 @@ from torch_riemls.geometry import linalg
 from torch_riemls.precision import dot
 
 pytestmark = pytest.mark.cpu_only
-# Under an emulation, torch 2.4 cannot view a tensor's bits in inference mode, as `Box` does.
-EMULATED = [name for name in zoo.TUNED if name != "Box" or torch.__version__ >= "2.5"]
-every_tuned = pytest.mark.parametrize("name", EMULATED)
+every_tuned = pytest.mark.parametrize("name", zoo.TUNED)
+
+
+def misfit(name, x, target):
+    if name == "Grassmann":  # the rows' lengths depend on the span alone
+        return (x.square().sum(-1, True) - target.square().sum(-1, True)).abs()
+    return (x - target).abs()
 
 
 def problem(name):
@@ -26,7 +30,7 @@ def problem(name):
     manifold, start, target = zoo.make(name, single=True)
     return (
         [parameter(start, manifold), parameter(normal(3), dtype=F32)],
-        lambda x, bias: (x - target).abs().pow(3).sum() + bias.pow(4).sum(),
+        lambda x, bias: misfit(name, x, target).pow(3).sum() + bias.pow(4).sum(),
     )
 
 
@@ -133,7 +137,9 @@ def test_minimize_each_under_both_emulations(name):
         with contextlib.ExitStack() as stack:
             for mode in modes:
                 stack.enter_context(mode)
-            rl.minimize_each(lambda: (x - target).abs().pow(3).flatten(1).sum(1), [x], max_iter=4)
+            rl.minimize_each(
+                lambda: misfit(name, x, target).pow(3).flatten(1).sum(1), [x], max_iter=4
+            )
         assert not torch.equal(x, start)
         return x
 

@@ -31,6 +31,7 @@ def refuse_dependence_on_basis(
     gradients: Sequence[Tensor | None],
     names: Sequence[str],
     loss: Tensor | float,
+    tolerance_grad: float | None = None,
 ) -> None:
     """If a loss depends only on the span of x, then xᴴ·grad is Hermitian."""
     for param, gradient, name in zip(params, gradients, names, strict=True):
@@ -40,7 +41,9 @@ def refuse_dependence_on_basis(
         x, g = (folded.fold(each) if folded else each for each in (param, gradient.to_dense()))
         inside = x.mH @ g
         rounding = torch.finfo(x.dtype).eps ** 0.5 * (1 + abs(loss))
-        if (inside - inside.mH).norm() > _TURNING_SHARE * g.norm() + rounding:
+        if (inside - inside.mH).norm() > _TURNING_SHARE * g.norm() + rounding + (
+            tolerance_grad or 0
+        ):
             raise ValueError(
                 f"{name} is on Grassmann, but the loss depends on its columns and not only on "
                 "their span. Use geoopt.Stiefel, on which the columns can turn too."

@@ -148,7 +148,8 @@ class LineSearchOptimizer(BaseOptimizer):
             calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
         if used and not self._carryover.iteration:
             gradients, loss = [param.grad for param in groups.params], calls.first_loss
-            refuse_dependence_on_basis(groups.params, gradients, groups.names(), loss)
+            tolerance = groups.options["tolerance_grad"]
+            refuse_dependence_on_basis(groups.params, gradients, groups.names(), loss, tolerance)
         return used
 
     def _refuse_invalid_start(self, groups: Groups) -> None:
