@@ -19,18 +19,12 @@ pytestmark = pytest.mark.cpu_only
 every_tuned = pytest.mark.parametrize("name", zoo.TUNED)
 
 
-def misfit(name, x, target):
-    if name == "Grassmann":  # the rows' lengths depend on the span alone
-        return (x.square().sum(-1, True) - target.square().sum(-1, True)).abs()
-    return (x - target).abs()
-
-
 def problem(name):
     """In float32, with no matrix product in the loss."""
     manifold, start, target = zoo.make(name, single=True)
     return (
         [parameter(start, manifold), parameter(normal(3), dtype=F32)],
-        lambda x, bias: misfit(name, x, target).pow(3).sum() + bias.pow(4).sum(),
+        lambda x, bias: zoo.misfit(name, x, target).pow(3).sum() + bias.pow(4).sum(),
     )
 
 
@@ -138,7 +132,7 @@ def test_minimize_each_under_both_emulations(name):
             for mode in modes:
                 stack.enter_context(mode)
             rl.minimize_each(
-                lambda: misfit(name, x, target).pow(3).flatten(1).sum(1), [x], max_iter=4
+                lambda: zoo.misfit(name, x, target).pow(3).flatten(1).sum(1), [x], max_iter=4
             )
         assert not torch.equal(x, start)
         return x

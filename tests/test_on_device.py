@@ -49,7 +49,7 @@ def matmul_precision(setting):
 def fit(method, name, device):
     manifold, start, target = zoo.make(name, single=True)
     x, target = parameter(start.to(device), manifold.to(device)), target.to(device)
-    closure = Closure(lambda x: (x - target).abs().pow(3).sum(), x)
+    closure = Closure(lambda x: zoo.misfit(name, x, target).pow(3).sum(), x)
     optimizer = method([x], max_iter=1)
     first, *_ = [optimizer.step(closure).item() for _ in range(3)]
     assert x.device.type == device.type and closure().item() < first

@@ -122,6 +122,13 @@ def difference(name, x, target):
     return as_real(x - target)
 
 
+def misfit(name, x, target):
+    """Entrywise, with no matrix product. On Grassmann the rows' lengths stand for the span."""
+    if name == "Grassmann":
+        x, target = x.square().sum(-1, True), target.square().sum(-1, True)
+    return (x - target).abs()
+
+
 def make(name, single=False):
     """The manifold, a start and another point."""
     manifold = _ZOO[name][0]()
