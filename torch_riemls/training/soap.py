@@ -209,13 +209,20 @@ class Rotation(Preconditioner):
 
     def _rotate(self, gradients: list[Tensor]) -> Tensor:
         g = self._matrices(gradients)
-        # The rotation spreads a step over all entries. But one without a gradient must stay if it
-        # has never moved, as a fixed entry, or if it is zero, as a pruned one.
-        travel = [state["travel"] for state in self._states]
-        is_under_way = self._matrices(list(torch._foreach_mul(travel, self._weights)))
-        self._may_move = torch.logical_or(g, is_under_way)
+        self._may_move = self._movable_entries(g)
         with self._precision.users_products():
             return self._left.into_basis(self._right.into_basis(g.mT).mT).contiguous()
+
+    def _movable_entries(self, g: Tensor) -> Tensor:
+        """The rotation spreads a step over all entries, but some without a gradient must stay.
+
+        In a matrix these are the ones that have never moved, as fixed entries, and those that are
+        zero, as pruned ones. In a vector all stay, or a threshold that is seldom met drifts away.
+        """
+        if g.shape[-1] == 1:
+            return g != 0
+        travel = [state["travel"] for state in self._states]
+        return torch.logical_or(g, self._matrices(list(torch._foreach_mul(travel, self._weights))))
 
     def _add_samples(self, rotated: Tensor) -> None:
         is_costly = min(self._matrix_shape[-2:]) > SHORT_BLOCK
