@@ -89,7 +89,6 @@ def test_groups_differ_in_lr_only(method):
     assert len(optimizer.param_groups) == 2
 
 
-@pytest.mark.skipif(torch.__version__ < "2.6", reason="named parameters came with torch 2.6")
 def test_named_parameters_are_named_in_errors(method):
     x = parameter([1.0, 1.0], geoopt.Sphere())
     with pytest.raises(ValueError, match="'encoder.axis' is not on its manifold"):
@@ -185,8 +184,6 @@ def test_bfloat16_autocast(method, around_step, device):
 
 @pytest.mark.parametrize("constrained", [False, True])
 def test_a_compiled_model(method, constrained):
-    if constrained and torch.__version__ < "2.5":
-        pytest.skip("torch 2.4 cannot compile a module that holds a ManifoldParameter")
     model, inputs, targets = regression()
     model = model if constrained else torch.nn.Linear(6, 3)
     compiled = torch.compile(model, backend="aot_eager")

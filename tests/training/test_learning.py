@@ -280,7 +280,6 @@ def test_each_parameter_counts_its_own_steps(method):
         close(heads[0], twin)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.6", reason="optimizers take no names yet")
 def test_a_weight_that_other_code_has_made_invalid_is_refused_by_name(method):
     model = network()
     optimizer = train(method(model.named_parameters()), range(3), fitting(model))

@@ -6,14 +6,12 @@ import runpy
 from pathlib import Path
 
 import pytest
-import torch.distributed.fsdp
 from helpers import torchrun
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.cpu_only
 
 
-@pytest.mark.skipif(not hasattr(torch.distributed.fsdp, "fully_shard"), reason="needs torch 2.6")
 def test_the_sharded_job(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = torchrun(EXAMPLES / "sharded.py")

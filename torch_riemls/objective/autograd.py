@@ -40,7 +40,7 @@ def refuse_dependence_on_basis(
             continue
         x, g = (folded.fold(each) if folded else each for each in (param, gradient.to_dense()))
         inside = x.mH @ g
-        rounding = torch.finfo(x.dtype).eps ** 0.5 * (1 + abs(loss))
+        rounding = torch.finfo(x.dtype).eps ** 0.5 * (1 + abs(float(loss)))
         if (inside - inside.mH).norm() > _TURNING_SHARE * g.norm() + rounding + (
             tolerance_grad or 0
         ):
