@@ -149,17 +149,18 @@ class TrainingOptimizer(BaseOptimizer):
         has_leftovers = closure is not None and self._leftovers.look_for_new(params)
         is_in_a_loop, keeps = self._leftovers.keep_coming, not self.line_search.needs_loss
         if closure is not None:
-            if is_in_a_loop and not (keeps and groups.options["max_iter"] == 1):
-                closure, keeps = leftovers.refusing_accumulation(closure, params), False
+            refuses = is_in_a_loop and not (keeps and groups.options["max_iter"] == 1)
+            keeps &= not refuses
             accumulated = [param.grad for param in params] if has_leftovers and keeps else []
             first = FirstCall(closure, params, accumulated, previous.exist(self.state.values()))
+            closure = leftovers.refusing_accumulation(first, params) if refuses else first
 
         def run(calls: Calls, groups: Groups) -> Ending:
             with calls.ranks.averaging_after_backward():
                 return self._train_with_calls(calls, groups, first, has_leftovers and not keeps)
 
         try:
-            calls = self._run_with_closure(first, groups, run)
+            calls = self._run_with_closure(closure, groups, run)
         finally:
             self._versions = [param._version for param in params]  # noqa: SLF001
         if first and calls.first_result is not None:
