@@ -57,6 +57,17 @@ class TestOutliers:
         annealed(method([x]), 1000, loss)
         close(x[2:], 1, 0.2)
 
+    def test_a_long_vectors_entry_does_not_drift_once_its_gradient_has_ceased(self, method):
+        x, noise = parameter([0.0] * 200), normal(300, 200)
+
+        def loss(k):
+            return lambda x: (x - 1 - noise[k])[int(k > 20) :].square().sum()
+
+        optimizer = train(method([x]), range(150), loss)
+        before = x[0].item()
+        train(optimizer, range(150, 300), loss)
+        close(x[0], before, 1e-4)
+
     def test_tensors_of_other_units_do_not_harm_each_other(self, method):
         x, tiny = parameter([0.0] * 4, dtype=F32), parameter([0.5e-9], dtype=F32)
         annealed(method([x, tiny]), 300, lambda k: lambda x, tiny: noisy(k)(x, tiny * 1e9))

@@ -216,10 +216,11 @@ class Rotation(Preconditioner):
     def _movable_entries(self, g: Tensor) -> Tensor:
         """The rotation spreads a step over all entries, but some without a gradient must stay.
 
-        In a matrix these are the ones that have never moved, as fixed entries, and those that are
-        zero, as pruned ones. In a vector all stay, or a threshold that is seldom met drifts away.
+        These are the ones that have never moved, as fixed entries, and those that are zero, as
+        pruned ones. In a long vector all stay: its basis rests on too few samples to tell the
+        entries apart, so a threshold that is seldom met would drift away.
         """
-        if g.shape[-1] == 1:
+        if g.shape[-1] == 1 and g.shape[-2] > SHORT_BLOCK:
             return g != 0
         travel = [state["travel"] for state in self._states]
         return torch.logical_or(g, self._matrices(list(torch._foreach_mul(travel, self._weights))))
