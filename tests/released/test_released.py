@@ -205,21 +205,16 @@ def test_so_does_one_of_a_long_training_run(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
-def test_a_lightning_checkpoint_of_format_3_resumes():
-    """It holds 60 epochs of `RiemannianSOAP`, which had reached a loss of 0.1250."""
-    module, trainer = lit.Module(rl.RiemannianSOAP), lit.trainer(max_epochs=90)
-    trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / "training_3.ckpt")
+@pytest.mark.parametrize(
+    ("version", "method", "saved_loss"),
+    [(2, rl.LineSearchAdam, 0.0976), (3, rl.RiemannianSOAP, 0.1250)],
+)
+def test_a_lightning_checkpoint_of_a_training_optimizer_resumes(version, method, saved_loss):
+    """It holds 60 epochs, which had reached the saved loss."""
+    module, trainer = lit.Module(method), lit.trainer(max_epochs=90)
+    trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / f"training_{version}.ckpt")
     assert trainer.optimizers[0].state[module.net[0].weight]["step"] == 180
-    assert lit.loss_of(module.net, lit.data()) < 0.1250
-
-
-@pytest.mark.filterwarnings("ignore:::lightning")
-def test_a_lightning_checkpoint_of_format_2_resumes():
-    """It holds 60 epochs of `LineSearchAdam`, which had reached a loss of 0.0976."""
-    module, trainer = lit.Module(rl.LineSearchAdam), lit.trainer(max_epochs=90)
-    trainer.fit(module, lit.loader(lit.halves()), ckpt_path=HERE / "training_2.ckpt")
-    assert trainer.optimizers[0].state[module.net[0].weight]["step"] == 180
-    assert lit.loss_of(module.net, lit.data()) < 0.0976
+    assert lit.loss_of(module.net, lit.data()) < saved_loss
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote the files")
