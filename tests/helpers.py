@@ -7,9 +7,9 @@ import sys
 
 import geoopt
 import torch
+from torch_riemls.optimizers.checkpoint import find_record
 
 import torch_riemls as rl
-from torch_riemls.optimizers.checkpoint import find_record
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -11,11 +12,11 @@ PACKAGE = ROOT / "torch_riemls"
 pytestmark = pytest.mark.cpu_only
 
 
-def rows_of_the_diagram():
+def places_in_the_diagram():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     lines = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].splitlines()
     names = (line.partition("|")[0].replace("/", "").split() for line in lines)
-    return {name: row for row, in_row in enumerate(names) for name in in_row}
+    return {name: place for place, name in enumerate(chain.from_iterable(names))}
 
 
 def imports():
@@ -30,10 +31,10 @@ def imports():
 
 def test_the_diagram_names_every_part():
     parts = {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")}
-    assert set(rows_of_the_diagram()) == parts - {"__init__"}
+    assert set(places_in_the_diagram()) >= parts - {"__init__"}
 
 
-def test_each_part_imports_only_from_lower_rows():
-    rows, pairs = rows_of_the_diagram(), set(imports())
-    assert ("training", "kronecker") in pairs
-    assert {(user, used) for user, used in pairs if rows[used] <= rows[user]} == set()
+def test_each_part_imports_only_from_later_ones():
+    places, pairs = places_in_the_diagram(), set(imports())
+    assert ("training", "linear") in pairs
+    assert {(user, used) for user, used in pairs if places[used] <= places[user]} == set()

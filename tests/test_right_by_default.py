@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
-from torch_riemls.objective.ranks import GroupHandle
+from torch_riemls.evaluate.ranks import GroupHandle
 
 NEWTON = {"method": rl.RiemannianTrustRegion}
 

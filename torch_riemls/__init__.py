@@ -8,6 +8,7 @@ with _warnings.catch_warnings():  # geoopt compiles its functions with the depre
 
 from . import manifolds as manifolds
 from . import nn as nn
+from .checkpoint import old_names as _old_names
 from .covariance import covariance
 from .diagnostics import check_gradient, check_manifold
 from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
@@ -45,6 +46,8 @@ from .stopping import (
     StepSizeBelow,
     StoppingRule,
 )
+
+_old_names.register()
 
 __all__ = [
     "Armijo",

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
-from .sharding import is_sharded
+from .interop.sharding import is_sharded
 
 # The modules that own a weight which `constrain` has marked, and their copies, by id.
 _owners: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()

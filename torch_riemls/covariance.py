@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from . import arguments
-from .newton import scaling
+from .evaluate.calls import Calls
+from .evaluate.graph import GradientGraph
+from .evaluate.objective import Objective
+from .evaluate.projection import ProjectedObjective, Projection
+from .evaluate.ranks import Ranks
+from .evaluate.replay import Replay
+from .linear import scaling
+from .linear.hessian import Hessian, NoHessian
 from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spectrum
-from .newton.hessian import Hessian, NoHessian
 from .newton.subproblem import Array
-from .objective.calls import Calls
-from .objective.graph import GradientGraph
-from .objective.objective import Objective
-from .objective.projection import ProjectedObjective, Projection
-from .objective.ranks import Ranks
-from .objective.replay import Replay
 from .space.blocks import real_size
 from .space.face import Face, check_bounds_are_supported
 from .space.iterate import Iterate

@@ -17,12 +17,12 @@ from . import arguments
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt
 from .geometry.rounding import rounded_from, working_dtype
+from .interop.sharding import is_sharded, whole
 from .manifolds.folded import Folded
 from .optimizers.common import BaseOptimizer
 from .optimizers.training import TrainingOptimizer
 from .precision import FullPrecision
 from .report import OptimizationWarning, Report, Status
-from .sharding import is_sharded, whole
 from .space.blocks import manifold_of
 
 __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]

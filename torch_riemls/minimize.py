@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from . import arguments, stopping
-from .objective.autograd import has_reentrant_checkpoint
+from .evaluate.autograd import has_reentrant_checkpoint
 from .optimizers.common import BaseOptimizer
 from .optimizers.methods import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion

@@ -11,15 +11,14 @@ from .constraints import KeepManifold
 from .geometry.adapted.adapter import TOLERANCE
 from .geometry.adapted.corrections import adapt, unscaled
 from .geometry.rounding import is_half, is_rounded_point, working_dtype
+from .interop.sharding import is_sharded, local, sharded_like, whole
 from .manifolds.folded import Folded
 from .manifolds.orthonormal import Orthonormal, Rotations
 from .precision import FullPrecision
-from .sharding import is_sharded, local, sharded_like, whole
 
 __all__ = ["constrain"]
 
 _SQUARE = (geoopt.SymmetricPositiveDefinite, geoopt.UpperHalf, geoopt.BoundedDomain, Rotations)
-_KeepManifold = KeepManifold  # models that were pickled with 0.1 or 0.2 look for it here
 
 
 def constrain(

@@ -4,7 +4,7 @@ TF32 and autocast round the inputs of matrix products to three digits or fewer. 
 that, but a weight that must stay orthonormal to six digits cannot.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -46,6 +46,14 @@ def norm(v: Tensor) -> Tensor:
     if v.numel() <= LONGEST_SUM:
         return torch.linalg.vector_norm(v)
     return dot(v, v).sqrt_()
+
+
+def by_device_and_dtype(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
+    """Groups that can each be joined into one tensor, and so be read at once."""
+    groups: dict[Hashable, list[Tensor]] = {}
+    for tensor in tensors:
+        groups.setdefault((tensor.device, tensor.dtype), []).append(tensor)
+    return list(groups.values())
 
 
 def full_precision(method: Method) -> Method:

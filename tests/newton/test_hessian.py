@@ -8,8 +8,8 @@ from helpers import F64, Closure, close, definite, normal, parameter, unit
 from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
-from torch_riemls.newton.hessian import Hessian
-from torch_riemls.newton.stepper import TrustRegion
+from torch_riemls.linear.hessian import Hessian
+from torch_riemls.solve.newton import TrustRegion
 
 
 @pytest.fixture

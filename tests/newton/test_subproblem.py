@@ -7,7 +7,7 @@ from helpers import F64, normal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_riemls.newton.lanczos import negative_direction
+from torch_riemls.linear.lanczos import negative_direction
 from torch_riemls.newton.subproblem import minimize_in_ball
 
 pytestmark = pytest.mark.cpu_only

@@ -32,7 +32,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 import torch_riemls as rl
-from torch_riemls.optimizers.packing import pack, unpack
+from torch_riemls.checkpoint.packing import pack, unpack
 
 LBFGS = rl.RiemannianLBFGS
 FORMAT_1 = Path(__file__).parents[1] / "released" / "format_1.pt"

@@ -17,12 +17,12 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 from torch.nn.utils import parameters_to_vector
+from torch_riemls.optimizers.checkpoint import find_record
 
 import torch_riemls as rl
-from torch_riemls.descent.memory import map_tensors
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
-from torch_riemls.optimizers.checkpoint import find_record
 from torch_riemls.optimizers.training import TrainingOptimizer
+from torch_riemls.solve.memory import map_tensors
 from torch_riemls.space.blocks import as_real
 
 HERE = Path(__file__).parent

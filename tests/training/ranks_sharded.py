@@ -19,7 +19,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_riemls import sharding
+from torch_riemls.interop import sharding
 from torch_riemls.nn import constrain
 
 STEPS = 10

@@ -7,12 +7,12 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from ..descent.ray import Ray
-from ..objective.calls import Calls
-from ..objective.objective import Objective
-from ..objective.projection import ProjectedObjective, Projection
-from ..objective.ranks import Ranks
-from ..objective.replay import Replay
+from ..evaluate.calls import Calls
+from ..evaluate.objective import Objective
+from ..evaluate.projection import ProjectedObjective, Projection
+from ..evaluate.ranks import Ranks
+from ..evaluate.replay import Replay
+from ..solve.ray import Ray
 from ..space.iterate import Iterate, read, root
 from ..space.parameters import check_supported
 from ..space.product import Space

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import cast
-from ..kronecker import Factor, KroneckerFactors
+from ..linear.kronecker import Factor, KroneckerFactors
 from ..space.iterate import Iterate
 from ..space.matrices import Matrices
 from ..space.product import Space

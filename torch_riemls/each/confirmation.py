@@ -1,4 +1,4 @@
-"""The restarts and rounds of `descent/confirmation.py`, for each member that seems to be done."""
+"""The restarts and rounds of `solve/confirmation.py`, for each member that seems to be done."""
 
 from typing import NamedTuple
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import criteria
+from ..evaluate.replay import Replay
 from ..geometry.base import row_dot, safe_row_norm
-from ..objective.replay import Replay
 from ..report import Status
 from ..space import scales
 from . import endings

@@ -11,8 +11,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import arguments, stopping
-from ..objective.autograd import refuse_dependence_on_basis
-from ..objective.replay import Replay
+from ..evaluate.autograd import refuse_dependence_on_basis
+from ..evaluate.replay import Replay
 from ..report import OptimizationWarning, Status
 from ..space.parameters import check_supported
 from ..whole_runs import iteration_limit, progress_bar

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS, is_at_pole
+from ..evaluate.autograd import has_reentrant_checkpoint, refuse_inference_mode
+from ..evaluate.exceptions import may_be_caused_by_weights
+from ..evaluate.replay import Replay
 from ..geometry.base import row_dot, safe_row_norm
-from ..objective.autograd import has_reentrant_checkpoint, refuse_inference_mode
-from ..objective.exceptions import may_be_caused_by_weights
-from ..objective.replay import Replay
+from ..linear.factorizations import FailuresAsNaN
 from ..precision import convolution_eps
-from .factorizations import FailuresAsNaN
 from .independence import IndependenceCheck
 from .space import BatchSpace, Points
 

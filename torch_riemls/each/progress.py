@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 class Progress:
-    """The records of `descent/progress.py`, for a batch.
+    """The records of `solve/progress.py`, for a batch.
 
     Attributes:
         distance: The length of the last step, and `step_size` its multiple of the direction.

@@ -1,4 +1,4 @@
-"""The probes of `descent/stationarity.py`, for each member that can go no further."""
+"""The probes of `solve/stationarity.py`, for each member that can go no further."""
 
 import math
 from typing import NamedTuple

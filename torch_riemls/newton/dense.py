@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linear import scaling
+from ..linear.hessian import Hessian, NoHessian
 from ..space.face import Face
-from . import scaling
-from .hessian import Hessian, NoHessian
 from .model import LONGEST_MOVE, Model, Solution
 from .subproblem import Array, minimize_in_ball
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..linear import lanczos, scaling
+from ..linear.hessian import Hessian, NoHessian, OutOfEvaluations
 from ..space.face import Face
-from . import lanczos, scaling
-from .hessian import Hessian, NoHessian, OutOfEvaluations
 from .model import Model, Solution
 
 _MOST_PRODUCTS, _PRODUCTS_PER_ENTRY = 1000, 5

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linear.hessian import Hessian
 from ..space.face import Face
 from ..space.iterate import Preconditioner
-from .hessian import Hessian
 
 LONGEST_MOVE = 2.0  # in one step, as a multiple of the point's own size
 _MOST_FACES = 5  # on which one step is solved for

@@ -1,8 +1,8 @@
 """What to tell the user about a step that could not do what was asked."""
 
-from ..descent.ending import ON_WALL
-from ..objective.calls import Calls
+from ..evaluate.calls import Calls
 from ..report import Report, Status
+from ..solve.ending import ON_WALL
 
 _SEARCH_FAILED = (
     "away from a stationary point; the weights are at the last accepted one. Run "

@@ -7,24 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..descent import ending, preconditioning
-from ..descent.loop import descend
-from ..descent.memory import map_tensors
-from ..descent.run import Settings
+from ..checkpoint import record as checkpoint
+from ..checkpoint.migrations import Record
 from ..directions.base import Direction
-from ..objective import leftovers
-from ..objective.autograd import refuse_dependence_on_basis
-from ..objective.calls import NO_GRADIENT, Calls, Closure
-from ..objective.projection import ProjectedObjective
+from ..evaluate import leftovers
+from ..evaluate.autograd import refuse_dependence_on_basis
+from ..evaluate.calls import NO_GRADIENT, Calls, Closure
+from ..evaluate.projection import ProjectedObjective
 from ..report import Ending, Report, Status
+from ..solve import ending, preconditioning
+from ..solve.loop import descend
+from ..solve.memory import map_tensors
+from ..solve.run import Settings
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported
 from ..space.product import Space
-from . import advice, checkpoint
+from . import advice
 from .carryover import Carryover
 from .common import BaseOptimizer
 from .groups import Groups
-from .migrations import Record
 
 
 class LineSearchOptimizer(BaseOptimizer):

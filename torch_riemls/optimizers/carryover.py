@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..descent.memory import Memory
+from ..checkpoint import record as checkpoint
+from ..checkpoint.lending import Loans
+from ..checkpoint.migrations import Record
 from ..directions.base import Direction
+from ..solve.memory import Memory
 from ..space.product import Space
-from . import checkpoint
 from .groups import Groups
-from .lending import Loans
-from .migrations import Record
 
 
 class Carryover:

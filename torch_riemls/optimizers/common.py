@@ -11,15 +11,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .. import arguments, linesearch, sharding, stopping
-from ..descent import preconditioning
+from .. import arguments, linesearch, stopping
+from ..evaluate import leftovers
+from ..evaluate.calls import Calls, Closure
+from ..evaluate.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
+from ..evaluate.replay import Replay
+from ..interop import sharding
 from ..linesearch.base import LineSearch
-from ..objective import leftovers
-from ..objective.calls import Calls, Closure
-from ..objective.ranks import GroupHandle, Ranks, is_distributed, refuse_zero_redundancy
-from ..objective.replay import Replay
 from ..precision import FullPrecision
 from ..report import Ending, OptimizationWarning, Report, Status
+from ..solve import preconditioning
 from ..space.parameters import refuse_foreign_manifolds
 from .groups import Groups, refuse_ignored_options
 

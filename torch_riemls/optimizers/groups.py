@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .. import arguments
-from ..descent.preconditioning import filled
 from ..manifolds.box import Box
+from ..solve.preconditioning import filled
 from ..space.blocks import manifold_of
 from ..space.product import Space
 

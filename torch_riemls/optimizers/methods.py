@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..descent.preconditioning import tangent_from_user
 from ..directions.base import Direction, QuasiNewtonOptions
 from ..directions.conjugate import BETAS, Conjugate
 from ..directions.dense import Dense
@@ -18,6 +17,7 @@ from ..directions.limited_memory import LimitedMemory
 from ..directions.momentum import Momentum
 from ..directions.updates import BFGS, UpdateRule, defined_method
 from ..linesearch import Armijo, LineSearch, StochasticArmijo, StrongWolfe
+from ..solve.preconditioning import tangent_from_user
 from ..space.blocks import real_size
 from ..space.product import Point, Space
 from .base import LineSearchOptimizer

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import arguments, sharding
+from .. import arguments
+from ..checkpoint import training as training_checkpoint
+from ..checkpoint.packing import pack
 from ..constraints import restore_after_sharding
+from ..evaluate import leftovers
+from ..evaluate.calls import NO_GRADIENT, Calls, Closure
+from ..interop import sharding
 from ..linesearch.fixed import Automatic
-from ..objective import leftovers
-from ..objective.calls import NO_GRADIENT, Calls, Closure
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status
 from ..space.blocks import has_bounds
@@ -24,10 +27,9 @@ from ..training.kinds import enter_manifolds
 from ..training.loop import NOTHING_TO_MOVE, Step, train
 from ..training.schedule import LEAST_GROUP_SHARE, refuse_habitual_lr
 from ..training.weight import Hyperparameters
-from . import advice, training_checkpoint
+from . import advice
 from .common import BaseOptimizer, Options, calling_object, loop_options
 from .groups import Groups
-from .packing import pack
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .. import arguments
-from ..descent.outcome import Ending
-from ..descent.run import Settings
 from ..directions.base import Direction
+from ..evaluate.calls import Calls, Closure
+from ..evaluate.graph import GradientGraph
 from ..linesearch import StrongWolfe
-from ..newton.region import Region
-from ..newton.stepper import SearchedNewton, TrustRegion
-from ..objective.calls import Calls, Closure
-from ..objective.graph import GradientGraph
+from ..solve.newton import SearchedNewton, TrustRegion
+from ..solve.outcome import Ending
+from ..solve.region import Region
+from ..solve.run import Settings
 from ..space.blocks import real_size
 from ..space.face import check_bounds_are_supported
 from ..space.product import Space

@@ -15,6 +15,7 @@ from ..geometry.base import Geometry, cast
 from ..geometry.flat import Flat
 from ..geometry.tuned import tuned_geometry
 from ..manifolds.folded import Folded
+from ..precision import by_device_and_dtype
 
 
 class Block:
@@ -93,14 +94,6 @@ def manifolds_of(params: Sequence[Tensor]) -> list[geoopt.Manifold]:
     """The distinct curved manifolds of these parameters."""
     found = (manifold_of(param)[0] for param in params)
     return list({id(each): each for each in found if each is not None}.values())
-
-
-def by_device_and_dtype(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
-    """Groups that can each be joined into one tensor, and so be read at once."""
-    groups: dict[Hashable, list[Tensor]] = {}
-    for tensor in tensors:
-        groups.setdefault((tensor.device, tensor.dtype), []).append(tensor)
-    return list(groups.values())
 
 
 def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> list[Block]:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import sharding
 from ..geometry.adapted.adapter import own_tensors
 from ..geometry.rounding import HALF_DTYPES
+from ..interop import sharding
 from .blocks import by_device_and_dtype, manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import sharding
 from ..geometry.rounding import is_half, working_dtype
+from ..interop import sharding
 from . import soap
 from .stacks import copies, copy_all, grouped, joined, split_like
 from .state import is_rotated

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import sharding
+from ..interop import sharding
 from ..precision import FullPrecision
 from . import state as states
 from .buckets import Bucket, has_sparse_rows, make_buckets

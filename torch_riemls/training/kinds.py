@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import sharding
 from ..geometry.adapted.adapter import TOLERANCE
 from ..geometry.moves import Move, move_for
 from ..geometry.rounding import is_half, rounded_from, working_dtype
+from ..interop import sharding
 from ..manifolds.box import Box
 from ..manifolds.folded import Folded
 from ..space.blocks import make_blocks, manifold_of

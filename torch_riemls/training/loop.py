@@ -8,13 +8,13 @@ from typing import Any
 from torch import Tensor
 
 from ..arguments import is_built_in
+from ..evaluate import endings, exceptions
+from ..evaluate.calls import Calls
 from ..geometry.adapted.product import least_radius
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.cached import CachedFunction
 from ..linesearch.fixed import Automatic
 from ..linesearch.line import Context, Line
-from ..objective import endings, exceptions
-from ..objective.calls import Calls
 from ..report import Ending, Report, Status
 from ..stopping import StoppingRule
 from . import previous

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from .. import sharding
+from ..interop import sharding
 from .buckets import Bucket, Rows
 from .stacks import copy_all
 from .weight import State

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import sharding
+from ..interop import sharding
 from .buckets import Bucket
 from .stacks import grouped
 from .weight import Weight

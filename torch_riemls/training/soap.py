@@ -2,7 +2,7 @@
 
     direction = Q·adam(QᴴGP)·Pᴴ
 
-Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG; `kronecker.py` has the details.
+Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG (`linear/kronecker.py`).
 For a long side they are block diagonal. The moments are held in the basis. When it turns by U, the
 first moment turns with it, and the second is mixed by the squared entries of U, as the variances of
 uncorrelated entries would be.
@@ -19,7 +19,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..kronecker import Factor
+from ..linear.kronecker import Factor
 from .adam import newest_weight
 from .kinds import Kind
 from .preconditioner import Preconditioner

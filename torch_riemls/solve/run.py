@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from ..evaluate.objective import Objective
 from ..linesearch.base import LineSearch
-from ..objective.objective import Objective
 from ..report import Report
 from ..space.iterate import Iterate, Preconditioner
 from ..stopping import StoppingRule

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..criteria import is_at_pole
+from ..evaluate.objective import Objective
 from ..linesearch.cached import SearchEnded
-from ..objective.objective import Objective
 from ..space.iterate import Iterate, read, root
 from ..space.product import Path, Point
 

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from ..descent.outcome import Step
-from ..descent.run import Run
-from .model import Model
+from ..newton.model import Model
+from .outcome import Step
+from .run import Run
 from .trial import Trial
 
 # The first trial promises at least this many times the loss's noise.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..descent.memory import map_tensors
+from ..solve.memory import map_tensors
 
 _LARGEST_COPY = 2**12  # bytes
 

@@ -1,23 +1,14 @@
 """Keeps the trials of a step out of a model's buffers, such as BatchNorm's statistics."""
 
-import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
+
+from ..interop.modules import is_writable
 
 _STATISTICS = "running_mean", "running_var"
-
-
-def is_writable(buffer: Tensor) -> bool:
-    """Sparse and expanded buffers cannot be written in place, so they are constants."""
-    if buffer.layout is not torch.strided or nn.parameter.is_lazy(buffer):
-        return False
-    return 0 not in buffer.stride() or not buffer.numel()
 
 
 class Buffers:
@@ -77,27 +68,3 @@ def take_statistics_from(
         old, new = start.values(module, name), evaluated.values(module, name)
         assert old is not None and new is not None
         getattr(module, name).data.copy_(old.lerp(new, (1 - kept**passes) / (1 - kept)))
-
-
-@contextmanager
-def watching_modules(see: Callable[[nn.Module], None]) -> Iterator[None]:
-    """Show it each module that this thread is about to run, outside compiled code."""
-    thread, hook = threading.get_ident(), ExitStack()
-
-    def watch(*_: Any) -> None:
-        hook.close()
-        hook.enter_context(register_module_forward_pre_hook(before_forward))
-
-    def before_forward(module: nn.Module, inputs: Any) -> None:
-        if torch.compiler.is_compiling() or threading.get_ident() != thread:
-            return
-        see(module)
-        if "_orig_mod" in dict(module.named_children()):
-            # `torch.compile` would compile it with our hook, and later once more without.
-            hook.close()
-            hook.enter_context(module.register_forward_hook(watch, always_call=True))
-
-    with warnings.catch_warnings(), hook:
-        warnings.filterwarnings("ignore", ".*when there are global hooks")
-        watch()
-        yield

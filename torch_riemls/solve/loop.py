@@ -3,8 +3,8 @@
 import math
 
 from ..arguments import is_built_in
-from ..objective.objective import Objective
-from ..objective.projection import ProjectionFound
+from ..evaluate.objective import Objective
+from ..evaluate.projection import ProjectionFound
 from ..report import Report
 from . import ending, remedies, start
 from .memory import Memory

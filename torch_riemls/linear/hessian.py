@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..evaluate.graph import GradientGraph, lacks_derivative
+from ..evaluate.objective import Objective
+from ..evaluate.ranks import Topic
 from ..geometry.base import safe_row_norm
-from ..objective.graph import GradientGraph, lacks_derivative
-from ..objective.objective import Objective
-from ..objective.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate
 from . import scaling

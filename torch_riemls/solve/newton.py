@@ -5,20 +5,19 @@ import math
 import torch
 
 from .. import stopping
-from ..descent import confirmation, ending
-from ..descent.outcome import Ending, Outcome, Step
-from ..descent.proposal import Proposal, steepest_descent
-from ..descent.run import Run
-from ..descent.stepper import Stepper
-from ..objective.endings import agree
-from ..objective.graph import GradientGraph
+from ..evaluate.endings import agree
+from ..evaluate.graph import GradientGraph
+from ..linear.hessian import Hessian, NoHessian, OutOfEvaluations
+from ..newton.dense import DenseModel
+from ..newton.krylov import KrylovModel, equilibrate
+from ..newton.model import Model
 from ..report import Report, Status
-from . import saddles
-from .dense import DenseModel
-from .hessian import Hessian, NoHessian, OutOfEvaluations
-from .krylov import KrylovModel, equilibrate
-from .model import Model
+from . import confirmation, ending, saddles
+from .outcome import Ending, Outcome, Step
+from .proposal import Proposal, steepest_descent
 from .region import Region
+from .run import Run
+from .stepper import Stepper
 from .trial import Trial
 
 # As a share of the point's size. A long first step often lands in another basin, or on a plateau.

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .geometry.linalg import eigh
+from ..geometry.linalg import eigh
 
 # This share of the mean eigenvalue is added to each, before any is inverted.
 DAMPING = 1e-3

@@ -1,6 +1,6 @@
 """The point from which a step iterates: where the parameters are."""
 
-from ..objective.objective import Objective
+from ..evaluate.objective import Objective
 from ..report import Report
 from .memory import Memory
 from .run import Run, Settings

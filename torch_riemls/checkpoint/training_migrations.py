@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import sharding
 from ..geometry.spd import PositiveDefinite
 from ..geometry.stiefel import CANONICAL, Stiefel
+from ..interop import sharding
 from ..space.blocks import manifold_of, real_size
 from ..training import soap
 from ..training import state as states

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..descent.memory import Memory
+from ..solve.memory import Memory
 from ..space.blocks import manifold_of
 from ..space.product import Space
 from .migrations import MIGRATIONS, Record

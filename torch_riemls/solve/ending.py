@@ -6,8 +6,8 @@ Asking the user's stopping rule does bring the report and the parameters up to d
 import math
 
 from .. import criteria
-from ..objective import endings
-from ..objective.calls import Calls
+from ..evaluate import endings
+from ..evaluate.calls import Calls
 from ..report import Status
 from .outcome import Ending
 from .run import Run

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..interop.modules import watching_modules
 from ..precision import FullPrecision
-from .buffers import Buffers, is_norm_layer, take_statistics_from, watching_modules
+from .buffers import Buffers, is_norm_layer, take_statistics_from
 from .randomness import Randomness
 
 

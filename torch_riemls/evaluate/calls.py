@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..interop.cuda_graphs import FirstResult, FixedGradients
 from . import exceptions
 from .autograd import refuse_inference_mode
-from .cuda_graphs import FirstResult, FixedGradients
 from .ranks import Ranks, Topic
 from .replay import Replay
 

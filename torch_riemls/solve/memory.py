@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..directions.base import Direction
 from ..directions.limited_memory import LimitedMemory
+from ..evaluate.projection import Projection
 from ..linesearch import first_step
-from ..objective.projection import Projection
 from ..space.iterate import Iterate
 from ..space.parameters import Fingerprint
 from ..space.product import Point, Space

@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import torch_riemls as rl
-from torch_riemls.descent import confirmation
+from torch_riemls.solve import confirmation
 from torch_riemls.space import scales
 
 LBFGS, DENSE = rl.RiemannianLBFGS, rl.RiemannianQuasiNewton

@@ -18,10 +18,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..geometry.rounding import working_dtype
-from ..sharding import is_sharded
-from ..space.blocks import by_device_and_dtype
-from .buffers import is_writable, watching_modules
+from ..precision import by_device_and_dtype
+from .modules import is_writable, watching_modules
+from .sharding import is_sharded
 
 # As `require_forward_param_sync`, this stops the broadcast as False would. Every forward pass
 # overwrites it, which shows that the wrapper has been called.
@@ -193,7 +192,8 @@ def _average_gradients(params: Sequence[Tensor], group: Any) -> None:
     if not present:
         return
     parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p, _ in present]
-    flat = torch.cat([part.flatten() for part in parts]).to(working_dtype(parts[0].dtype))
+    flat = torch.cat([part.flatten() for part in parts])
+    flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
     dist.all_reduce(flat, group=group)
     means = flat.div_(dist.get_world_size(group)).split([part.numel() for part in parts])
     for (param, is_sparse), part, mean in zip(present, parts, means, strict=True):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from .. import criteria
-from ..objective.objective import Objective
+from ..evaluate.objective import Objective
 from ..space import scales
 from ..space.iterate import Iterate
 from .ending import APPARENT_MINIMUM, PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL

@@ -5,12 +5,12 @@ import math
 
 from torch import Tensor
 
-from ..descent.outcome import Step
-from ..descent.ray import Ray
-from ..descent.run import Run
-from ..descent.search import move_along
+from ..linear.hessian import NoHessian, OutOfEvaluations
 from ..linesearch.cached import CachedFunction, SearchEnded
-from .hessian import NoHessian, OutOfEvaluations
+from .outcome import Step
+from .ray import Ray
+from .run import Run
+from .search import move_along
 
 _AGREEMENT = 0.5
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .. import sharding
 from ..constraints import restore_after_sharding
+from ..interop import sharding
 from ..space.blocks import manifold_of
 from ..training import soap
 from ..training import state as states
@@ -20,11 +20,12 @@ from ..training.kinds import Kind, kinds_of
 from ..training.rate import Rate
 from ..training.schedule import Schedule
 from ..training.weight import State
-from . import checkpoint, training_migrations
-from .checkpoint import FORMAT_VERSION
-from .checkpoint import KEY as KEY
+from . import record as checkpoint
+from . import training_migrations
 from .migrations import Record
 from .packing import unpack
+from .record import FORMAT_VERSION
+from .record import KEY as KEY
 
 _COUNTS = "n_iter", "func_evals"
 _SAVED_NAMES = dict(zip(soap.MOMENTS, states.MOMENTS, strict=True))

@@ -10,7 +10,7 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from ..sharding import local
+from ..interop.sharding import local
 from .calls import Closure
 
 ACCUMULATION_IS_LOST = (

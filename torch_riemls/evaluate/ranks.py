@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..sharding import is_sharded
-from .wrappers import Wrappers, average_gradients
+from ..interop.ddp import Wrappers, average_gradients
+from ..interop.sharding import is_sharded
 
 _MESSAGE_VALUES = 6  # the most that any exchange sends
 # Ranks on unlike processors may round differently. Weights that differ by more have parted.

@@ -1,0 +1,1 @@
+"""The saved form of the optimizers, and all that is needed to open older ones."""

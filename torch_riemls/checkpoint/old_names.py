@@ -1,0 +1,33 @@
+"""Lets `pickle` find the classes and functions that have moved since a release saved them."""
+
+import pkgutil
+import sys
+from types import ModuleType
+
+PACKAGE = __name__.partition(".")[0]
+
+# From the module and name in a released pickle to today's.
+MOVED = {
+    "geometry.folded:Folded": "manifolds.folded:Folded",
+    "linesearch.occasional:OccasionalSearch": "linesearch.fixed:Automatic",
+    "nn:_KeepManifold": "constraints:KeepManifold",
+    "objective.leftovers:LeftoverGradients": "evaluate.leftovers:LeftoverGradients",
+    "objective.ranks:GroupHandle": "evaluate.ranks:GroupHandle",
+    "optimizers.checkpoint:find_record": "checkpoint.record:find_record",  # as the manual names it
+}
+
+
+def register() -> None:
+    """Call once the whole package is imported, so that no module in use is hidden."""
+    for old, new in MOVED.items():
+        path, name = old.split(":")
+        setattr(_module(f"{PACKAGE}.{path}"), name, pkgutil.resolve_name(f"{PACKAGE}.{new}"))
+
+
+def _module(path: str) -> ModuleType:
+    """The module with this path. If it no longer exists, an empty one takes its place."""
+    if path not in sys.modules:
+        parent, _, name = path.rpartition(".")
+        sys.modules[path] = ModuleType(path)
+        setattr(_module(parent), name, sys.modules[path])
+    return sys.modules[path]

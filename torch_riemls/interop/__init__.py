@@ -1,0 +1,1 @@
+"""All that knows of DDP, FSDP, CUDA graphs, accelerate, or torch's private parts."""

@@ -1,0 +1,1 @@
+"""Jacobians, Hessians and Kronecker factors, with dense and iterative solves."""
