@@ -16,7 +16,7 @@ from torch_riemls.geometry import linalg
 from torch_riemls.precision import dot
 
 pytestmark = pytest.mark.cpu_only
-every_tuned = pytest.mark.parametrize("name", zoo.TUNED)
+every_tuned = pytest.mark.parametrize("name", zoo.NATIVE)
 
 
 def problem(name):

@@ -56,7 +56,7 @@ def fit(method, name, device):
     return x.detach().cpu()
 
 
-@pytest.mark.parametrize("name", zoo.TUNED)
+@pytest.mark.parametrize("name", zoo.NATIVE)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_iterates_are_the_cpus_even_with_tf32_on(method, name):
     with matmul_precision("high"):

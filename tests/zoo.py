@@ -108,7 +108,7 @@ _ZOO = {
     ),
 }
 NAMES = list(_ZOO)
-TUNED = [
+NATIVE = [
     name
     for name in NAMES
     if not any(word in name for word in ("Birkhoff", "UpperHalf", "Bounded", "Product"))

@@ -138,7 +138,7 @@ def test_it_holds_no_more_than_it_says(shape, monkeypatch):
     assert 2 * x.numel() < numbers <= scaling.numbers + 2 <= 11 * x.numel()
 
 
-@pytest.mark.parametrize("name", zoo.TUNED)
+@pytest.mark.parametrize("name", zoo.NATIVE)
 @pytest.mark.parametrize("method", [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton])
 def test_it_reaches_the_minimum_on_every_tuned_manifold(method, name):
     manifold, start, target = zoo.make(name)

@@ -72,7 +72,7 @@ def test_covariances_are_the_sample_covariances(dtype):
 
 
 @pytest.mark.parametrize("single", [False, True])
-@pytest.mark.parametrize("name", zoo.TUNED)
+@pytest.mark.parametrize("name", zoo.NATIVE)
 def test_every_tuned_manifold_with_several_points_for_each_member(name, single):
     manifold, first, second = zoo.make(name, single)
     x, target = parameter(torch.stack([first, second]), manifold), torch.stack([second, first])

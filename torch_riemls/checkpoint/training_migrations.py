@@ -108,7 +108,7 @@ def _from_format_2(
     for block in memory["blocks"]:
         for member in block["members"]:
             record["manifolds"][positions[member]] = block["manifold"]
-            if used_kinds[member].move.geometry.tuned != block["tuned"]:
+            if used_kinds[member].move.geometry.is_native != block["tuned"]:
                 raise ValueError(
                     "This state_dict was saved with another retraction or transport. Build the "
                     "optimizer with the same ones."

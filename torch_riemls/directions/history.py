@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..geometry.base import cast, identity_like, multiplier
 from ..precision import LONGEST_SUM, has_inexact_sums
-from ..space.layout import Layout
+from ..space.blocks import Layout
 from .scaled import Scaled, is_moderate
 
 Operator = Callable[[Tensor], Tensor]

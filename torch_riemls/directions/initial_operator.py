@@ -107,14 +107,14 @@ class AutomaticOperator(InitialOperator):
         is_capped = allowed == "auto"
         if isinstance(allowed, str):
             allowed = OPERATORS if allowed == "auto" else (allowed,)
-        if not (space.tuned or SCALAR in allowed):
+        if not (space.is_native or SCALAR in allowed):
             raise _needs_tuned_manifolds(space, allowed)
         candidates: dict[str, Candidate] = {}
         self._is_stiefel_only = False
-        if space.tuned and BLOCKS in allowed and not (parts := Partition(space)).is_trivial:
+        if space.is_native and BLOCKS in allowed and not (parts := Partition(space)).is_trivial:
             candidates[BLOCKS], self._is_stiefel_only = BlockScaling(parts), parts.is_stiefel_only
         is_worthwhile = space.layout.size >= _FEWEST_FOR_KRONECKER or SCALAR not in allowed
-        if space.tuned and KRONECKER in allowed and is_worthwhile:
+        if space.is_native and KRONECKER in allowed and is_worthwhile:
             kronecker = KroneckerScaling(space)
             if not is_capped or is_within_cap(space, kronecker.numbers):
                 candidates[KRONECKER], self.numbers = kronecker, kronecker.numbers
@@ -181,7 +181,7 @@ class AutomaticOperator(InitialOperator):
 
 
 def _needs_tuned_manifolds(space: Space, allowed: tuple[str, ...]) -> ValueError:
-    block = next(block for block in space.blocks if not block.geometry.tuned)
+    block = next(block for block in space.blocks if not block.geometry.is_native)
     return ValueError(
         f"initial_scale={' or '.join(map(repr, allowed))} needs tuned manifolds, but "
         f"{space.names[block.members[0]]} is on {block.name}, which is not tuned with this "

@@ -95,7 +95,7 @@ class LimitedMemory(Direction):
         h0 = self._initial.unscaled(here, precondition)
         a = history.r_inverse.mv(st_g)
         self._lengthening.see_direction(a, here.grad_norm / factor)
-        r, yt_r = history.residual(g, a, h0, None if here.space.tuned else here.lower)
+        r, yt_r = history.residual(g, a, h0, None if here.space.is_native else here.lower)
         yt_r.addcmul_(history.diagonal, a, value=multiplier(-1 / gamma, a))
         b = history.r_inverse_t.mv(yt_r)
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
@@ -142,14 +142,14 @@ class LimitedMemory(Direction):
     def _gradient(self, here: Iterate, compressed: Scaled | None = None) -> _Gradient:
         if self._last_gradient is None or self._last_gradient.original is not here.gradient:
             g = compressed or self._history.compress(here.gradient, here.grad_norm)
-            covector = g.vector if here.space.tuned else here.covector / g.factor
+            covector = g.vector if here.space.is_native else here.covector / g.factor
             st_g = Scaled(g.factor, self._history.st_times(covector))
             self._last_gradient = _Gradient(here.gradient, g, st_g)
         return self._last_gradient
 
     def _transport(self, move: Move) -> None:
         def transport(vectors: Tensor) -> Tensor:
-            vectors = vectors if end.space.tuned else move.carry(vectors)
+            vectors = vectors if end.space.is_native else move.carry(vectors)
             return end.space.project(end.point, vectors) if self._options.reproject else vectors
 
         end, self._last_gradient = move.end, None

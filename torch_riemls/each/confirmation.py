@@ -41,7 +41,7 @@ class Confirmation:
 
         Returns also where each member is then: some go back to the start of their round.
         """
-        promise = scales.promise(self._units, here.gradient)
+        promise = scales.predicted_decrease(self._units, here.gradient)
         has_gained = criteria.has_gained(self._loss - here.loss, here.noise, promise, self._promise)
         is_idle = self._is_rescaled & ~has_gained
         is_apparent = is_minimum | (is_idle & self._is_apparent)
@@ -72,7 +72,7 @@ class Confirmation:
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)
         self._is_apparent = self._is_apparent | (self.is_measuring & (found.gain <= here.noise))
         self._units = torch.where(self.is_measuring, found.units, self._units)
-        promise = scales.promise(found.units, here.gradient)
+        promise = scales.predicted_decrease(found.units, here.gradient)
         self._promise = torch.where(self.is_measuring, promise, self._promise)
         self.is_measuring = space.full(False)
         return found.units, found.leaves_no_doubt | (self._has_drifted & found.only_run_off)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..geometry.adapted.adapter import ROUNDING
 from ..geometry.adapted.bounded import Polyhedron
-from ..geometry.base import Curve, CurvePoint, Stride, cast, row_norm, safe_row_norm
+from ..geometry.base import Curve, CurvePoint, cast, row_norm, safe_row_norm
 from ..space.blocks import as_real, real_size
 from ..space.product import Space
 
@@ -57,7 +57,7 @@ class Part:
         self.name = name
         self.param, self.geometry, self.is_plain = param, block.geometry, block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
-        if not self.geometry.tuned:
+        if not self.geometry.is_native:
             raise ValueError(
                 f"{name} is on {block.name}, which minimize_each does not support: it has no tuned "
                 "geometry, and is reached only through geoopt's own methods. Give each factor of "
@@ -187,9 +187,12 @@ class BatchSpace:
         return self._map("feasible_direction", points, v, gradient)
 
     def free_part(self, start: Points, end: Points, *vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """`Geometry.free_part`, for the vectors of a `Stride` with the step 1."""
+        """`Geometry.free_part`, for the vectors of `Space.free_part` with the step 1."""
         pieces = zip(self.parts, start.frames, end.frames, *map(self.split, vectors), strict=True)
-        free = [part.geometry.free_part(Stride(x, y, 1.0, *rest)) for part, x, y, *rest in pieces]
+        free = [
+            p.geometry.free_part(y, new, y - x, euclidean) if p.geometry.has_bounds else (v, old)
+            for p, x, y, v, euclidean, old, new in pieces
+        ]
         displacements, gradients = zip(*free, strict=True)
         return self.join(displacements), self.join(gradients)
 

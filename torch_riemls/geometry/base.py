@@ -40,18 +40,6 @@ class Curve(NamedTuple):
     geometry gives one for each point."""
 
 
-class Stride(NamedTuple):
-    """A step t·v between two frames, with the gradients at both. See `Geometry.free_part`."""
-
-    start: Tensor
-    end: Tensor
-    t: float
-    v: Tensor
-    old_euclidean: Tensor
-    old_gradient: Tensor
-    new_gradient: Tensor
-
-
 class Geometry(ABC):
     """A batch of points on one manifold, with tangent vectors held in *coordinates*.
 
@@ -65,7 +53,7 @@ class Geometry(ABC):
 
     ndim: int
     """How many trailing axes make one point."""
-    tuned = True
+    is_native = True
     has_own_frame = False
     is_compact = False
     """If so, a long step ends much nearer than its tangent vector says. Frames must be points."""
@@ -118,13 +106,13 @@ class Geometry(ABC):
         """
         raise NotImplementedError  # only a geometry with bounds is asked
 
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        """The mean velocity and the old gradient, in the motion that is free at the step's end.
+    def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
+        """The vectors, projected on the motion that no bound holds at this point.
 
-        Both are vectors at its start. A curvature pair that is made from them describes the loss
-        on the face of the boundary along which the next step goes.
+        A curvature pair that is made from them describes the loss on the face of the boundary
+        along which the next step goes.
         """
-        return stride.v, stride.old_gradient
+        raise NotImplementedError
 
     def is_inside(self, frame: Tensor) -> Tensor:
         """Which points are clear of the boundary. Only a geometry with an `interior` is asked."""

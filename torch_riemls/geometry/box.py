@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, Stride
+from .base import Curve, CurvePoint, Geometry
 
 
 class _Place(NamedTuple):
@@ -68,11 +68,9 @@ class Box(Geometry):
         inside = frame + lift * place.on_lower - lift * place.on_upper
         return inside.clamp_min_(self._lower).clamp_max_(self._upper)
 
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        free = _mask(self._is_free(stride.end, stride.new_gradient), stride.end)
-        velocity = torch.sub(stride.end, stride.start).div_(stride.t)
-        velocity.view(free.dtype).mul_(free)
-        return velocity, _select(free, stride.old_euclidean)
+    def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
+        is_free = self._is_free(frame, gradient)
+        return [_select(_mask(is_free, frame), v) for v in vectors]
 
 
 def _mask(keep: Tensor, like: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Lorentz(Geometry):
     ndim = 1
 
     def __init__(self, radius: float, ball: Stereographic, wall: float = math.inf) -> None:
-        self._radius, self._ball, self._wall = radius, ball, wall
+        self.radius, self._ball, self.wall = radius, ball, wall
         self._last: tuple[Tensor, Tensor] | None = None
         self.has_boundary = ball.has_boundary
         if isinstance(ball.interior, Stereographic):
@@ -47,17 +47,17 @@ class Lorentz(Geometry):
     def within(self, distance: float) -> "Lorentz":
         ball = self._ball.within(distance)
         assert isinstance(ball, Ball)
-        return Lorentz(self._radius, ball, self._radius * math.tanh(distance / 2))
+        return Lorentz(self.radius, ball, self.radius * math.tanh(distance / 2))
 
     def _in_ball(self, x: Tensor) -> Tensor:
         """Remembers the last one, so that the ball's geometry can do so too."""
         if self._last is None or self._last[0] is not x:
-            self._last = x, _spatial(x / (1 + x[..., :1] / self._radius))
+            self._last = x, _spatial(x / (1 + x[..., :1] / self.radius))
         return self._last[1]
 
     def _on_sheet(self, p: Tensor) -> Tensor:
-        x = p * (2 / (1 - row_dot(p, p) / self._radius**2))
-        x[..., 0] = self._radius
+        x = p * (2 / (1 - row_dot(p, p) / self.radius**2))
+        x[..., 0] = self.radius
         x[..., :1] = row_norm(x)  # x₀ from the others, so that the point is on the sheet exactly
         return x
 
@@ -65,7 +65,7 @@ class Lorentz(Geometry):
         return _spatial(v.clone())
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
-        lift = u[..., :1] / (self._radius + frame[..., :1])
+        lift = u[..., :1] / (self.radius + frame[..., :1])
         return _spatial(torch.addcmul(u, frame, lift, value=-1))
 
     def decode(self, frame: Tensor, v: Tensor) -> Tensor:
@@ -73,8 +73,8 @@ class Lorentz(Geometry):
 
     def _transport_factor(self, x: Tensor) -> Tensor:
         """(x + apex) / (r·(r + x₀))."""
-        factor = x / (self._radius * (self._radius + x[..., :1]))
-        factor[..., 0] = 1 / self._radius
+        factor = x / (self.radius * (self.radius + x[..., :1]))
+        factor[..., 0] = 1 / self.radius
         return factor
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
@@ -106,9 +106,9 @@ class Lorentz(Geometry):
 
     def _ball_around(self, p: Tensor) -> Ball:
         """geoopt allows a start beyond the wall. Such a point has a wall of its own where it is."""
-        norms, wall = row_norm(p), self._wall
+        norms, wall = row_norm(p), self.wall
         walls: Any = norms.where(norms > wall * (1 + _ROUNDING * torch.finfo(p.dtype).eps), wall)
-        return Ball(-1 / self._radius**2, walls, p)
+        return Ball(-1 / self.radius**2, walls, p)
 
 
 def _spatial(v: Tensor) -> Tensor:

@@ -45,10 +45,10 @@ class Move:
 
     def __init__(self, geometry: Geometry, adapter: Adapter | None) -> None:
         self.geometry, self.adapter = geometry, adapter
-        self.is_plain = geometry.tuned and geometry.ndim == 0
+        self.is_plain = geometry.is_native and geometry.ndim == 0
         self.is_flat = adapter is None
-        self.is_entrywise = self.is_plain or (geometry.tuned and geometry.is_compact)
-        self.carries_momentum = not geometry.tuned
+        self.is_entrywise = self.is_plain or (geometry.is_native and geometry.is_compact)
+        self.carries_momentum = not geometry.is_native
 
     def entry_size(self, shape: torch.Size) -> float:
         """The natural size of a tangent vector's entries: 1/√n for a point or column of n."""
@@ -208,11 +208,11 @@ class HyperbolicMove(Move):
     aimed only slightly wrong ends farther out than it began, so neither can be approximated.
     """
 
-    def __init__(self, geometry: Geometry, adapter: Adapter) -> None:
+    def __init__(self, geometry: Ball | Lorentz, adapter: Adapter) -> None:
         super().__init__(geometry, adapter)
         self.carries_momentum = True
-        self._is_sheet, constant = isinstance(geometry, Lorentz), adapter.numbers[0]
-        self.radius: float = math.sqrt(constant if self._is_sheet else -1 / constant)
+        self._is_sheet = isinstance(geometry, Lorentz)
+        self.radius, self._ball_wall = geometry.radius, geometry.wall
 
     def step(
         self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
@@ -247,8 +247,7 @@ class HyperbolicMove(Move):
         wall = torch.full_like(squared_norm, WALL[squared_norm.dtype])
         if self._is_sheet:
             return wall.maximum(squared_norm.sqrt())
-        assert self.adapter is not None
-        return wall.fill_(self.adapter.numbers[1] / self.radius)
+        return wall.fill_(self._ball_wall / self.radius)
 
 
 def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:

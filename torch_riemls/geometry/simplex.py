@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..manifolds.simplex import keeping_zeros, nearest_direction, nearest_on_simplex
-from .base import Curve, CurvePoint, Geometry, Stride
+from .base import Curve, CurvePoint, Geometry
 
 
 class Simplex(Geometry):
@@ -43,9 +43,9 @@ class Simplex(Geometry):
         """As far as the sum's rounding hides. Any nearer, an entropy's slope would be steeper."""
         return frame.masked_fill(frame == 0, torch.finfo(frame.dtype).eps / frame.shape[-1])
 
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        held, velocity = _held(stride.end, stride.new_gradient), stride.end - stride.start
-        return _centered(velocity.div_(stride.t), held), _centered(stride.old_euclidean, held)
+    def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
+        held = _held(frame, gradient)
+        return [_centered(v, held) for v in vectors]
 
 
 def _held(x: Tensor, gradient: Tensor) -> Tensor:

@@ -103,8 +103,9 @@ class Ball(Stereographic):
         eps = torch.finfo(like.dtype).eps
         super().__init__(curvature, wall * (1 - _NORM_ROUNDING * eps), like)
         self.interior = Stereographic(curvature, self._limit, like)
+        self.radius = 1 / math.sqrt(-curvature)
         # What is left of a gradient holds the rounding of the far larger part that pressed outward.
-        self._wall, self._rounding = wall, math.sqrt(eps)
+        self.wall, self._rounding = wall, math.sqrt(eps)
 
     def within(self, distance: float) -> "Ball":
         return Ball(self._k, math.tanh(distance / 2) / math.sqrt(-self._k), self._half)
@@ -134,7 +135,7 @@ class Ball(Stereographic):
         return torch.addcmul(v, normal, blocked, value=-1)
 
     def _arrive(self, y: Tensor, v: Tensor, speed: Tensor) -> CurvePoint:
-        shrink = (self._wall / row_norm(y)).clamp_max_(1)
+        shrink = (self.wall / row_norm(y)).clamp_max_(1)
         end = self._place(y.mul_(shrink))
         normal = self._normal(y)
         velocity = torch.addcmul(v, normal, row_dot(normal, v), value=-1)

@@ -65,7 +65,7 @@ class Hessian:
     def accuracy(self) -> float:
         """The relative error to expect of a product."""
         eps = self.space.eps
-        if self.is_exact and self.space.tuned:
+        if self.is_exact and self.space.is_native:
             return eps
         return eps ** (2 / 3 if self.is_exact or self.is_central else 1 / 2)
 

@@ -213,7 +213,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
 
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
         options = self._quasi_newton
-        is_transported = not space.tuned or (options.reproject and not space.flat)
+        is_transported = not space.is_native or (options.reproject and not space.flat)
         initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
         capacity = history_size or default_history_size(space, is_transported, initial.numbers)
         history = History(space.layout, capacity, self._compress, is_transported)

@@ -36,7 +36,7 @@ def review(run: Run, end: Ending) -> Ending | None:
     noise = run.objective.noise_at(here)
     is_apparent = end.status is Status.CONVERGED
     if last is not None:
-        promise = float(scales.promise(last.units, here.gradient))
+        promise = float(scales.predicted_decrease(last.units, here.gradient))
         if not criteria.has_gained(last.loss - here.loss, noise, promise, last.promise):
             is_minimum = (is_apparent or last.is_apparent) and end is not ending.DRIFTING
             return _end_round(run, ending.PRECISION_USED_UP if is_minimum else end)
@@ -76,7 +76,7 @@ def _restart_with_scales(run: Run, end: Ending, noise: float) -> Ending | None:
         return _end_here(run, ending.PRECISION_USED_UP)
     if end is ending.DRIFTING and measured.only_run_off:
         return _end_here(run, end)
-    promise = float(scales.promise(measured.units, here.gradient))
+    promise = float(scales.predicted_decrease(measured.units, here.gradient))
     is_apparent = end.status is Status.CONVERGED or float(measured.gain) <= noise
     memory.restart()
     memory.progress = progress = memory.progress.starting_at(here)

@@ -125,5 +125,7 @@ def _runs_only_our_code(run: Run) -> bool:
     if settings.has_user_preconditioner or memory.direction.calls_user_code:
         return False
     return (
-        memory.space.tuned and is_built_in(settings.search) and not run.objective.calls.ranks.group
+        memory.space.is_native
+        and is_built_in(settings.search)
+        and not run.objective.calls.ranks.group
     )

@@ -107,7 +107,7 @@ class Basis:
         parts = zip(space.geometries, start.frames, end.frames, space.split(step), strict=True)
         for i, (geometry, old, new, part) in enumerate(parts):
             stack = geometry.transport_basis(old, new, part, self.stacks[i])
-            if reproject or not geometry.tuned:
+            if reproject or not geometry.is_native:
                 stack = _orthonormalized(geometry, new, geometry.project(new, stack))
             self.stacks[i] = stack.contiguous()
 

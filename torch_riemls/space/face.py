@@ -27,7 +27,7 @@ _ROUNDING = 64
 
 def check_bounds_are_supported(space: Space) -> None:
     for block in space.blocks:
-        if block.geometry.has_boundary and not block.geometry.tuned:
+        if block.geometry.has_boundary and not block.geometry.is_native:
             raise ValueError(
                 f"{space.names[block.members[0]]} has bounds within {block.name}, where Hessians "
                 "are not supported. Give the bounded entries a parameter of their own, on Box or "
@@ -259,7 +259,7 @@ class Face:
         squares, axes = eigh(projected.mT @ projected)
         is_kept = squares > 0.5  # a projector's singular values are 0 or at least 1
         rows = axes.mT * is_kept.unsqueeze(-1)
-        if not block.geometry.tuned:
+        if not block.geometry.is_native:
             gram = rows @ each_row(lambda v: block.geometry.lower(part.frame, v), rows).mT
             factor = torch.linalg.cholesky_ex(gram + identity * ~is_kept.unsqueeze(-1)).L
             rows = torch.linalg.solve_triangular(factor, rows, upper=False)

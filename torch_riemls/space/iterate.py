@@ -130,17 +130,17 @@ class Move:
         space = end.space
         mean_velocity, old_gradient = direction, start.gradient
         self.turn = 0.0
-        if space.tuned and space.has_compact_part and step * length > 1:
+        if space.is_native and space.has_compact_part and step * length > 1:
             if space.unit_vectors:
                 self.turn = step * length / math.sqrt(space.unit_vectors)
             mean_velocity = space.chord(start.point, end.point, step, direction)
         self.is_restricted = space.has_bounds
         if self.is_restricted:
             mean_velocity, old_gradient = self.free_part(mean_velocity)
-        if not space.tuned and self.is_restricted:
+        if not space.is_native and self.is_restricted:
             stack = torch.stack([direction, mean_velocity, old_gradient])
             direction, mean_velocity, old_gradient = self.carry(stack)
-        elif not space.tuned:
+        elif not space.is_native:
             direction, old_gradient = self.carry(torch.stack([direction, old_gradient]))
             mean_velocity = direction
         self.direction, self.mean_velocity = direction, mean_velocity

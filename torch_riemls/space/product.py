@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE
-from ..geometry.adapted.product import least_radius
-from ..geometry.base import Curve, Geometry, Stride, safe_row_norm
+from ..geometry.base import Curve, Geometry, safe_row_norm
 from ..geometry.sphere import Sphere
 from ..geometry.stiefel import Stiefel
 from ..manifolds.embedded import Embedded
-from .blocks import Block, make_blocks
-from .layout import Layout
+from .blocks import Block, Layout, make_blocks
 
 # Fewer hyperbolic points than this have no arrangement to get wrong.
 _FEWEST_EMBEDDED = 8
@@ -54,13 +52,13 @@ class Space:
         self.blocks = make_blocks(params, retraction, transport)
         self.geometries = [block.geometry for block in self.blocks]
         self.layout = Layout(self.params, self.blocks)
-        self.tuned = all(block.geometry.tuned for block in self.blocks)
+        self.is_native = all(block.geometry.is_native for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
         self.unit_vectors = _count_unit_vectors(self.blocks)
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
-        radius = least_radius(
+        radius = min(
             block.adapter.injectivity_radius if block.adapter else math.inf for block in self.blocks
         )
         self.injectivity_radius = radius or math.inf
@@ -131,7 +129,7 @@ class Space:
         return self._map("decode", point, v)
 
     def lower(self, point: Point, v: Tensor) -> Tensor:
-        return v if self.tuned else self._map("lower", point, v)
+        return v if self.is_native else self._map("lower", point, v)
 
     def transport(self, start: Point, end: Point, step: Tensor, v: Tensor) -> Tensor:
         parts = zip(start.frames, end.frames, self.split(step), self.split(v), strict=True)
@@ -146,11 +144,16 @@ class Space:
     def free_part(
         self, start: Point, end: Point, t: float, *vectors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`Geometry.free_part`, for the vectors of a `Stride`."""
-        parts = zip(start.frames, end.frames, *map(self.split, vectors), strict=True)
+        """`Geometry.free_part` where there are bounds; elsewhere, v and the old gradient.
+
+        The vectors are v, the old Euclidean gradient, and the old and the new Riemannian one.
+        """
+        parts = zip(
+            self.geometries, start.frames, end.frames, *map(self.split, vectors), strict=True
+        )
         free = [
-            geometry.free_part(Stride(x, y, t, *rest))
-            for geometry, (x, y, *rest) in zip(self.geometries, parts, strict=True)
+            g.free_part(y, new, (y - x).div_(t), euclidean) if g.has_bounds else (v, old)
+            for g, x, y, v, euclidean, old, new in parts
         ]
         velocities, gradients = zip(*free, strict=True)
         return self.join(velocities), self.join(gradients)
@@ -258,7 +261,7 @@ class Space:
             if error > adapter.rounding * torch.finfo(block.dtype).eps:
                 parts[i] = adapter.project_point(parts[i]).contiguous()
                 x = self.join(parts)
-            if not block.geometry.tuned:
+            if not block.geometry.is_native:
                 adapter.check_methods(parts[i])
         pairs = zip(self.geometries, parts, strict=True)
         return self._placed(x, [geometry.frame(part) for geometry, part in pairs])
@@ -284,7 +287,12 @@ class Space:
     def describe(self) -> list[dict[str, Any]]:
         """What a saved vector's entries mean."""
         return [
-            {"manifold": b.name, "tuned": b.geometry.tuned, "members": b.members, "size": b.size}
+            {
+                "manifold": b.name,
+                "tuned": b.geometry.is_native,
+                "members": b.members,
+                "size": b.size,
+            }
             for b in self.blocks
         ]
 

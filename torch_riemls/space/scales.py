@@ -87,7 +87,7 @@ def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
     return cosine > _LEAST_COSINE
 
 
-def promise(units: Tensor, gradient: Tensor) -> Tensor:
+def predicted_decrease(units: Tensor, gradient: Tensor) -> Tensor:
     """⟨g,Dg⟩, the decrease that the slope predicts for the step −Dg."""
     return (units * gradient).square_().sum(-1, keepdim=True)
 

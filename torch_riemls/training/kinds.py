@@ -89,7 +89,7 @@ def valid_points(
     adapter, points = kind.move.adapter, kind.fold(x)
     assert adapter is not None
     if adapter.error(points) <= TOLERANCE:
-        if not kind.move.geometry.tuned:
+        if not kind.move.geometry.is_native:
             adapter.check_methods(points)
         return x
     if (nearest := rounded_from(adapter, points, params[0].dtype)) is not None:

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..arguments import is_built_in
 from ..evaluate import endings, exceptions
 from ..evaluate.calls import Calls
-from ..geometry.adapted.product import least_radius
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.cached import CachedFunction
 from ..linesearch.fixed import Automatic
@@ -220,7 +219,7 @@ def _move(step: Step, batch: Batch) -> Ending | None:
 
 def _line_context(step: Step, batch: Batch) -> Context:
     adapters = (members[0].kind.move.adapter for b in batch.buckets for members in b.stacks)
-    radius = least_radius(each.injectivity_radius if each else math.inf for each in adapters)
+    radius = min(each.injectivity_radius if each else math.inf for each in adapters)
     return Context(
         iteration=step.engine.schedule.iteration,
         memory=step.line_memory,

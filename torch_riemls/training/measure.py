@@ -123,7 +123,7 @@ def _add_norms(
 def _has_plain_norms(weight: Weight) -> bool:
     """Whether its metric is the dot product, and its gradients are known to be in range."""
     scale = weight.gradient_scale
-    return weight.kind.move.geometry.tuned and scale.recent > 0 and scale.unit == 1
+    return weight.kind.move.geometry.is_native and scale.recent > 0 and scale.unit == 1
 
 
 def scaled_norms(kind: Kind, weights: list[Tensor], g: Tensor) -> Tensor:
@@ -139,7 +139,7 @@ def scaled_norms(kind: Kind, weights: list[Tensor], g: Tensor) -> Tensor:
 def _covector(kind: Kind, weights: list[Tensor], v: Tensor) -> Tensor:
     """Its dot product with a tangent vector is their inner product with v."""
     geometry = kind.move.geometry
-    if geometry.tuned:
+    if geometry.is_native:
         return v
     return kind.unfold(geometry.lower(kind.frame(stack(weights)), kind.fold(v)))
 

@@ -39,7 +39,7 @@ class PerPoint(Preconditioner):
     def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         kind, g = self._kind, self._kind.fold(stack(gradients))
         # Only the metric of a geometry that is not tuned depends on the point.
-        frame = g if kind.move.geometry.tuned else kind.frame(stack(self._weights))
+        frame = g if kind.move.geometry.is_native else kind.frame(stack(self._weights))
         squares = kind.move.mean_squares(frame, g) / (1 + g.is_complex())
         return gradients, unstack(kind.unfold(squares.sqrt_().expand(g.shape)))
 

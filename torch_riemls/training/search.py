@@ -56,7 +56,7 @@ class _Curve:
         """Record the step, and transport the first moments to its end."""
         travelled = unstack(self.kind.unfold(step * self.u))
         torch._foreach_add_([state["travel"] for state in self._states], travelled)
-        if not self.geometry.tuned:
+        if not self.geometry.is_native:
             first_moments = [state[moment_keys(state)[0]] for state in self._states]
             momentum = stack(first_moments)
             self.kind.move.carry(self.kind.fold(momentum), self.frame, point.frame, step * self.u)

@@ -30,9 +30,9 @@ class Adapter(Geometry):
         transport: `"manifold"`, `"projection"`, or `"auto"` for the first if it exists.
     """
 
-    tuned = False
-    injectivity_radius: float | None = None
-    """`None` where it is unknown."""
+    is_native = False
+    injectivity_radius: float = 0.0
+    """Zero where it is unknown."""
     tolerances = {"atol": TOLERANCE}
     """Those with which the manifold's own check says why a start is refused."""
     rounding = ROUNDING

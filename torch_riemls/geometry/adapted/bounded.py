@@ -7,7 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..base import Geometry, Stride
+from ..base import Geometry
 from ..box import Box
 from ..simplex import Simplex
 from .adapter import Adapter
@@ -27,15 +27,6 @@ class Polyhedron(Adapter):
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._exact.feasible_direction(frame, v, gradient)
-
-    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
-        return self._exact.held(frame, gradient)
-
-    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
-        return self._exact.steps_to_bounds(frame, v)
-
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        return self._exact.free_part(stride)
 
     def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
         """Differences would straddle the kinks of the path."""

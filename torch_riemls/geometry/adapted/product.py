@@ -1,13 +1,12 @@
 """geoopt's `ProductManifold`, which packs points of several manifolds into one vector."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
-from ..base import Stride
 from .adapter import Adapter
 
 
@@ -17,7 +16,7 @@ class Product(Adapter):
     def __init__(self, manifold: geoopt.Manifold, factors: list[Adapter], *options: Any) -> None:
         super().__init__(manifold, *options)
         self._factors = factors
-        self.injectivity_radius = least_radius(f.injectivity_radius for f in self._factors)
+        self.injectivity_radius = min(f.injectivity_radius for f in self._factors)
         self.has_boundary = any(factor.has_boundary for factor in self._factors)
         self.rounding = min(factor.rounding for factor in self._factors)
 
@@ -62,22 +61,6 @@ class Product(Adapter):
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._packed("feasible_direction", frame, v, gradient)
 
-    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
-        return self._packed("held", frame, gradient)
-
-    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
-        return self._packed("steps_to_bounds", frame, v)
-
-    def free_part(self, stride: Stride) -> tuple[Tensor, Tensor]:
-        start, end, t, *vectors = stride
-        parts = zip(*map(self.manifold.unpack_tensor, (start, end, *vectors)), strict=True)
-        free = [
-            factor.free_part(Stride(x, y, t, *rest))
-            for factor, (x, y, *rest) in zip(self._factors, parts, strict=True)
-        ]
-        velocities, gradients = zip(*free, strict=True)
-        return self.manifold.pack_point(*velocities), self.manifold.pack_point(*gradients)
-
     def lower(self, frame: Tensor, v: Tensor) -> Tensor:
         if self._overrides("inner"):
             return super().lower(frame, v)
@@ -102,9 +85,3 @@ class Product(Adapter):
     def rate(self, x: Tensor, u: Tensor) -> Tensor | None:
         rates = [rate for rate in self._each("rate", x, u) if rate is not None]
         return torch.stack(rates).amax() if rates else None
-
-
-def least_radius(radii: Iterable[float | None]) -> float | None:
-    """The injectivity radius of a product, which is unknown if any factor's is."""
-    known = [-1.0 if radius is None else radius for radius in radii]
-    return None if min(known) < 0 else min(known)

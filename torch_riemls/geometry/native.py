@@ -27,7 +27,7 @@ _STEREOGRAPHIC = (
 )
 
 
-def tuned_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
+def native_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
     """The geometry for points like these, or `None` if the manifold needs the adapter.
 
     It is chosen by exact type, so that a subclass's overrides are honoured.

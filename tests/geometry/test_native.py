@@ -25,11 +25,11 @@ import torch_riemls as rl
 LBFGS = rl.RiemannianLBFGS
 
 
-@pytest.mark.parametrize("name", zoo.TUNED)
+@pytest.mark.parametrize("name", zoo.NATIVE)
 class TestTuned:
     def test_dot_products_of_coordinates_are_geoopts_metric(self, name):
         manifold, x, space, point = located(name)
-        assert space.tuned
+        assert space.is_native
         v, w = tangent(space, point, 5), tangent(space, point, 6)
         a, b = (space.split(space.decode(point, each))[0].view_as(x) for each in (v, w))
         close(v @ w, manifold.inner(x, a, b, keepdim=True).sum())
