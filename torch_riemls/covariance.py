@@ -149,11 +149,11 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
     whole = _measure(hessian)
     if not len(whole.basis):
         return whole.basis
-    stiffness = at_rows(whole.basis, scaling.positive(hessian.stiffness))
-    eigen = spectrum(on_host(whole.matrix), 1 / stiffness, stiffness, hessian.accuracy)
+    scale = at_rows(whole.basis, scaling.positive(hessian.scale))
+    eigen = spectrum(on_host(whole.matrix), 1 / scale, scale, hessian.accuracy)
 
     def concerned(directions: Array) -> str:
-        parts = np.square(directions * stiffness[:, None]).sum(1)
+        parts = np.square(directions * scale[:, None]).sum(1)
         return _concerned(space, beside(whole.basis, parts / parts.max()) @ whole.basis.square())
 
     _refuse_indefinite(eigen, space.eps, concerned)
@@ -184,12 +184,12 @@ def _measure(hessian: Hessian) -> HessianMatrix:
     whole = HessianMatrix(hessian, checks_autograd=True)
     reach = hessian.spacing.reach
     for _ in range(_MOST_LENGTHENINGS):
-        is_lost = (hessian.stiffness == 0) & whole.basis.any(0)
+        is_lost = (hessian.scale == 0) & whole.basis.any(0)
         if not is_lost.any():
             break
         hessian.is_exact = False  # too short a difference has not checked it either
         reach = (reach / math.sqrt(hessian.space.eps)).clamp_min(1)
-        hessian.stiffness = hessian.stiffness.where(~is_lost, math.sqrt(_LOSS_SCALE) / reach)
+        hessian.scale = hessian.scale.where(~is_lost, math.sqrt(_LOSS_SCALE) / reach)
         whole = HessianMatrix(hessian, checks_autograd=False)
     return whole
 
@@ -226,7 +226,7 @@ def _unsteady(
     result = arrival and objective.at(start, arrival[0], None)
     if not (result and result[0].is_finite):
         raise NoHessian
-    there = Hessian(objective, result[0], graph, hessian.stiffness, _LOSS_SCALE)
+    there = Hessian(objective, result[0], graph, hessian.scale, _LOSS_SCALE)
     there.is_exact &= hessian.is_exact
     curvatures = [there.face.inner(v, there(v)) for v in map(there.face.project, rows)]
     return ~(np.abs(np.array(curvatures) - 1) < _MOST_CHANGE)

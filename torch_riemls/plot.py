@@ -59,7 +59,7 @@ def line_search(line: Line, search: LineSearch, *, ax: Axes | None = None) -> Ax
     accepted = search.search(line)
     trials = dict(line.trials)
     steps = np.linspace(0, 1.15 * max([*trials, accepted or line.initial_step]), 300)
-    values = [float(line.phi.evaluate(float(step))[0]) for step in steps]
+    values = [float(line.evaluate(float(step))[0]) for step in steps]
     start, slope = line.value(0), line.slope(0)
 
     ax = _axes(ax, "step t", "φ(t)")
@@ -72,7 +72,7 @@ def line_search(line: Line, search: LineSearch, *, ax: Axes | None = None) -> Ax
         bound = start + search.c1 * slope * steps
         ax.plot(steps, bound, "--", color="gray", label="sufficient decrease")
     if conditions:
-        dense = Line.from_function(line.phi.evaluate, budget=len(steps))
+        dense = Line.from_function(line.evaluate, budget=len(steps))
         acceptable = [step > 0 and all(test(dense, step) for test in conditions) for step in steps]
         ax.fill_between(
             steps,
@@ -89,7 +89,7 @@ def line_search(line: Line, search: LineSearch, *, ax: Axes | None = None) -> Ax
     for number, (step, (value, _)) in enumerate(trials.items(), 1):
         ax.annotate(str(number), (step, value), xytext=(5, 6), textcoords="offset points")
     if accepted:
-        ax.plot(accepted, line.phi.evaluate(accepted)[0], "*", markersize=15, label="accepted")
+        ax.plot(accepted, line.evaluate(accepted)[0], "*", markersize=15, label="accepted")
     ax.legend()
     return ax
 

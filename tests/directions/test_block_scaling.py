@@ -6,8 +6,8 @@ import torch
 from helpers import F64, Closure, close, definite, normal, orthonormal, parameter, solve
 
 import torch_riemls as rl
-from torch_riemls.directions import stiefel_scaling
-from torch_riemls.directions.block_scaling import BlockScaling
+from torch_riemls.directions.initial import stiefel as stiefel_scaling
+from torch_riemls.directions.initial.blocks import BlockScaling
 from torch_riemls.space.iterate import Iterate
 from torch_riemls.space.partition import Partition
 from torch_riemls.space.product import Space

@@ -7,9 +7,9 @@ import zoo
 from helpers import F64, close, definite, normal, parameter, solve, unit
 
 import torch_riemls as rl
-from torch_riemls.directions import kronecker_scaling
-from torch_riemls.directions.kronecker_scaling import KroneckerScaling
-from torch_riemls.directions.selection import Selection
+from torch_riemls.directions.initial import kronecker as kronecker_scaling
+from torch_riemls.directions.initial.kronecker import KroneckerScaling
+from torch_riemls.directions.initial.selection import Selection
 from torch_riemls.space.iterate import Iterate
 from torch_riemls.space.matrices import Matrices
 from torch_riemls.space.product import Space

@@ -24,9 +24,9 @@ from helpers import (
 )
 
 import torch_riemls as rl
-from torch_riemls.directions.candidate import PERIOD
-from torch_riemls.directions.kronecker_scaling import KroneckerScaling
-from torch_riemls.directions.selection import NewPair, Selection
+from torch_riemls.directions.initial.candidate import PERIOD
+from torch_riemls.directions.initial.kronecker import KroneckerScaling
+from torch_riemls.directions.initial.selection import NewPair, Selection
 
 LBFGS = rl.RiemannianLBFGS
 SHAPE = 24, 12

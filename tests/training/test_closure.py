@@ -53,8 +53,8 @@ def test_a_users_search_lowers_every_batchs_loss(method):
 def test_a_search_sees_the_true_slope(method):
     def look(line):
         step = 1e-3
-        difference = line.phi(step + 1e-6)[0] - line.phi(step - 1e-6)[0]
-        close(difference / 2e-6, line.phi(step)[1], 1e-5)
+        difference = line.value(step + 1e-6) - line.value(step - 1e-6)
+        close(difference / 2e-6, line.slope(step), 1e-5)
         looks.append(line)
 
     (params, loss), looks = mixed_problem(), []

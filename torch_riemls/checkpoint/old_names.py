@@ -9,7 +9,16 @@ PACKAGE = __name__.partition(".")[0]
 # From the module and name in a released pickle to today's.
 MOVED = {
     "geometry.folded:Folded": "manifolds.folded:Folded",
-    "linesearch.occasional:OccasionalSearch": "linesearch.fixed:Automatic",
+    "linesearch.backtracking:Armijo": "linesearch.armijo:Armijo",
+    "linesearch.backtracking:Nonmonotone": "linesearch.nonmonotone:Nonmonotone",
+    "linesearch.backtracking:StochasticArmijo": "linesearch.armijo:StochasticArmijo",
+    "linesearch.bracketing:BinaryWolfe": "linesearch.wolfe:BinaryWolfe",
+    "linesearch.bracketing:Exact": "linesearch.exact:Exact",
+    "linesearch.bracketing:HagerZhang": "linesearch.hager_zhang:HagerZhang",
+    "linesearch.bracketing:Wolfe": "linesearch.wolfe:Wolfe",
+    "linesearch.more_thuente:StrongWolfe": "linesearch.strong_wolfe:StrongWolfe",
+    "linesearch.fixed:Automatic": "linesearch.fixed:EstimatedStep",
+    "linesearch.occasional:OccasionalSearch": "linesearch.fixed:EstimatedStep",
     "nn:_KeepManifold": "constraints:KeepManifold",
     "objective.leftovers:LeftoverGradients": "evaluate.leftovers:LeftoverGradients",
     "objective.ranks:GroupHandle": "evaluate.ranks:GroupHandle",

@@ -13,7 +13,7 @@ from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
 from .early_pairs import EarlyPairs
 from .elimination import eliminate, newly_held
-from .initial_operator import BLOCKS, SCALAR, AutomaticOperator
+from .initial.operator import BLOCKS, SCALAR, AutomaticOperator
 from .updates import SR1, UpdateRule, apply_rule
 
 # After this many steps in a row that were too short, H is enlarged.

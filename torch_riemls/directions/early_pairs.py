@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 
 from ..space.basis import Basis
 from ..space.iterate import Move, Preconditioner
-from .initial_operator import AutomaticOperator, Products
+from .initial.operator import AutomaticOperator, Products
 
 # The matrix is rebuilt when it has seen this many pairs. Each count must be one at which the
 # operator is fitted. Doubling keeps the extra updates few, and later fits change little.

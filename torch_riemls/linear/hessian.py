@@ -18,7 +18,7 @@ _SHORTENING, _MOST_SHORTENINGS = 0.01, 3
 # Autograd is doubted if it is off by eps to this power. It is overruled if a second difference,
 # over a shorter step, is this many times nearer to the first than to autograd.
 _DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
-# Rounding gives a stiffness of up to this many times the root of the products' accuracy.
+# Rounding gives a scale of up to this many times the root of the products' accuracy.
 _ROUNDING_MARGIN = 30
 _NOISY_SHARE = 0.01  # products that are only rounding fail to add up by more than this share
 _SEED = 1_618_033
@@ -36,7 +36,7 @@ class Hessian:
     """v ↦ Hess f[v] at one point, on the face of its bounds.
 
     Args:
-        stiffness: A guess, for the length of a difference; see `scaling`.
+        scale: A guess, for the length of a difference; see `scaling`.
         loss_scale: A large change of the loss, for the same purpose.
 
     Attributes:
@@ -49,7 +49,7 @@ class Hessian:
         objective: Objective,
         here: Iterate,
         graph: GradientGraph,
-        stiffness: Tensor | None,
+        scale: Tensor | None,
         loss_scale: float,
     ) -> None:
         self.here, self.space, self.face = here, here.space, Face(here)
@@ -57,7 +57,7 @@ class Hessian:
         # A closure that changes the weights hides that change from autograd.
         self.is_exact = self._on_any_rank(graph.is_offered) and not objective.maps_gradients
         self.is_central = True
-        self.stiffness = torch.zeros_like(here.point.x) if stiffness is None else stiffness
+        self.scale = torch.zeros_like(here.point.x) if scale is None else scale
         self._spacing: tuple[Tensor, scaling.Spacing] | None = None
         self._generator = torch.Generator().manual_seed(_SEED)
 
@@ -70,16 +70,16 @@ class Hessian:
         return eps ** (2 / 3 if self.is_exact or self.is_central else 1 / 2)
 
     @property
-    def affordable(self) -> float:
+    def products_left(self) -> float:
         """How many products the budget allows."""
         spare = self._objective.remaining - 1
         return math.inf if self.is_exact else spare / (1 + self.is_central)
 
     @property
     def spacing(self) -> scaling.Spacing:
-        if self._spacing is None or self._spacing[0] is not self.stiffness:
-            spacing = scaling.Spacing(self.face, self.stiffness, self._loss_scale)
-            self._spacing = self.stiffness, spacing
+        if self._spacing is None or self._spacing[0] is not self.scale:
+            spacing = scaling.Spacing(self.face, self.scale, self._loss_scale)
+            self._spacing = self.scale, spacing
         return self._spacing[1]
 
     def random_vector(self) -> Tensor:
@@ -121,17 +121,17 @@ class Hessian:
         if not self.is_exact or self._objective.remaining < 6:
             return
         # Where autograd has found no curvature, the size of a product supplies the units.
-        stiffness = self.stiffness
-        if not stiffness.all():
-            row = self(self.random_vector() / scaling.positive(stiffness))
-            stiffness = stiffness.where(stiffness > 0, self.face.lengths(row))
-        v = self.random_vector() / scaling.positive(stiffness)
+        scale = self.scale
+        if not scale.all():
+            row = self(self.random_vector() / scaling.positive(scale))
+            scale = scale.where(scale > 0, self.face.lengths(row))
+        v = self.random_vector() / scaling.positive(scale)
         exact = self(v)
         if not (self.is_exact and exact.isfinite().all()):
             self.is_exact = False
             return
         first = self.face.hessian(v, self._by_difference(v))
-        units = scaling.positive(stiffness.where(stiffness > 0, self.face.lengths(first)))
+        units = scaling.positive(scale.where(scale > 0, self.face.lengths(first)))
 
         def norm(product: Tensor) -> float:
             return safe_row_norm(product / units).item()
@@ -142,25 +142,25 @@ class Hessian:
             self.is_exact = not _NEARER * norm(second - first) < norm(second - exact)
 
     def discount_rounding(self) -> None:
-        """Give the largest stiffness to each entry whose own is only rounding.
+        """Give the largest scale to each entry whose own is only rounding.
 
         A bias before BatchNorm is one. It would pass for an entry in huge units, and be sent far
         away. What gives it away is that its products are not linear to their usual accuracy.
         """
-        stiffness, largest = self.stiffness, self.stiffness.amax()
-        influence = scaling.sizes(self.face) * stiffness
+        scale, largest = self.scale, self.scale.amax()
+        influence = scaling.sizes(self.face) * scale
         noise = _ROUNDING_MARGIN * self.accuracy**0.5
-        is_faint = (stiffness > 0) & (stiffness < noise * largest)
+        is_faint = (scale > 0) & (scale < noise * largest)
         is_faint &= influence <= noise * influence.amax()
-        if self.affordable < 4 or not is_faint.any():
+        if self.products_left < 4 or not is_faint.any():
             return
-        guess = scaling.positive(stiffness).where(~is_faint, largest)
+        guess = scaling.positive(scale).where(~is_faint, largest)
         u, w = self.random_vector() / guess, self.random_vector() / guess
         hu, hw = self(u), self(w)
         errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
-        is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * stiffness)
+        is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * scale)
         is_rounding &= errors > _NOISY_SHARE * self.face.lengths(hu.hypot(hw))
-        self.stiffness = stiffness.where(~is_rounding, largest)
+        self.scale = scale.where(~is_rounding, largest)
 
     def _mixed_accuracy(self) -> float:
         """That of a product along all entries at once. A large offset in one costs digits."""

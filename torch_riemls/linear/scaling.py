@@ -1,4 +1,4 @@
-"""The units of each entry, from its size and from its *stiffness* D = √|Hᵢᵢ|.
+"""The units of each entry, from its size and from its *scale* D = √|Hᵢᵢ|.
 
 All vectors here are constant on each point of a curved manifold, whose size counts as 1. So a
 product with one keeps a tangent vector tangent.
@@ -14,7 +14,7 @@ from ..space.face import Face
 
 # An entry near zero may change the loss by as much as this share of the most influential one would.
 _LEAST_INFLUENCE = 1e-2
-# Until the stiffness is known, an entry counts as at least this share of the largest.
+# Until the scale is known, an entry counts as at least this share of the largest.
 _LEAST_SIZE = 1e-3
 # A coupling this many times stronger than a definite matrix allows discredits the diagonal.
 _STRONG_COUPLING = 10
@@ -29,7 +29,7 @@ def sizes(face: Face) -> Tensor:
 
 
 def diagonal_of(matrix: Tensor) -> Tensor:
-    """The squared stiffness: |Hᵢᵢ|, raised where that hides a strong coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
+    """The squared scale: |Hᵢᵢ|, raised where that hides a strong coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
 
     Beside the saddle of a product u·v the diagonal vanishes, though neither factor is free to move
     far. The softer of the two is raised first, which keeps them in balance.
@@ -44,31 +44,31 @@ def diagonal_of(matrix: Tensor) -> Tensor:
     return diagonal.maximum(needed.where(is_strong, 0).amax(1))
 
 
-def positive(stiffness: Tensor) -> Tensor:
-    """An entry in which the loss is straight takes the largest stiffness, as the cautious guess."""
-    largest = stiffness.amax()
-    return stiffness.where(stiffness > 0, largest.where(largest > 0, 1))
+def positive(scale: Tensor) -> Tensor:
+    """An entry in which the loss is straight takes the largest scale, as the cautious guess."""
+    largest = scale.amax()
+    return scale.where(scale > 0, largest.where(largest > 0, 1))
 
 
-def relative_widths(face: Face, stiffness: Tensor, least_influence: float = 0.0) -> Tensor:
-    """A long move for each entry: its own size, or what its stiffness allows if it is near zero.
+def relative_widths(face: Face, scale: Tensor, least_influence: float = 0.0) -> Tensor:
+    """A long move for each entry: its own size, or what its scale allows if it is near zero.
 
     An entry of exactly zero says nothing of its size, so its own Newton step stands in.
     """
-    stiffness, size = positive(stiffness), sizes(face)
-    newton = face.lengths(face.here.gradient) / stiffness / stiffness
-    influence = (size.maximum(newton) * stiffness).amax().clamp_min(least_influence)
-    least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / stiffness
+    scale, size = positive(scale), sizes(face)
+    newton = face.lengths(face.here.gradient) / scale / scale
+    influence = (size.maximum(newton) * scale).amax().clamp_min(least_influence)
+    least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / scale
     return size.where(size > 0, newton).maximum(least).where(_is_plain(face), 1)
 
 
-def balanced_widths(face: Face, stiffness: Tensor) -> Tensor:
+def balanced_widths(face: Face, scale: Tensor) -> Tensor:
     """Widths in proportion to 1/D, which precondition. A step of norm 1 is as long as the point."""
-    stiffness, shares = positive(stiffness), point_shares(face)
-    size = safe_row_norm(shares * sizes(face) * stiffness)
-    slope = safe_row_norm(shares * face.lengths(face.here.gradient) / stiffness)
+    scale, shares = positive(scale), point_shares(face)
+    size = safe_row_norm(shares * sizes(face) * scale)
+    slope = safe_row_norm(shares * face.lengths(face.here.gradient) / scale)
     influence = size.maximum(slope)
-    return influence.where(influence > 0, 1) / stiffness
+    return influence.where(influence > 0, 1) / scale
 
 
 def point_shares(face: Face) -> Tensor:
@@ -84,13 +84,13 @@ class Spacing:
     which is given as a share of the reach.
     """
 
-    def __init__(self, face: Face, stiffness: Tensor, loss_scale: float) -> None:
+    def __init__(self, face: Face, scale: Tensor, loss_scale: float) -> None:
         size, self._eps = sizes(face), face.space.eps
         self.reach = size.maximum(_LEAST_SIZE * size.amax()).where(size > 0, 1)
-        if stiffness.any():
+        if scale.any():
             # If all entries are near zero, the loss's scale is the only one there is.
-            widths = relative_widths(face, stiffness, math.sqrt(loss_scale))
-            natural = (loss_scale or math.inf) ** 0.5 / positive(stiffness)
+            widths = relative_widths(face, scale, math.sqrt(loss_scale))
+            natural = (loss_scale or math.inf) ** 0.5 / positive(scale)
             self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
         self.rounding = self._eps * (size / self.reach).clamp_min(1)
 

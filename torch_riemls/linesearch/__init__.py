@@ -1,11 +1,15 @@
-"""Step-size rules and line searches. They see floats only."""
+"""Line searches, each in the file of its name. They see only the floats of a `Line`."""
 
 from .. import arguments
-from .backtracking import Armijo, Backtracking, Nonmonotone, StochasticArmijo
+from .armijo import Armijo, StochasticArmijo
+from .backtracking import Backtracking
 from .base import LineSearch
-from .bracketing import BinaryWolfe, Exact, HagerZhang, Wolfe
+from .exact import Exact
 from .fixed import Constant, Decreasing
-from .more_thuente import StrongWolfe
+from .hager_zhang import HagerZhang
+from .nonmonotone import Nonmonotone
+from .strong_wolfe import StrongWolfe
+from .wolfe import BinaryWolfe, Wolfe
 
 _BY_NAME: dict[str, type[LineSearch]] = {
     "constant": Constant,

@@ -2,12 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypedDict
 
 from .. import arguments
 from . import first_step
-from .cached import SearchEnded
-from .line import InitialStep, Line
+from .line import InitialStep, Line, SearchEnded
 
 
 class LineSearch(arguments.PrintsAsCall, ABC):
@@ -26,6 +25,27 @@ class LineSearch(arguments.PrintsAsCall, ABC):
         """Return a positive step, or `None` if there is no acceptable one."""
 
 
+def ask(search: LineSearch, line: Line) -> float:
+    """Run a search for an optimizer. The step 0 stands for failure."""
+    try:
+        step = search.search(line)
+    except SearchEnded:
+        step = None
+    line.queries = 0  # the optimizer may look at the trials, however often the search did
+    if step is not None and not step >= 0:
+        raise ValueError(f"A search must return a positive step or None, not {step!r}.")
+    return min(float(step or 0), line.max_step)
+
+
+class Limits(TypedDict, total=False):
+    """The keywords of `GuardedSearch`, which each built-in search passes on."""
+
+    initial_step: "InitialStep | None"
+    min_step: float
+    max_step: float
+    max_evaluations: int | None
+
+
 class GuardedSearch(LineSearch):
     """A search that refuses an uphill line, and gives up at its limits.
 
@@ -36,34 +56,46 @@ class GuardedSearch(LineSearch):
         min_step: The search gives up below this step. It also does where rounding hides the
             effect of a step, so the default suits any scale.
         max_step: No trial is longer.
-        max_evaluations: The budget of one search.
+        max_evaluations: The budget of one search. By default it is 60, or 40 for `StrongWolfe`. A
+            search that only backtracks gets enough to shrink its first trial by 10¹⁸.
     """
+
+    max_evaluations = 60
 
     def __init__(
         self,
-        initial_step: "InitialStep | None",
-        min_step: float,
-        max_step: float,
-        max_evaluations: int,
+        initial_step: "InitialStep | None" = None,
+        min_step: float = 0.0,
+        max_step: float = math.inf,
+        max_evaluations: int | None = None,
     ) -> None:
-        self.initial_step = _checked(initial_step)
+        if isinstance(initial_step, str):
+            arguments.choice("initial_step", initial_step, first_step.RULES)
+        elif not (initial_step is None or callable(initial_step)):
+            initial_step = arguments.number("initial_step", initial_step)
+        self.initial_step = initial_step
         self.min_step = arguments.number("min_step", min_step, ends="[)")
         self.max_step = arguments.number("max_step", max_step, self.min_step, ends="(]")
-        self.max_evaluations = arguments.count("max_evaluations", max_evaluations)
+        budget = self.max_evaluations if max_evaluations is None else max_evaluations
+        self.max_evaluations = arguments.count("max_evaluations", budget)
 
     def search(self, line: Line) -> float | None:
-        if not (-math.inf < line.slope(0) < 0 and math.isfinite(line.value(0))):
+        value, slope = line.origin
+        if not (-math.inf < slope < 0 and math.isfinite(value)):
             return None
-
-        def run() -> float | None:
+        outer_limits = line.min_step, line.max_step, line.budget
+        line.min_step, line.max_step = self.min_step, min(line.max_step, self.max_step)
+        line.budget = min(line.budget, len(line.trials) + self.max_evaluations)
+        try:
             first = min(max(self.choose_first_trial(line), self.min_step), line.max_step)
-            return self.search_from(line, first)
-
-        step = line.phi.within_limits(run, self.min_step, self.max_step, self.max_evaluations)
-        if not step:
+            step = self.search_from(line, first)
+        except SearchEnded:
             return None
-        first_step.remember(line.memory, line.phi, step, line.lr)
-        return step
+        finally:
+            line.min_step, line.max_step, line.budget = outer_limits
+        if step:
+            line.remember(step)
+        return step or None
 
     def choose_first_trial(self, line: Line) -> float:
         if self.initial_step is None:
@@ -72,15 +104,7 @@ class GuardedSearch(LineSearch):
 
     @abstractmethod
     def search_from(self, line: Line, step: float) -> float | None:
-        """Search from the first trial. The line ends the search at the limits."""
-
-
-def _checked(choice: Any) -> "InitialStep | None":
-    if choice is None or callable(choice):
-        return choice
-    if isinstance(choice, str):
-        return arguments.choice("initial_step", choice, first_step.RULES)
-    return arguments.number("initial_step", choice)
+        """Search from the first trial. At the limits, the line raises `SearchEnded`."""
 
 
 def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
@@ -88,14 +112,3 @@ def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
     if c2 < c1:
         raise ValueError(f"c2 must be at least c1, or no step may exist; got c1={c1}, c2={c2}")
     return c1, c2
-
-
-def ask(search: LineSearch, line: Line) -> float:
-    """The search's step; 0 stands for failure."""
-    try:
-        step = search.search(line)
-    except SearchEnded:
-        return 0.0
-    if step is not None and not step >= 0:
-        raise ValueError(f"A search must return a positive step or None, not {step!r}.")
-    return min(float(step or 0), line.max_step)

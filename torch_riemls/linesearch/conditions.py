@@ -35,13 +35,13 @@ class _Both(Condition):
 
 
 def decreases(line: Line, step: float, c1: float) -> bool:
-    return line.change(step) <= c1 * step * line.slope(0)
+    return line.change(step) <= c1 * step * line.origin[1]
 
 
 def flattens(line: Line, step: float, c2: float, strong: bool = False) -> bool:
     if strong:
-        return abs(line.slope(step)) <= c2 * abs(line.slope(0))
-    return line.slope(step) >= c2 * line.slope(0)
+        return abs(line.slope(step)) <= c2 * abs(line.origin[1])
+    return line.slope(step) >= c2 * line.origin[1]
 
 
 class SufficientDecrease(Condition):

@@ -13,7 +13,7 @@ def _length(given: float | None, line: Line) -> float:
     return line.injectivity_radius / 2 if math.isfinite(line.injectivity_radius) else 1.0
 
 
-class Automatic(LineSearch):
+class EstimatedStep(LineSearch):
     """The default of the training optimizers: the step that they estimate from the gradients."""
 
     needs_loss = False
@@ -74,6 +74,6 @@ class Decreasing(LineSearch):
         length = _length(self.length, line) - i * self.subtrahend
         step = line.lr * length * self.factor**i * (i + self.shift) ** -self.exponent
         if step <= self.min_step:
-            line.phi.reached_min_step = True
+            line.reached_min_step = True
             return None
         return min(step, line.max_step)

@@ -8,8 +8,10 @@ _POLE = 1e3
 
 
 class Sample(NamedTuple):
+    """t, φ(t) − φ(0) and φ′(t)."""
+
     step: float
-    value: float
+    change: float
     slope: float
 
 
@@ -23,13 +25,13 @@ def is_near_pole(a: Sample, b: Sample) -> bool:
     No polynomial of low degree is like that, so one through such a sample says nothing.
     """
     width = abs(b.step - a.step)
-    return width * abs(b.slope) > _POLE * (abs(b.value - a.value) + width * abs(a.slope))
+    return width * abs(b.slope) > _POLE * (abs(b.change - a.change) + width * abs(a.slope))
 
 
 def cubic(a: Sample, b: Sample) -> float:
     """From both values and both slopes (Nocedal and Wright, equation 3.59)."""
     width = b.step - a.step
-    theta = a.slope + b.slope - 3 * _ratio(b.value - a.value, width)
+    theta = a.slope + b.slope - 3 * _ratio(b.change - a.change, width)
     scale = max(abs(theta), abs(a.slope), abs(b.slope))  # keeps the squares in range
     if not 0 < scale < math.inf:
         return math.nan
@@ -43,7 +45,7 @@ def cubic(a: Sample, b: Sample) -> float:
 def quadratic(a: Sample, b: Sample) -> float:
     """From both values and the slope at `a`."""
     width = b.step - a.step
-    return a.step + width / 2 * _ratio(a.slope, a.slope - _ratio(b.value - a.value, width))
+    return a.step + width / 2 * _ratio(a.slope, a.slope - _ratio(b.change - a.change, width))
 
 
 def secant(a: Sample, b: Sample) -> float:

@@ -32,7 +32,7 @@ def beside(like: Tensor, array: Array) -> Tensor:
 
 
 class HessianMatrix:
-    """The Hessian in an orthonormal basis of its face. It updates the Hessian's `stiffness`."""
+    """The Hessian in an orthonormal basis of its face. It updates the Hessian's `scale`."""
 
     def __init__(self, hessian: Hessian, checks_autograd: bool) -> None:
         self._hessian = hessian
@@ -43,7 +43,7 @@ class HessianMatrix:
             self._measure()
             if checks_autograd and was_exact:
                 hessian.check_autograd()
-            if hessian.is_exact or hessian.affordable < len(self.basis):
+            if hessian.is_exact or hessian.products_left < len(self.basis):
                 break
             if reach is not None and _are_alike(reach, hessian.spacing.reach):
                 break
@@ -60,7 +60,7 @@ class HessianMatrix:
         self.matrix = (matrix + matrix.T) / 2
         weights = self.basis * self.dual
         total = face.sum_by_point(scaling.diagonal_of(self.matrix) @ weights)
-        hessian.stiffness = (total / face.sum_by_point(weights.sum(0))).sqrt().nan_to_num(0, 0, 0)
+        hessian.scale = (total / face.sum_by_point(weights.sum(0))).sqrt().nan_to_num(0, 0, 0)
 
 
 def _are_alike(old: Tensor, new: Tensor) -> bool:
@@ -87,14 +87,14 @@ class Spectrum(NamedTuple):
     errors: Array
 
 
-def spectrum(matrix: Array, root: Array, stiffness: Array, accuracy: float) -> Spectrum:
+def spectrum(matrix: Array, root: Array, scale: Array, accuracy: float) -> Spectrum:
     """Of rootᵀ·matrix·root. A vector `root` stands for a diagonal matrix."""
     scaled = matrix * np.outer(root, root) if root.ndim == 1 else root.T @ matrix @ root
     if not np.isfinite(scaled).all():
         raise NoHessian
     values, axes = np.linalg.eigh(scaled)
     axes = root[:, None] * axes if root.ndim == 1 else root @ axes
-    levels = stiffness**2 @ axes**2
+    levels = scale**2 @ axes**2
     of_eigh = np.finfo(np.float64).eps * np.abs(values).max()
     return Spectrum(values, axes, levels, _ERROR_MARGIN * accuracy * levels + of_eigh)
 
@@ -103,17 +103,17 @@ class DenseModel(Model):
     """Each entry may move in proportion to its size, which does best on fits of curves.
 
     Args:
-        peak_stiffness: The largest seen so far. An entry whose curvature fades is then not let
+        peak_scale: The largest seen so far. An entry whose curvature fades is then not let
             loose on a plateau (Moré, "The Levenberg-Marquardt algorithm", 1978).
     """
 
-    def __init__(self, hessian: Hessian, checks_autograd: bool, peak_stiffness: Tensor | None):
+    def __init__(self, hessian: Hessian, checks_autograd: bool, peak_scale: Tensor | None):
         super().__init__(hessian)
         self._whole = HessianMatrix(hessian, checks_autograd)
-        self.peak_stiffness = hessian.stiffness
-        if peak_stiffness is not None:
-            self.peak_stiffness = peak_stiffness.maximum(hessian.stiffness)
-        self.widths = scaling.relative_widths(self.face, self.peak_stiffness)
+        self.peak_scale = hessian.scale
+        if peak_scale is not None:
+            self.peak_scale = peak_scale.maximum(hessian.scale)
+        self.widths = scaling.relative_widths(self.face, self.peak_scale)
         self.largest_radius = LONGEST_MOVE * math.sqrt(len(self._whole.basis))
         self._spectrum: Spectrum | None = None
 
@@ -134,14 +134,14 @@ class DenseModel(Model):
         basis, matrix = self._on(face)
         if not len(basis):
             return Solution(torch.zeros_like(gradient), 0.0, 0.0, True)
-        stiffness = at_rows(basis, scaling.positive(self.hessian.stiffness))
+        scale = at_rows(basis, scaling.positive(self.hessian.scale))
         eigen = self._spectrum if face is self.face else None
-        eigen = eigen or spectrum(matrix, self._root(basis), stiffness, self.hessian.accuracy)
+        eigen = eigen or spectrum(matrix, self._root(basis), scale, self.hessian.accuracy)
         if face is self.face:
             self._spectrum = eigen
         slopes = on_host(basis @ self.here.lower(gradient)) @ eigen.axes
         # Along a flat direction, a slope that is only rounding would call for a long step.
-        influence = math.hypot(*at_rows(basis, self.hessian.stiffness * scaling.sizes(face)))
+        influence = math.hypot(*at_rows(basis, self.hessian.scale * scaling.sizes(face)))
         rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * influence
         # An error of the eigenvalues hides a tilt of their axes that is as large as its root.
         rounding += _ERROR_MARGIN * math.sqrt(self.hessian.accuracy) * math.hypot(*slopes)
@@ -170,8 +170,8 @@ class DenseModel(Model):
         basis, matrix = self._on(face)
         if not len(basis):
             return None
-        stiffness = at_rows(basis, scaling.positive(self.hessian.stiffness))
-        eigen = spectrum(matrix, 1 / stiffness, stiffness, self.hessian.accuracy)
+        scale = at_rows(basis, scaling.positive(self.hessian.scale))
+        eigen = spectrum(matrix, 1 / scale, scale, self.hessian.accuracy)
         if not eigen.values[0] < -eigen.errors[0]:
             return None
         return beside(basis, eigen.axes[:, 0]) @ basis, float(eigen.values[0])

@@ -27,7 +27,7 @@ _BUDGET_SHARE = 0.25
 
 
 def equilibrate(hessian: Hessian) -> None:
-    """Set the `stiffness` D so that the rows of D⁻¹HD⁻¹ have norms near 1.
+    """Set the `scale` D so that the rows of D⁻¹HD⁻¹ have norms near 1.
 
     A row's norm is the root mean square of its products with random vectors. See Bradley and
     Murray, "Matrix-free approximate equilibration" (2011).
@@ -36,19 +36,19 @@ def equilibrate(hessian: Hessian) -> None:
     has_entries = any(block.is_plain for block in face.space.blocks)
     probes = _PROBES_OF_ENTRIES if has_entries else _PROBES_OF_POINTS
     for _ in range(_MOST_PASSES):
-        if probes > _BUDGET_SHARE * hessian.affordable:
+        if probes > _BUDGET_SHARE * hessian.products_left:
             break
-        stiffness = scaling.positive(hessian.stiffness)
-        inputs = outputs = torch.zeros_like(stiffness)
+        scale = scaling.positive(hessian.scale)
+        inputs = outputs = torch.zeros_like(scale)
         for _ in range(probes):
             v = face.project(hessian.random_vector().sign())
             inputs = inputs.hypot(face.lengths(v))
-            outputs = outputs.hypot(face.lengths(hessian(v / stiffness) / stiffness))
+            outputs = outputs.hypot(face.lengths(hessian(v / scale) / scale))
         logs = (outputs / inputs).log()
         logs = logs.where(logs.isfinite(), math.nan)  # of entries that are held, or unused
         level = logs.nanmedian().nan_to_num(0)
         excess = torch.nn.functional.softshrink((logs - level).nan_to_num(0), math.log(_CHANCE))
-        hessian.stiffness = stiffness * ((level + excess) / 2).exp()
+        hessian.scale = scale * ((level + excess) / 2).exp()
         if excess.abs().amax() < math.log(_UNEVEN):
             break
     hessian.discount_rounding()
@@ -63,7 +63,7 @@ class KrylovModel(Model):
 
     def __init__(self, hessian: Hessian, progress: float) -> None:
         super().__init__(hessian)
-        self.widths = scaling.balanced_widths(self.face, hessian.stiffness)
+        self.widths = scaling.balanced_widths(self.face, hessian.scale)
         self._forcing = min(_LEAST_REDUCTION, progress**_FORCING_POWER)
         self._most_products = min(_MOST_PRODUCTS, _PRODUCTS_PER_ENTRY * len(self.widths))
         self._last: Solution | None = None
@@ -80,7 +80,7 @@ class KrylovModel(Model):
         """The squared residual at which to stop. Below the gradient's rounding it means nothing."""
         face = self.face
         sizes = scaling.sizes(face) * scaling.point_shares(face)
-        rounding = face.project(face.space.eps * self.hessian.stiffness.square() * sizes)
+        rounding = face.project(face.space.eps * self.hessian.scale.square() * sizes)
         start, floor = (
             face.inner(v, self._preconditioned(face, v)) for v in (self.gradient, rounding)
         )
@@ -140,10 +140,10 @@ class KrylovModel(Model):
         return Solution(step, curvature, math.sqrt(ss), is_newton)
 
     def negative_curvature(self, face: Face) -> tuple[Tensor, float] | None:
-        hessian, stiffness = self.hessian, scaling.positive(self.hessian.stiffness)
+        hessian, scale = self.hessian, scaling.positive(self.hessian.scale)
         hessian.is_central = True
         found = lanczos.negative_direction(
-            lambda v: face.project(hessian(v / stiffness)) / stiffness,
+            lambda v: face.project(hessian(v / scale)) / scale,
             face.inner,
             face.project(hessian.random_vector()),
             resolution=max(face.space.eps**0.5, hessian.accuracy),
@@ -151,4 +151,4 @@ class KrylovModel(Model):
         )
         if found is None:
             return None
-        return (v := found / stiffness), face.inner(v, hessian(v))
+        return (v := found / scale), face.inner(v, hessian(v))

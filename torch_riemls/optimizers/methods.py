@@ -10,10 +10,8 @@ from .. import arguments
 from ..directions.base import Direction, QuasiNewtonOptions
 from ..directions.conjugate import BETAS, Conjugate
 from ..directions.dense import Dense
-from ..directions.history import History
-from ..directions.history_size import default_history_size, first_length
-from ..directions.initial_operator import OPERATORS, make_initial_operator
-from ..directions.limited_memory import LimitedMemory
+from ..directions.initial.operator import OPERATORS
+from ..directions.lbfgs import LBFGS
 from ..directions.momentum import Momentum
 from ..directions.updates import BFGS, UpdateRule, defined_method
 from ..linesearch import Armijo, LineSearch, StochasticArmijo, StrongWolfe
@@ -212,14 +210,7 @@ class RiemannianLBFGS(LineSearchOptimizer):
         super().__init__(params, defaults, StrongWolfe(), **options)
 
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
-        options = self._quasi_newton
-        is_transported = not space.is_native or (options.reproject and not space.flat)
-        initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
-        capacity = history_size or default_history_size(space, is_transported, initial.numbers)
-        history = History(space.layout, capacity, self._compress, is_transported)
-        if history_size is None and not is_transported:
-            history.length = history.first_length = first_length(space, capacity)
-        return LimitedMemory(history, initial, options)
+        return LBFGS(space, self._quasi_newton, history_size, self._compress)
 
     def method_name(self) -> str:
         return "RiemannianLBFGS"

@@ -15,7 +15,7 @@ from ..constraints import restore_after_sharding
 from ..evaluate import leftovers
 from ..evaluate.calls import NO_GRADIENT, Calls, Closure
 from ..interop import sharding
-from ..linesearch.fixed import Automatic
+from ..linesearch.fixed import EstimatedStep
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status
 from ..space.blocks import has_bounds
@@ -57,7 +57,7 @@ class TrainingOptimizer(BaseOptimizer):
                 f"{type(self).__name__} takes no preconditioner: its second moment is one."
             )
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
-        super().__init__(params, defaults | {"betas": betas}, Automatic(), **options)
+        super().__init__(params, defaults | {"betas": betas}, EstimatedStep(), **options)
         if self._lr_is_a_multiplier:
             refuse_habitual_lr(max(float(group["lr"]) for group in self.param_groups))
 
@@ -68,7 +68,7 @@ class TrainingOptimizer(BaseOptimizer):
 
     @property
     def _lr_is_a_multiplier(self) -> bool:
-        return self.line_search.needs_loss or isinstance(self.line_search, Automatic)
+        return self.line_search.needs_loss or isinstance(self.line_search, EstimatedStep)
 
     def _forget(self) -> None:
         super()._forget()

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..directions.base import Direction
-from ..directions.limited_memory import LimitedMemory
+from ..directions.lbfgs import LBFGS
 from ..evaluate.projection import Projection
 from ..linesearch import first_step
 from ..space.iterate import Iterate
@@ -114,7 +114,7 @@ class Memory:
         """It neither keeps nor changes the state's tensors, which may be on any device."""
         saved, device = dict(state["direction"]), self.space.layout.device
         # L-BFGS copies its pairs into a buffer of its own, and a second copy may not fit.
-        is_lbfgs = isinstance(self.direction, LimitedMemory)
+        is_lbfgs = isinstance(self.direction, LBFGS)
         pairs = {key: saved.pop(key) for key in ("s", "y") if is_lbfgs}
         state = map_tensors(
             lambda t: t.detach().to(device, copy=True), state | {"direction": saved}

@@ -115,11 +115,11 @@ class Newton(Stepper):
         if not run.memory.iteration:
             hessian.refuse_zeroed_gradients()
         size = here.space.layout.size
-        if size <= min(self._most_dense, hessian.affordable):
+        if size <= min(self._most_dense, hessian.products_left):
             model = self._dense_model(hessian, region)
         else:
             model = self._krylov_model(hessian, region)
-        region.stiffness, region.trusts_autograd = hessian.stiffness, hessian.is_exact
+        region.stiffness, region.trusts_autograd = hessian.scale, hessian.is_exact
         model.precondition = run.settings.precondition
         if run.settings.has_user_preconditioner:
             model.widths, model.largest_radius = torch.ones_like(model.widths), math.inf
@@ -128,7 +128,7 @@ class Newton(Stepper):
 
     def _dense_model(self, hessian: Hessian, region: Region) -> Model:
         model = DenseModel(hessian, self._is_inspected, region.peak_stiffness)
-        region.peak_stiffness = model.peak_stiffness
+        region.peak_stiffness = model.peak_scale
         return model
 
     def _krylov_model(self, hessian: Hessian, region: Region) -> Model:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..criteria import is_at_pole
 from ..evaluate.objective import Objective
-from ..linesearch.cached import SearchEnded
+from ..linesearch.line import SearchEnded
 from ..space.iterate import Iterate, read, root
 from ..space.product import Path, Point
 

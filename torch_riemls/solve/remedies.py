@@ -25,26 +25,26 @@ def after_failure(run: Run, search: Search) -> Outcome:
             return outcome
     search = searches[-1]
     # The trials that failed along the gradient are evidence too.
-    tried = [size for size, (value, _) in search.phi.trials.items() if value < math.inf]
+    tried = [size for size, (value, _) in search.line.trials.items() if value < math.inf]
     end = _test_stationarity(run, min(tried, default=math.inf) * search.ray.length)
     if end.status is Status.CONVERGED:
         return end
-    end = ending.STEP_TOO_SMALL if search.phi.reached_min_step else end
+    end = ending.STEP_TOO_SMALL if search.line.reached_min_step else end
     return ending.test_budget(run) or ending.give_up(run, end)
 
 
 def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
     """The lowest trial with sufficient decrease, though it failed the search's other tests."""
-    phi = searches[-1].phi
-    slope = phi.origin[1]
+    line = searches[-1].line
+    slope = line.origin[1]
     sufficient = [
         size
-        for size in phi.trials
+        for size in line.trials
         if size > 0 > slope
-        and phi.change(size) <= criteria.SUFFICIENT_DECREASE * size * slope
-        and not phi.is_unverifiable(size)
+        and line.change(size) <= criteria.SUFFICIENT_DECREASE * size * slope
+        and not line.is_unverifiable(size)
     ]
-    step = searches[-1].take(min(sufficient, key=phi.change, default=0.0))
+    step = searches[-1].take(min(sufficient, key=line.change, default=0.0))
     if step is None and run.objective.remaining < 1:
         _remember_where_to_resume(run, searches[-1])
     return step
@@ -52,7 +52,7 @@ def _take_best_trial(run: Run, searches: list[Search]) -> Step | None:
 
 def _remember_where_to_resume(run: Run, search: Search) -> None:
     """`max_eval` has cut the search short. The next `step` goes on below its trials."""
-    if trials := search.phi.trials:
+    if trials := search.line.trials:
         run.memory.progress.searches.next_trial = _RESUMED_SHARE * min(trials) / run.settings.lr
 
 

@@ -5,8 +5,7 @@ import math
 from ..criteria import DEEP_CUT
 from ..linesearch import first_step
 from ..linesearch.base import ask
-from ..linesearch.cached import CachedFunction, SearchEnded
-from ..linesearch.line import Context, Line
+from ..linesearch.line import Context, Line, SearchEnded
 from ..space.iterate import Move, read, root
 from .outcome import Step, UnevaluatedStep
 from .proposal import Proposal
@@ -20,21 +19,20 @@ class Search:
     """One line search.
 
     Attributes:
-        phi: The loss along the ray, with every trial made so far.
-        line: What the `LineSearch` sees of it.
+        line: The loss along the ray, with every trial made so far.
         relies_on_memory: Whether the direction or the first trial came from earlier iterations.
     """
 
     def __init__(self, run: Run, proposal: Proposal) -> None:
         self.ray = ray = proposal.ray
-        self.phi = CachedFunction(
+        self.line = Line(
             ray.evaluate,
             origin=(run.here.loss, ray.slope),
             max_step=ray.max_step if ray.is_finite else 0.0,
             budget=min(run.settings.search.max_evaluations, run.objective.remaining),
             noise=ray.noise,
+            context=_context(run, proposal),
         )
-        self.line = Line(self.phi, _context(run, proposal))
         self.relies_on_memory = first_step.has_previous(run.memory.line) or not proposal.is_gradient
         self._run = run
         self._evaluations_before = run.objective.calls.count
@@ -42,17 +40,17 @@ class Search:
     def find_step(self) -> Step | UnevaluatedStep | None:
         """The step that the search chooses, or `None` if it fails."""
         size = ask(self._run.settings.search, self.line)
-        if size and size not in self.phi.trials and not self._run.needs_evaluation:
+        if size and size not in self.line.trials and not self._run.needs_evaluation:
             return self._unevaluated(size)
         return self.take(self._shortened_until_finite(size))
 
     def take(self, size: float) -> Step | None:
         """Make a step of a trial, and record it for the next search's first trial."""
-        run, trials = self._run, self.phi.trials
+        run, trials = self._run, self.line.trials
         move = move_along(run, self.ray, size) if size else None
         if move is None:
             return None
-        first_step.remember(run.memory.line, self.phi, size, self.line.lr)
+        self.line.remember(size)
         evaluations = run.objective.calls.count - self._evaluations_before
         was_cut_deeply = self.line.quasi_newton and size < DEEP_CUT * next(iter(trials))
         return Step(move, self.ray, evaluations, was_cut_deeply)
@@ -68,11 +66,11 @@ class Search:
     def _shortened_until_finite(self, size: float) -> float:
         """A search may return a step that it has not tried. The budget bounds the halving."""
         try:
-            while size and self.phi(size)[0] == math.inf:
+            while size and self.line.value(size) == math.inf:
                 size /= 2
         except SearchEnded:
             return 0.0
-        return 0.0 if self.phi.is_unverifiable(size) else size
+        return 0.0 if self.line.is_unverifiable(size) else size
 
 
 def move_along(run: Run, ray: Ray, size: float) -> Move | None:

@@ -6,7 +6,7 @@ import math
 from torch import Tensor
 
 from ..linear.hessian import NoHessian, OutOfEvaluations
-from ..linesearch.cached import CachedFunction, SearchEnded
+from ..linesearch.line import Line, SearchEnded
 from .outcome import Step
 from .ray import Ray
 from .run import Run
@@ -57,9 +57,9 @@ class Trial:
         if they agree with the model, and otherwise give 0.
         """
         ray = self.ray
-        phi = CachedFunction(ray.evaluate, (ray.start.loss, ray.slope), self.size, 1, ray.noise)
+        line = Line(ray.evaluate, (ray.start.loss, ray.slope), self.size, 1, ray.noise)
         try:
-            ratio = -phi.change(self.size) / self.predicted
+            ratio = -line.change(self.size) / self.predicted
         except SearchEnded:
             raise OutOfEvaluations from None
         return ratio if self.is_visible or abs(ratio - 1) < _AGREEMENT else 0.0

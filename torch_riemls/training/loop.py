@@ -11,8 +11,7 @@ from ..arguments import is_built_in
 from ..evaluate import endings, exceptions
 from ..evaluate.calls import Calls
 from ..linesearch.base import LineSearch, ask
-from ..linesearch.cached import CachedFunction
-from ..linesearch.fixed import Automatic
+from ..linesearch.fixed import EstimatedStep
 from ..linesearch.line import Context, Line
 from ..report import Ending, Report, Status
 from ..stopping import StoppingRule
@@ -230,10 +229,11 @@ def _line_context(step: Step, batch: Batch) -> Context:
 
 def _move_by_rule(step: Step, batch: Batch) -> Ending | None:
     """The rule does not look at the line, so each bucket moves before the next has a direction."""
-    uses_estimates, size = isinstance(step.search, Automatic), step.lr
+    uses_estimates, size = isinstance(step.search, EstimatedStep), step.lr
     if not uses_estimates:
-        nowhere = CachedFunction(lambda _: (math.nan, math.nan), (math.nan, math.nan), math.inf, 0)
-        if not (size := ask(step.search, Line(nowhere, _line_context(step, batch)))):
+        unknown = math.nan, math.nan
+        line = Line(lambda _: unknown, unknown, math.inf, 0, context=_line_context(step, batch))
+        if not (size := ask(step.search, line)):
             return _STEP_TOO_SMALL
     refuse_overflow(batch, size)
     step.engine.accept(batch)
@@ -265,11 +265,11 @@ def _move_by_search(step: Step, batch: Batch) -> Ending | None:
             for bucket in batch.buckets
         ]
         search = BatchSearch(batch, updates, step.search.needs_loss)
-        size, phi = search.run(step.search, _line_context(step, batch), evaluate, step.remaining)
+        size, line = search.run(step.search, _line_context(step, batch), evaluate, step.remaining)
     step.engine.count_step(batch)
     report.nondescent_directions += search.lost_momentum
     if errors and step.calls:
-        if not any(math.isfinite(value) for value, _ in phi.trials.values()):
+        if not any(math.isfinite(value) for value, _ in line.trials.values()):
             raise errors[0]  # no step was short enough, so the weights were not the cause
         step.calls.warnings.setdefault("failed trial", exceptions.advice(errors[0]))
     if not size:
@@ -277,9 +277,9 @@ def _move_by_search(step: Step, batch: Batch) -> Ending | None:
             return Ending(Status.SKIPPED, "the gradient is zero")
         if step.has_closure and step.remaining < 1:
             return _SPENT
-        return _STEP_TOO_SMALL if phi.reached_min_step else _SEARCH_FAILED
+        return _STEP_TOO_SMALL if line.reached_min_step else _SEARCH_FAILED
     report.step_size = size
-    if size in phi.trials:
-        report.loss, report.grad_norm = sign * phi.trials[size][0], search.norms[size]
+    if size in line.trials:
+        report.loss, report.grad_norm = sign * line.trials[size][0], search.norms[size]
         report.loss_change = report.loss - batch.loss
     return None

@@ -9,10 +9,8 @@ from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS, SUFFICIENT_DECREASE
 from ..geometry.base import CurvePoint
-from ..linesearch import first_step
 from ..linesearch.base import LineSearch, ask
-from ..linesearch.cached import CachedFunction, SearchEnded
-from ..linesearch.line import Context, Line
+from ..linesearch.line import Context, Line, SearchEnded
 from .buckets import Bucket
 from .engine import Batch, rates_and_decays
 from .kinds import Kind
@@ -116,25 +114,26 @@ class BatchSearch:
 
     def run(
         self, search: LineSearch, context: Context, evaluate: Evaluate, budget: float
-    ) -> tuple[float, CachedFunction]:
+    ) -> tuple[float, Line]:
         """Leave the parameters at the chosen step, or at the start if that is 0."""
         noise = self._finfo.eps**RELIABLE_DIGITS * abs(self._loss) if budget else 0.0
-        phi = CachedFunction(
+        line = Line(
             lambda step: self._trial(step, evaluate),
             origin=(self._loss, self._slope),
             max_step=self._max_step,
             budget=min(search.max_evaluations, budget),
             noise=noise,
+            context=context,
         )
         context.default_step = 1 / self._length if self._length else 1.0
         step = 0.0
         try:
-            step = _choose(search, Line(phi, context))
+            step = _choose(search, line)
         finally:
             step = self._settle(step)
-        if step in phi.trials:
-            first_step.remember(context.memory, phi, step, context.lr)
-        return step, phi
+        if step in line.trials:
+            line.remember(step)
+        return step, line
 
     def _points(self, step: float) -> list[list[CurvePoint]] | None:
         """For each bucket, those of its stacks; `None` if rounding has left a manifold."""
@@ -189,15 +188,17 @@ class BatchSearch:
 
 
 def _choose(search: LineSearch, line: Line) -> float:
-    step, phi = ask(search, line), line.phi
+    step = ask(search, line)
     if not search.needs_loss:
         return step
     try:  # a search may return a step that it has not tried; the budget bounds the halving
-        while step and phi(step)[0] == math.inf:
+        while step and line.value(step) == math.inf:
             step /= 2
     except SearchEnded:
         step = 0.0
-    slope = phi.origin[1]
+    slope = line.origin[1]
     needed = SUFFICIENT_DECREASE * slope
-    good = [t for t in phi.trials if t > 0 > slope and phi.change(t) <= needed * t]
-    return step or min((t for t in good if not phi.is_unverifiable(t)), key=phi.change, default=0.0)
+    good = [t for t in line.trials if t > 0 > slope and line.change(t) <= needed * t]
+    return step or min(
+        (t for t in good if not line.is_unverifiable(t)), key=line.change, default=0.0
+    )

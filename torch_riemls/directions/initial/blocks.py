@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from ..space.iterate import Iterate
-from ..space.partition import Partition
-from . import stiefel_scaling
+from ...space.iterate import Iterate
+from ...space.partition import Partition
+from . import stiefel as stiefel_scaling
 from .candidate import PERIOD, Candidate, NewestPairs
 
 # A part that barely moves keeps the common scale: this share of the overall mean square is added

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ..space.iterate import Iterate
+from ...space.iterate import Iterate
 
 NewestPairs = Callable[[int], Iterable[Tensor]]
 """Gives up to so many of the newest pairs, in batches of the shape (2, pairs, size). Each s and y

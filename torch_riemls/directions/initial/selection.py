@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..precision import dot, norm
-from ..space.iterate import Iterate, Preconditioner
+from ...precision import dot, norm
+from ...space.iterate import Iterate, Preconditioner
 from .candidate import PERIOD, Candidate, Pairs
 from .composition import Composition, SingularPreconditioner, is_diagonal
 

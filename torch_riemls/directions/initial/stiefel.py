@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from ..geometry.base import cast, identity_like, minus_product
-from ..geometry.linalg import eigh
+from ...geometry.base import cast, identity_like, minus_product
+from ...geometry.linalg import eigh
 
 # This share of the mean square is added to each second moment, which bounds the scales.
 _FLOOR = 1e-3

@@ -7,14 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ..space.iterate import Iterate, Move, Preconditioner, read
-from ..space.partition import Partition
-from ..space.product import Space
-from .block_scaling import BlockScaling
+from ...space.iterate import Iterate, Move, Preconditioner, read
+from ...space.partition import Partition
+from ...space.product import Space
+from ..history_size import is_within_cap
+from .blocks import BlockScaling
 from .candidate import Candidate, Pairs
 from .composition import precondition_any_dtype
-from .history_size import is_within_cap
-from .kronecker_scaling import KroneckerScaling
+from .kronecker import KroneckerScaling
 from .selection import SCALAR, NewPair, Selection
 
 BLOCKS, KRONECKER = "blocks", "kronecker"

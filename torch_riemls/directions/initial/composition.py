@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..geometry.base import cast
-from ..space.iterate import Iterate, Preconditioner
+from ...geometry.base import cast
+from ...space.iterate import Iterate, Preconditioner
 from .candidate import Candidate, Pairs
 
 # P counts as diagonal if its diagonal reproduces it to this relative error.

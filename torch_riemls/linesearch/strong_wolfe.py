@@ -2,14 +2,15 @@
 
 import math
 
-from .base import GuardedSearch, wolfe_constants
-from .conditions import decreases, flattens
+from typing_extensions import Unpack
+
+from .base import GuardedSearch, Limits, wolfe_constants
 from .interpolation import Sample, cubic, is_near_pole, quadratic, secant, within
-from .line import InitialStep, Line
+from .line import Line
 
 _LEAST_PROGRESS = 0.66  # the paper's δ
 _EXTRAPOLATION = 1.1, 4.0  # the paper's δ_min and δ_max
-# With no finite trial yet, a step that is not finite may be far too long, so it shrinks by this.
+# If no trial has had a finite loss yet, the step may be far too long, so it is divided by this.
 _FIRST_SHRINKING = 10
 
 
@@ -25,31 +26,24 @@ class StrongWolfe(GuardedSearch):
         3.0
     """
 
-    def __init__(
-        self,
-        c1: float = 1e-4,
-        c2: float = 0.9,
-        *,
-        initial_step: "InitialStep | None" = None,
-        min_step: float = 0.0,
-        max_step: float = math.inf,
-        max_evaluations: int = 40,
-    ) -> None:
+    max_evaluations = 40
+
+    def __init__(self, c1: float = 1e-4, c2: float = 0.9, **limits: Unpack[Limits]) -> None:
         self.c1, self.c2 = wolfe_constants(c1, c2)
-        super().__init__(initial_step, min_step, max_step, max_evaluations)
+        super().__init__(**limits)
 
     def search_from(self, line: Line, step: float) -> float | None:
-        best = line.sample(0)
+        origin = best = line.sample(0)  # `best` is the lowest trial so far
         other: Sample | None = None  # the far end, once a minimizer is enclosed
         not_finite = math.inf  # the shortest step at which the loss was not finite
         widths = [math.inf, math.inf]
         first_stage = True
         for _ in range(self.max_evaluations):
-            decreased = decreases(line, step, self.c1)
-            if decreased and flattens(line, step, self.c2, strong=True):
-                return step
             trial = line.sample(step)
-            if trial.value == math.inf:
+            decreased = trial.change <= self.c1 * step * origin.slope
+            if decreased and abs(trial.slope) <= self.c2 * -origin.slope:
+                return step
+            if trial.change == math.inf:
                 if step < best.step:
                     return None
                 not_finite = step
@@ -59,19 +53,20 @@ class StrongWolfe(GuardedSearch):
             # Until a trial has both decreased enough and turned upward, a low trial that has
             # not decreased enough is judged on ψ(t) = φ(t) − c1·t·φ′(0).
             first_stage = first_stage and not (decreased and trial.slope >= 0)
-            on_psi = first_stage and not decreased and trial.value <= best.value
-            tilt = self.c1 * line.slope(0) if on_psi else 0.0
+            on_psi = first_stage and not decreased and trial.change <= best.change
+            tilt = self.c1 * origin.slope if on_psi else 0.0
             low, new = _tilted(best, tilt), _tilted(trial, tilt)
             step = _next_step(low, new, other and _tilted(other, tilt))
-            if new.value > low.value:
+            if new.change > low.change:
                 other = trial
             else:
                 best, other = trial, best if _opposed(new.slope, low.slope) else other
 
-            if other:
+            if other:  # bisect where interpolation cannot be trusted
                 left, right = sorted((best.step, other.step))
                 is_slow = right - left >= _LEAST_PROGRESS * widths[-2]
-                if is_slow or not left < step < right or _ends_at_pole(line, best, other):
+                ends_at_pole = is_near_pole(origin, best) or is_near_pole(origin, other)
+                if is_slow or ends_at_pole or not left < step < right:
                     step = (left + right) / 2
                 widths.append(right - left)
             if step >= not_finite:
@@ -82,12 +77,8 @@ class StrongWolfe(GuardedSearch):
         return None
 
 
-def _ends_at_pole(line: Line, *ends: Sample) -> bool:
-    return any(end.step and is_near_pole(line.sample(0), end) for end in ends)
-
-
 def _tilted(sample: Sample, tilt: float) -> Sample:
-    return Sample(sample.step, sample.value - tilt * sample.step, sample.slope - tilt)
+    return Sample(sample.step, sample.change - tilt * sample.step, sample.slope - tilt)
 
 
 def _opposed(a: float, b: float) -> bool:
@@ -95,13 +86,13 @@ def _opposed(a: float, b: float) -> bool:
 
 
 def _next_step(best: Sample, trial: Sample, other: Sample | None) -> float:
-    """The four cases of the paper's section 4."""
+    """The four cases of the paper's section 4. `other` is the far end, if there is one yet."""
     by_cubic = cubic(best, trial)
 
     def from_trial(step: float) -> float:
         return abs(step - trial.step)
 
-    if trial.value > best.value:  # overshot: stay near the best step
+    if trial.change > best.change:  # overshot: stay near the best step
         by_parabola = quadratic(best, trial)
         if abs(by_cubic - best.step) <= abs(by_parabola - best.step):
             return by_cubic

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..geometry.base import multiplier
 from ..space.iterate import Iterate, Move, Preconditioner
+from ..space.product import Space
 from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History
-from .history_size import Lengthening
-from .initial_operator import InitialOperator
+from .history_size import Lengthening, default_history_size, first_length
+from .initial.operator import make_initial_operator
 from .scaled import Scaled
 
 # If y is this much shorter than g, a difference of float32 gradients has lost too many digits.
@@ -45,7 +46,7 @@ class _Pair(NamedTuple):
         return cls(s, y, a * a * uu, a * b * uv, b * b * vv)
 
 
-class LimitedMemory(Direction):
+class LBFGS(Direction):
     """−Hg for H = (I − SR⁻ᵀYᵀ)·H₀·(I − YR⁻¹Sᵀ) + SR⁻ᵀDR⁻¹Sᵀ.
 
     This is equation 2.6 of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994), factored. The
@@ -59,8 +60,14 @@ class LimitedMemory(Direction):
     learns = True
 
     def __init__(
-        self, history: History, initial: InitialOperator, options: QuasiNewtonOptions
+        self, space: Space, options: QuasiNewtonOptions, history_size: int | None, compress: bool
     ) -> None:
+        is_transported = not space.is_native or (options.reproject and not space.flat)
+        initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
+        capacity = history_size or default_history_size(space, is_transported, initial.numbers)
+        history = History(space.layout, capacity, compress, is_transported)
+        if history_size is None and not is_transported:
+            history.length = history.first_length = first_length(space, capacity)
         self._history, self._initial, self._options = history, initial, options
         self.locking, self.nondescent = options.locking, options.nondescent
         self.calls_user_code = options.theta is not None

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.base import cast
-from ..linear.kronecker import Factor, KroneckerFactors
-from ..space.iterate import Iterate
-from ..space.matrices import Matrices
-from ..space.product import Space
+from ...geometry.base import cast
+from ...linear.kronecker import Factor, KroneckerFactors
+from ...space.iterate import Iterate
+from ...space.matrices import Matrices
+from ...space.product import Space
 from .candidate import PERIOD, Candidate, NewestPairs
 
 # With each new pair, the earlier ones keep this share of their weight.
