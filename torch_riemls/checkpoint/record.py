@@ -107,7 +107,10 @@ def constrained_axes(param: Tensor) -> list[int]:
     if folded:
         if folded.dim is None:
             return axes
-        axes.append(axes.pop(folded.dim))
+        vector = [axes[axis] for axis in folded.vector_axes]
+        if manifold.ndim == 1:
+            return vector
+        axes = [axis for axis in axes if axis not in vector] + vector
     return axes[len(axes) - manifold.ndim :]
 
 

@@ -40,6 +40,7 @@ class Block:
         self.members = members
         self.size = size
         manifold, self.folded = manifold_of(first)
+        self.scale = self.folded.scale if self.folded else 1.0
         self.adapter = adapter
         self.geometry: Geometry = Flat()
         self.shape: tuple[int, ...] = (size,)
@@ -58,6 +59,8 @@ class Block:
 
     def unflatten(self, flat: Tensor) -> Tensor:
         """This block's real numbers, on the last axis, as the geometry's tensors."""
+        if self.scale != 1:  # points and vectors alike; see `Folded`
+            flat = flat / self.scale
         if self.dtype.is_complex:
             pairs = flat.unflatten(-1, (*self.shape, 2))
             return torch.complex(pairs[..., 0], pairs[..., 1]).to(self.dtype)
@@ -66,6 +69,8 @@ class Block:
         return cast(flat, self.dtype)
 
     def flatten(self, tensor: Tensor) -> Tensor:
+        if self.scale != 1:
+            tensor = tensor * self.scale
         if self.dtype.is_complex:
             return as_real(tensor).flatten(-len(self.shape) - 1)
         return tensor.flatten(-len(self.shape)) if len(self.shape) > 1 else tensor
@@ -104,7 +109,7 @@ def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> li
         manifold, folded = manifold_of(param)
         kind: Hashable = param.dtype.to_real()
         if manifold is not None:
-            kind = _kind(manifold, scalars), folded and (folded.dim,), param.shape, param.dtype
+            kind = _kind(manifold, scalars), folded and folded.folding, param.shape, param.dtype
         kinds.setdefault(kind, []).append(index)
     firsts = [params[members[0]] for members in kinds.values()]
     adapters = _adapters(firsts, retraction, transport)
@@ -172,6 +177,7 @@ class Layout:
         self._sizes = [real_size(params[index]) for index, _ in self._order]
         self._shapes = [tuple(as_real(param).shape) for param in params]
         self._any_complex = any(param.is_complex() for param in params)
+        self._in_blocks = [(i, each.blocks) for i, each in self._order if each and each.blocks > 1]
         self.size = sum(self._sizes)
         self.is_large = self.size >= _LARGE
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
@@ -204,7 +210,11 @@ class Layout:
         return flat if len(self._shapes[0]) == 1 else flat.view(self._shapes[0])
 
     def _real(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return list(map(as_real, tensors) if self._any_complex else tensors)
+        """Views of the tensors, in the shapes of `_views`."""
+        views = list(map(as_real, tensors) if self._any_complex else tensors)
+        for index, count in self._in_blocks:
+            views[index] = views[index].unflatten(0, (count, -1))
+        return views
 
     def gather(self, tensors: list[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
@@ -245,7 +255,8 @@ class Layout:
 def _unfolded(folded: Folded, piece: Tensor) -> Tensor:
     """A view of the matrix in the weight's shape. Real and imaginary parts stay on a last axis."""
     parts = piece.view(*folded.matrix_shape, -1).movedim(-1, 0)
-    return folded.unfold(parts).movedim(0, -1) if len(parts) > 1 else folded.unfold(parts[0])
+    views = folded.as_blocks(parts)
+    return views.movedim(0, -1) if len(views) > 1 else views[0]
 
 
 def _copy_by_dtype(targets: list[Tensor], sources: list[Tensor]) -> None:

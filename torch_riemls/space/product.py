@@ -59,8 +59,9 @@ class Space:
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
         radius = min(
-            block.adapter.injectivity_radius if block.adapter else math.inf for block in self.blocks
+            b.scale * b.adapter.injectivity_radius if b.adapter else math.inf for b in self.blocks
         )
+        self._least_scale = min(block.scale for block in self.blocks)
         self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
         self._interiors = [geometry.interior or geometry for geometry in self.geometries]
@@ -194,7 +195,7 @@ class Space:
         return [geometry.curve(frame, part) for geometry, frame, part in parts]
 
     def _follow(self, curves: list[Curve], t: float, length: float) -> tuple[Point, Tensor] | None:
-        arrivals = [curve.at(t, length) for curve in curves]
+        arrivals = [curve.at(t, length / self._least_scale) for curve in curves]
         if not all(arrivals):
             return None
         xs, frames, velocities, valid = zip(*arrivals, strict=True)

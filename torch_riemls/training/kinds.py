@@ -15,6 +15,7 @@ from ..manifolds.box import Box
 from ..manifolds.folded import Folded
 from ..space.blocks import make_blocks, manifold_of
 from ..space.product import Space
+from .stacks import copy_all, write_back
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,23 @@ class Kind:
     shape: torch.Size
     has_free_rows: bool
 
+    @property
+    def scale(self) -> float:
+        """The factor by which the parameter is larger than its point on the manifold."""
+        return 1.0 if self.folded is None else self.folded.scale
+
     def fold(self, tensor: Tensor) -> Tensor:
         return tensor if self.folded is None else self.folded.fold(tensor)
 
     def unfold(self, tensor: Tensor) -> Tensor:
         return tensor if self.folded is None else self.folded.unfold(tensor)
+
+    def write_back(self, tensors: Sequence[Tensor], folded: Tensor) -> None:
+        """Make the changes to `fold(stack(tensors))` last, be that a view or a copy."""
+        if self.folded is None:
+            write_back(tensors, folded)
+        else:
+            copy_all(tensors, self.unfold(folded).clone().unbind())
 
     def frame(self, x: Tensor) -> Tensor:
         return self.move.geometry.frame(self.fold(x))

@@ -102,7 +102,7 @@ class Rate:
         """`size` is the root mean square of the tensor's entries."""
         natural = natural_limit(kind)
         if not kind.move.is_plain:
-            manual_scale = kind.move.manual_scale(kind.shape)
+            manual_scale = kind.scale * kind.move.manual_scale(kind.shape)
             return cls(FIRST_SHARE * natural, natural, natural, manual_scale=manual_scale)
         limit = max(natural, LARGE_WEIGHT_SHARE * size)
         # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
@@ -150,6 +150,6 @@ def natural_limit(kind: Kind) -> float:
     if move.is_plain:
         return PLAIN_SHARE * (shape[1:].numel() ** -0.5 if len(shape) > 1 else VECTOR_SIZE)
     if isinstance(move, HyperbolicMove):
-        return HYPERBOLIC_SHARE * min(move.radius, 1) * move.entry_size(shape)
+        return HYPERBOLIC_SHARE * min(move.radius, 1) * kind.scale * move.entry_size(shape)
     share = STIEFEL_SHARE if isinstance(move, StiefelMove) else CURVED_SHARE
-    return share * move.entry_size(shape)
+    return share * kind.scale * move.entry_size(shape)

@@ -16,7 +16,7 @@ from .engine import Batch, rates_and_decays
 from .kinds import Kind
 from .measure import scaled_norms
 from .readings import Readings
-from .stacks import dots, stack, unstack, write_back
+from .stacks import dots, stack, unstack
 from .state import moment_keys
 from .update import Update
 from .weight import State, Weight
@@ -56,9 +56,9 @@ class _Curve:
         torch._foreach_add_([state["travel"] for state in self._states], travelled)
         if not self.geometry.is_native:
             first_moments = [state[moment_keys(state)[0]] for state in self._states]
-            momentum = stack(first_moments)
-            self.kind.move.carry(self.kind.fold(momentum), self.frame, point.frame, step * self.u)
-            write_back(first_moments, momentum)
+            momentum = self.kind.fold(stack(first_moments))
+            self.kind.move.carry(momentum, self.frame, point.frame, step * self.u)
+            self.kind.write_back(first_moments, momentum)
 
 
 class BatchSearch:
@@ -95,7 +95,7 @@ class BatchSearch:
                 slopes, squares = (
                     each.inner(each.frame, v, each.u) for v in (each.gradient, each.u)
                 )
-                readings.add(bucket, "line_slope", each.members, slopes)
+                readings.add(bucket, "line_slope", each.members, slopes * each.kind.scale**2)
                 readings.add(bucket, "line_square", each.members, squares)
         rates_of_curves = (each.curve.rate for each in chain.from_iterable(self._curves))
         limits = [rate.amax() for rate in rates_of_curves if rate is not None]
@@ -167,7 +167,7 @@ class BatchSearch:
             norms = scaled_norms(kind, list(kind.unfold(point.x)), kind.unfold(g))
             readings.add(bucket, "trial_norm", each.members, norms)
             slopes = each.inner(point.frame, point.velocity, g)
-            readings.add(bucket, "line_slope", each.members, slopes)
+            readings.add(bucket, "line_slope", each.members, slopes * each.kind.scale**2)
 
     def _place(self, points: list[list[Tensor]]) -> None:
         for update, curves, own in zip(self._updates, self._curves, points, strict=True):

@@ -9,7 +9,7 @@ from .kinds import Kind
 from .measure import riemannian_gradients
 from .preconditioner import PerComplexEntry, PerPoint, Preconditioner
 from .soap import Rotation
-from .stacks import copy_all, stack, sums, unstack, write_back
+from .stacks import copy_all, stack, sums, unstack
 from .state import is_rotated, moment_keys
 from .weight import State, StepContext, Weight
 
@@ -137,7 +137,7 @@ def _retract(
     gradient = kind.fold(stack(gradients)) if move.geometry.has_boundary else u
     if not move.carries_momentum:
         return kind.unfold(move.step(kind.fold(x), kind.frame(x), u, gradient, None))
-    momentum = stack(first_moments)
-    point = move.step(kind.fold(x), kind.frame(x), u, gradient, kind.fold(momentum))
-    write_back(first_moments, momentum)
+    momentum = kind.fold(stack(first_moments))
+    point = move.step(kind.fold(x), kind.frame(x), u, gradient, momentum)
+    kind.write_back(first_moments, momentum)
     return kind.unfold(point)
