@@ -1,7 +1,7 @@
 """Error bars for a fit: the inverse of the Riemannian Hessian."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -20,10 +20,10 @@ from .linear import scaling
 from .linear.hessian import Hessian, NoHessian
 from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spectrum
 from .newton.subproblem import Array
-from .space.blocks import real_size
-from .space.face import Face, check_bounds_are_supported
+from .space.blocks import as_real, real_size
+from .space.face import check_bounds_are_supported
 from .space.iterate import Iterate
-from .space.parameters import check_supported
+from .space.names import NamedParameters, listed
 from .space.product import Space
 
 _LOSS_SCALE = 1.0  # a negative log-likelihood changes by about this over a standard error
@@ -31,18 +31,13 @@ _MOST_LENGTHENINGS = 3
 _FARTHEST = 0.1  # from the minimum, in standard errors
 # A curvature that changes by this share over the last step to the minimum is not that of the fit.
 _MOST_CHANGE = 0.25
-# A message names the entries that have this share of the largest one's part, but only so many.
-_CONCERNED, _MOST_NAMED = 0.01, 6
+_NOTABLE_SHARE = 0.01  # a message names the entries that have this share of the largest one's part
 # A variance must be known to this share, and so its root to half of it. A Hessian that is a long
 # sum has many times the dtype's rounding.
 _ACCURACY, _ROUNDING_MARGIN = 0.02, 10
 _FIT_FIRST = (
     "Fit first, with minimize(loss_fn, params, method=RiemannianTrustRegion). If you have, the "
     "loss may have a kink here, or its minimum may be at infinity, as with separable classes."
-)
-_BAD_PARAMS = (
-    "params must be tensors, pairs of a name and a tensor, or groups of them, such as "
-    "model.named_parameters()."
 )
 
 
@@ -80,18 +75,11 @@ def covariance(
         >>> covariance(lambda: ((data - mean) / 2).square().sum() / 2, [mean])  # σ²/n
         tensor([[1.]])
     """
-    if not callable(loss_fn):
-        raise ValueError(
-            f"loss_fn must be a function that computes the loss, not a {type(loss_fn).__name__}."
-        )
-    given, names = _named(params)
-    _check_size(given, names, arguments.count("max_size", max_size))
-    in_use = [i for i, param in enumerate(given) if param.requires_grad and param.numel()]
-    if not in_use:
-        raise ValueError("covariance needs a parameter that requires a gradient.")
-    free, free_names = [given[i] for i in in_use], [names[i] for i in in_use]
-    check_supported(free, free_names)
-    space = Space(free, free_names)
+    arguments.function("loss_fn", loss_fn, "that computes the loss")
+    parameters = NamedParameters(params)
+    _check_size(parameters, arguments.count("max_size", max_size))
+    free = parameters.trainable
+    space = Space(free, parameters.labels)
     check_bounds_are_supported(space)
 
     def closure() -> Tensor:
@@ -101,6 +89,12 @@ def covariance(
         if not loss.requires_grad and loss.isfinite():
             raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
         return loss
+
+    positions = _positions(space)
+
+    def name(shares: Tensor) -> str:
+        """The entries that have a notable share in a flat vector."""
+        return parameters.describe((shares >= _NOTABLE_SHARE * shares.amax())[positions])
 
     graph, device = GradientGraph(closure, free), space.layout.device
     gradients, held = [param.grad for param in free], space.read()
@@ -117,34 +111,40 @@ def covariance(
         try:
             point = space.locate(held)
             calls.first()
-            factor = _factor(objective, objective.first_iterate(held, point), graph)
+            factor = _factor(objective, objective.first_iterate(held, point), graph, name)
         except NoHessian:
             raise ValueError(
-                f"The Hessian in {_list(free_names)} is not finite. The loss must be twice "
+                f"The Hessian in {listed(space.names)} is not finite. The loss must be twice "
                 "differentiable at this point, and defined around it."
             ) from None
         finally:
             objective.place(held)
             for param, gradient in zip(free, gradients, strict=True):
                 param.grad = gradient
-        columns = factor.new_zeros(len(factor), sum(map(real_size, given)))
-        parts = columns.split([real_size(param) for param in given], 1)
-        for index, positions in zip(in_use, _positions(space), strict=True):
-            parts[index].copy_(factor[:, positions])
+        columns = parameters.with_frozen(factor[:, positions])
         result = columns.T @ columns
         return (result + result.T) / 2
 
 
-def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor:
+def _factor(
+    objective: Objective, here: Iterate, graph: GradientGraph, name: Callable[[Tensor], str]
+) -> Tensor:
     """F such that FᵀF is the covariance of the flat vector."""
     space = here.space
     if not here.is_finite:
-        what = "loss"
-        if math.isfinite(here.loss):
-            what = f"gradient in {_concerned(space, ~here.euclidean.isfinite())}"
+        what = (
+            f"gradient in {name(~here.euclidean.isfinite())}"
+            if math.isfinite(here.loss)
+            else "loss"
+        )
         raise ValueError(f"The {what} is not finite at this point. Check the data and the weights.")
     hessian = Hessian(objective, here, graph, None, _LOSS_SCALE)
-    _refuse_active_bounds(hessian.face)
+    # An entry whose two bounds are equal is a constant, and no obstacle.
+    if (is_active := hessian.face.on_boundary() & ~hessian.face.fixed()).any():
+        raise ValueError(
+            f"A bound is active at {name(is_active)}, where errors are not Gaussian. Widen the "
+            "bound, or fix those entries and leave them out."
+        )
     hessian.refuse_zeroed_gradients()
     whole = _measure(hessian)
     if not len(whole.basis):
@@ -154,7 +154,7 @@ def _factor(objective: Objective, here: Iterate, graph: GradientGraph) -> Tensor
 
     def concerned(directions: Array) -> str:
         parts = np.square(directions * scale[:, None]).sum(1)
-        return _concerned(space, beside(whole.basis, parts / parts.max()) @ whole.basis.square())
+        return name(beside(whole.basis, parts / parts.max()) @ whole.basis.square())
 
     _refuse_indefinite(eigen, space.eps, concerned)
     axes = eigen.axes / np.sqrt(eigen.values)  # each is one standard error long
@@ -194,16 +194,6 @@ def _measure(hessian: Hessian) -> HessianMatrix:
     return whole
 
 
-def _refuse_active_bounds(face: Face) -> None:
-    """An entry whose two bounds are equal is a constant, and no obstacle."""
-    is_active = face.on_boundary() & ~face.fixed()
-    if is_active.any():
-        raise ValueError(
-            f"A bound is active at {_concerned(face.space, is_active)}, where errors are not "
-            "Gaussian. Widen the bound, or fix those entries and leave them out."
-        )
-
-
 def _refuse_indefinite(eigen: Spectrum, eps: float, concerned: Callable[[Array], str]) -> None:
     if (is_negative := eigen.values < -np.maximum(eigen.errors, math.sqrt(eps))).any():
         raise ValueError(
@@ -241,64 +231,20 @@ def _singular(names: str) -> ValueError:
     )
 
 
-def _named(params: Tensor | Iterable[Any]) -> tuple[list[Tensor], list[str]]:
-    if isinstance(params, Mapping | torch.nn.ParameterDict):
-        params = params.items()
-    if not isinstance(params, Iterable):
-        raise ValueError(_BAD_PARAMS)
-    items: list[Any] = []
-    for item in [params] if isinstance(params, Tensor) else params:
-        if isinstance(item, dict) and (item.get("weight_decay") or item.get("maximize")):
-            raise ValueError(
-                "covariance sees only loss_fn, and no group's weight_decay or maximize. Write the "
-                "penalty and the sign into loss_fn, and pass the parameters alone."
-            )
-        group = item["params"] if isinstance(item, dict) else [item]
-        items += [group] if isinstance(group, Tensor) else group
-    pairs = [item if isinstance(item, tuple) else (i, item) for i, item in enumerate(items)]
-    if not all(len(pair) == 2 and isinstance(pair[1], Tensor) for pair in pairs):
-        raise ValueError(_BAD_PARAMS)
-    for name, param in pairs:
-        if not param.is_leaf:
-            raise ValueError(
-                f"Parameter {name!r} is computed from other tensors, as a slice is. Pass the "
-                "tensors that were fitted, and take the entries that you need from the result."
-            )
-    return [param for _, param in pairs], [f"Parameter {name!r}" for name, _ in pairs]
-
-
-def _check_size(params: Sequence[Tensor], names: Sequence[str], max_size: int) -> None:
-    sizes = dict(zip(names, map(real_size, params), strict=True))
-    if (size := sum(map(real_size, params))) > max_size:
-        largest = [f"{name} ({sizes[name]:,})" for name in sorted(sizes, key=lambda n: -sizes[n])]
+def _check_size(parameters: NamedParameters, max_size: int) -> None:
+    sizes = dict(zip(parameters.keys, map(real_size, parameters.tensors), strict=True))
+    if (size := sum(sizes.values())) > max_size:
+        keys = sorted(sizes, key=sizes.__getitem__, reverse=True)
+        largest = listed([f"Parameter {key!r} ({sizes[key]:,})" for key in keys])
         raise ValueError(
             f"{size:,} entries are too large a problem for a dense matrix, which takes "
-            f"{8e-9 * size**2:.3g} GB; max_size is {max_size:,}. Most are in {_list(largest)}. "
-            "Pass only the parameters of interest, which holds the others fixed, or raise max_size."
+            f"{8e-9 * size**2:.3g} GB; max_size is {max_size:,}. Most are in {largest}. Pass only "
+            "the parameters of interest, which holds the others fixed, or raise max_size."
         )
 
 
-def _positions(space: Space) -> list[Tensor]:
-    """For each parameter, where its real entries are in a flat vector."""
+def _positions(space: Space) -> Tensor:
+    """Where the parameters' real numbers, in their own order, are in a flat vector."""
     layout = space.layout
     numbers = layout.tensors(torch.arange(layout.size, dtype=layout.dtype, device=layout.device))
-    return [(torch.view_as_real(n) if n.is_complex() else n).flatten().long() for n in numbers]
-
-
-def _concerned(space: Space, parts: Tensor) -> str:
-    """Names the parameters and the entries that have a notable part in a flat vector."""
-    parts = parts.to(space.layout.dtype)
-    is_notable = parts >= _CONCERNED * parts.amax()
-    names = []
-    for name, param, positions in zip(space.names, space.params, _positions(space), strict=True):
-        entries = is_notable[positions].view(*param.shape, -1).any(-1).nonzero().tolist()
-        if entries and param.numel() > 1:
-            names.append(f"{name} at {_list([str(entry) for entry in entries])}")
-        elif entries:
-            names.append(name)
-    return _list(names, "; ")
-
-
-def _list(words: Sequence[str], separator: str = ", ") -> str:
-    rest = len(words) - _MOST_NAMED
-    return separator.join(words[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
+    return torch.cat([as_real(each).flatten() for each in numbers]).long()

@@ -192,6 +192,27 @@ def test_an_interrupt_within_the_optimizers_own_arithmetic():
         assert torch.is_grad_enabled()
 
 
+@pytest.mark.parametrize("start", [1.0, -0.5], ids=["later", "at-once"])
+@pytest.mark.parametrize("view", [torch.Tensor.detach, lambda x: x.data], ids=["detach", "data"])
+def test_a_function_that_clamps_the_parameters_is_refused_at_once(view, start):
+    x, clamped = parameter([[start, 2.0], [3.0, 1.0]]), []
+
+    def losses():
+        clamped.append(bool(x.min() < 0))
+        view(x).clamp_(min=0)
+        return (x + 5).square().sum(1)
+
+    with pytest.raises(ValueError, match="changes the parameters.*Box"):
+        minimize_each(losses, x)
+    assert x.tolist() == [[start, 2], [3, 1]] and sum(clamped) == 1
+
+
+def test_a_start_of_nan_is_no_change_of_the_parameters():
+    x = parameter([math.nan, 3.0])
+    with pytest.warns(rl.OptimizationWarning, match="1 non_finite"):
+        assert minimize_each(lambda: (x - 1).square(), x).converged.tolist() == [False, True]
+
+
 def batch_norm(x):
     return torch.nn.functional.batch_norm(x, None, None, training=True)
 
@@ -210,8 +231,10 @@ def batch_norm(x):
 )
 def test_members_that_depend_on_each_other_are_refused(losses, is_symmetric, count):
     x, targets = parameter(normal(count, 2) * (not is_symmetric)), normal(count, 2, seed=1)
+    start = x.detach().clone()
     with pytest.raises(ValueError, match="not independent.*BatchNorm"):
         minimize_each(lambda: losses(x, targets), x)
+    assert torch.equal(x, start)
 
 
 @pytest.mark.parametrize("dtype", [F64, F32])

@@ -155,7 +155,7 @@ def folded_weight():
         (lambda: [parameter(normal(3), dtype=torch.bfloat16)], "half precision"),
         (lambda: 2 * [parameter(normal(3))], "given twice"),
         (lambda: [2 * parameter(normal(3))], "computed from other tensors"),
-        (lambda: [{"params": [parameter(normal(3))]}], "no parameter groups"),
+        (lambda: [{"params": [parameter(normal(3))], "weight_decay": 1}], "weight_decay"),
         (lambda: [normal(3)], "No parameter can move"),
     ],
 )

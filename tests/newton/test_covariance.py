@@ -258,7 +258,7 @@ class TestRefusals:
         [
             (lambda x: torch.nn.Linear(2, 1), r"model.named_parameters\(\)"),
             (lambda x: [x[:1]], "Parameter 0 is computed from other tensors"),
-            (lambda x: [{"params": [x], "weight_decay": 0.1}], "no group's weight_decay"),
+            (lambda x: [{"params": [x], "weight_decay": 0.1}], "group's weight_decay"),
         ],
     )
     def test_bad_parameters(self, given, words):

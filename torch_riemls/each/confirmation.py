@@ -21,7 +21,9 @@ class Verdicts(NamedTuple):
 
 
 class Confirmation:
-    """How far each member has come. `Rescaling` and `Round` in `descent.progress` explain more.
+    """A badly scaled parameter can hide that others are far from done, so a member is restarted
+    with its units undone. A run and its restarts are one *round*. A round that has lowered the loss
+    is followed by another; one that has not is taken back.
 
     Attributes:
         is_measuring: Whose next trial is the perturbation that measures its scales.
@@ -30,7 +32,7 @@ class Confirmation:
     def __init__(self, objective: Objective, start: Iterates) -> None:
         self._objective, self._space = objective, (space := objective.space)
         self._loss, self._round_start = start.loss, start
-        self._units = self._promise = space.full(1.0)
+        self._units = self._predicted = space.full(1.0)
         self.is_measuring = self._is_apparent = self._is_rescaled = space.full(False)
         self._began_at_minimum = self._has_drifted = space.full(False)
 
@@ -41,8 +43,10 @@ class Confirmation:
 
         Returns also where each member is then: some go back to the start of their round.
         """
-        promise = scales.predicted_decrease(self._units, here.gradient)
-        has_gained = criteria.has_gained(self._loss - here.loss, here.noise, promise, self._promise)
+        predicted = scales.predicted_decrease(self._units, here.gradient)
+        has_gained = criteria.has_gained(
+            self._loss - here.loss, here.noise, predicted, self._predicted
+        )
         is_idle = self._is_rescaled & ~has_gained
         is_apparent = is_minimum | (is_idle & self._is_apparent)
         may_go_on = is_apparent | self._is_rescaled
@@ -72,7 +76,7 @@ class Confirmation:
         found = scales.measure(here.points.x, here.gradient, change, space.is_plain, space.eps)
         self._is_apparent = self._is_apparent | (self.is_measuring & (found.gain <= here.noise))
         self._units = torch.where(self.is_measuring, found.units, self._units)
-        promise = scales.predicted_decrease(found.units, here.gradient)
-        self._promise = torch.where(self.is_measuring, promise, self._promise)
+        predicted = scales.predicted_decrease(found.units, here.gradient)
+        self._predicted = torch.where(self.is_measuring, predicted, self._predicted)
         self.is_measuring = space.full(False)
         return found.units, found.leaves_no_doubt | (self._has_drifted & found.only_run_off)

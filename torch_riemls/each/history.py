@@ -103,7 +103,7 @@ class AllPairs:
 
 
 class RecentPairs:
-    """`AllPairs` that forgets: a member's pairs from a stiff start would keep its steps short.
+    """`AllPairs` that forgets: pairs from a sharply curved start would keep the steps short.
 
     A pair cannot be taken out of the product. So a second product starts later, and takes the
     first one's place when it holds a generation of pairs. Most runs end before it is made.

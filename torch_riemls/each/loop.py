@@ -1,20 +1,17 @@
 """The loop. In each call every unfinished member tries its own next point."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from .. import criteria
-from ..evaluate.replay import Replay
 from ..geometry.base import row_dot, safe_row_norm
 from ..report import Status
 from ..space import scales
-from . import endings
 from .confirmation import Confirmation
-from .endings import RUNNING, Settings
 from .model import Model
 from .objective import Iterates, Objective
 from .progress import Progress, Step
@@ -22,6 +19,7 @@ from .report import EachReport
 from .search import GROWTH, Sample, Search
 from .space import Arrival, normalized
 from .stationarity import Probes
+from .statuses import Limits, Statuses, show_finished
 
 # On a compact manifold old pairs no longer fit once the point has turned far. There a search that
 # keeps less than this share of the step already shows that the model is wrong.
@@ -31,7 +29,7 @@ _DEEP_CUT_IF_COMPACT = 0.1
 _FARTHEST_TRIAL = 10
 
 
-class Run:
+class BatchLBFGS:
     """The state of all members.
 
     Each is on a line from its accepted point, which it either searches or, if it can go no
@@ -43,14 +41,18 @@ class Run:
     """
 
     def __init__(
-        self, objective: Objective, start: Iterates, settings: Settings, replay: Replay
+        self,
+        objective: Objective,
+        limits: Limits,
+        history_size: int | None,
+        tolerance_grad: float,
+        tolerance_change: float,
     ) -> None:
-        self._space = space = objective.space
-        self._objective, self._settings, self._replay = objective, settings, replay
-        self.here = start
-        self._codes = space.full(RUNNING)
-        size = settings.history_size  # no member can have more pairs than iterations
-        self._model = Model(space, size and min(size, settings.max_iter))
+        self._objective, self._space = objective, (space := objective.space)
+        self._tolerance_grad, self._tolerance_change = tolerance_grad, tolerance_change
+        self.here = start = objective.start
+        self._statuses = Statuses(objective.function, limits)
+        self._model = Model(space, history_size)
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
         self._search, self._probes = Search(space), Probes(space, objective.product_eps)
         self._progress, self._confirmation = Progress(space, start), Confirmation(objective, start)
@@ -60,23 +62,20 @@ class Run:
         self._direction = torch.zeros_like(start.gradient)
         self._length = self._step = space.full(1.0)
 
-    def solve(self, show_progress: Callable[[int], None]) -> EachReport:
+    def solve(self, bar: "tqdm[Any]") -> EachReport:
         """Every member ends: its iterations are limited, and so are the calls in each of them."""
+        statuses, progress = self._statuses, self._progress
         self._end(~self.here.is_finite, Status.NON_FINITE)
-        needs_line, moves = self._running, self._space.full(False)
+        needs_line, moves = statuses.running, self._space.full(False)
         while True:
-            self._test(moves)
-            needs_line = needs_line & self._running
-            running = int(self._running.sum())
-            show_progress(self._space.count - running)
+            self._end(self._meets_tolerance(), Status.CONVERGED)
+            statuses.apply_limits(self.here.points.x, progress.iterations, moves, self._report)
+            running = int(statuses.running.sum())
+            show_finished(bar, running, self._objective.function.evaluations)
             if not running:
                 return self._report()
-            self._begin_searches(needs_line)
+            self._begin_searches(needs_line & statuses.running)
             needs_line, moves = self._advance()
-
-    @property
-    def _running(self) -> Tensor:
-        return self._codes == RUNNING
 
     def _begin_searches(self, which: Tensor) -> None:
         """Along the quasi-Newton direction if that leads downhill, or else along −g."""
@@ -102,17 +101,18 @@ class Run:
 
     def _advance(self) -> tuple[Tensor, Tensor]:
         """Make one trial for each member. Returns who needs a new line, and who has moved."""
-        running, start = self._running, self.here
+        running, start = self._statuses.running, self.here
         probing = running & self._probes.under_way
         measuring = running & self._confirmation.is_measuring
         searching = running & ~(probing | measuring)
         arrival, trial, sample = self._try_steps(running)
-        slope = self._promised_slope(arrival)
+        s = self._space.displacement(start.points, self._direction, arrival)
+        slope = self._initial_slope(arrival, s)
 
         accepts, fails, self._step = self._search.judge(sample, slope, arrival.is_longest)
         moves, fails = searching & accepts, searching & fails
         step = Step(sample.step, sample.step / self._length, sample.step * -slope / 2)
-        self._move(moves, trial, arrival.displacement, step)
+        self._move(moves, trial, s, step)
 
         # A stall cuts a search short only where its trials are lost in rounding.
         is_lost = sample.change.abs() < self.here.noise
@@ -121,13 +121,13 @@ class Run:
         seems_converged = moves & self._progress.seems_converged
         is_stuck = fails | stalls | seems_converged
         needs_line = moves & ~is_stuck
-        if not (is_stuck | probing | measuring).any():
-            return needs_line, moves
-        if measuring.any():
+        phases = torch.cat([measuring, probing, is_stuck], -1)
+        any_measures, any_probes, any_is_stuck = phases.any(0).tolist()
+        if any_measures:
             needs_line |= self._judge_scales(measuring, trial)
-        if probing.any():
+        if any_probes:
             needs_line |= self._judge_probes(probing, trial, sample)
-        if is_stuck.any():
+        if any_is_stuck:
             is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
             self._end(is_sure, Status.CONVERGED)
             has_drifted = seems_converged & self._progress.has_drifted_to_rest(start, self.here)
@@ -147,12 +147,12 @@ class Run:
         sample = Sample(arrival.step, change, slope.where(is_finite, math.nan))
         return arrival, trial, sample
 
-    def _promised_slope(self, arrival: Arrival) -> Tensor:
+    def _initial_slope(self, arrival: Arrival, displacement: Tensor) -> Tensor:
         """The slope at the line's start, or along the move itself if a bound has bent it."""
         slope = row_dot(self.here.gradient, self._direction)
         if not self._space.has_boundary:
             return slope
-        along_move = row_dot(self.here.gradient, arrival.displacement / arrival.step)
+        along_move = row_dot(self.here.gradient, displacement / arrival.step)
         return along_move.where(self._space.is_bent(self._direction, arrival.velocity), slope)
 
     def _move(self, moves: Tensor, trial: Iterates, s: Tensor, step: Step) -> None:
@@ -188,7 +188,7 @@ class Run:
         restarts = is_done & ~is_dead_end
         progress.record_restart(restarts)
         self._model.forget(restarts)
-        if (unsettled := is_dead_end & self._running).any():
+        if (unsettled := is_dead_end & self._statuses.running).any():
             restarts |= self._review(unsettled, is_minimum, self._space.full(False))
         return restarts
 
@@ -211,45 +211,27 @@ class Run:
         """Returns who restarts with them."""
         units, has_converged = self._confirmation.measure(self.here, trial)
         self._end(measuring & has_converged, Status.CONVERGED)
-        restarts = measuring & self._running
+        restarts = measuring & self._statuses.running
         if restarts.any():
             self._model.rescale(restarts, units)
             self._progress.start_afresh(restarts, self.here)
             self._has_new_scales = self._has_new_scales | restarts
         return restarts
 
-    def _test(self, moves: Tensor) -> None:
-        """End the members that have met a tolerance, a rule or a budget."""
-        settings, progress, grad_norm = self._settings, self._progress, self.here.grad_norm
-        is_flat = grad_norm <= max(settings.tolerance_grad, self._space.tiny)
-        if self._space.has_compact_part:
-            here = self.here
-            downhill = self._space.feasible_direction(here.points, -here.gradient, here.gradient)
-            is_flat |= criteria.is_off_manifold(grad_norm, safe_row_norm(downhill))
+    def _meets_tolerance(self) -> Tensor:
+        here, progress, space = self.here, self._progress, self._space
+        is_flat = here.grad_norm <= max(self._tolerance_grad, space.tiny)
+        if space.has_compact_part:
+            downhill = space.feasible_direction(here.points, -here.gradient, here.gradient)
+            is_flat |= criteria.is_off_manifold(here.grad_norm, safe_row_norm(downhill))
         change = progress.distance.minimum(progress.loss_change.abs())
-        converged = is_flat | (change < settings.tolerance_change)
-        self._end(converged, Status.CONVERGED)
-        if (rule := settings.stop) is not None:
-            codes = self._ask(lambda report: endings.codes_from_rule(rule, report))
-            self._codes = torch.where(self._running, codes, self._codes)
-        self._end(progress.iterations >= settings.max_iter, Status.MAX_ITERATIONS)
-        if (callback := settings.callback) is not None and moves.any():
-            stops = self._ask(lambda report: endings.as_mask(callback(report), report))
-            self._end(stops, Status.STOPPED)
-        if self._objective.function.remaining < 1:
-            self._end(self._running, Status.MAX_EVALUATIONS)
-
-    def _ask(self, question: Callable[[EachReport], Any]) -> Any:
-        """Run the user's code, with the accepted points in the parameters."""
-        self._space.write(self.here.points.x)
-        report = self._report()
-        return self._replay.call_without_grad(lambda: question(report))
+        return is_flat | (change < self._tolerance_change)
 
     def _end(self, which: Tensor, status: Status) -> None:
         if status is Status.CONVERGED and self._space.has_boundary:
             is_held = which & self._space.is_on_wall(self.here.points)
-            self._codes = endings.ended(self._codes, is_held, Status.STEP_TOO_SMALL)
-        self._codes = endings.ended(self._codes, which, status)
+            self._statuses.end(is_held, Status.STEP_TOO_SMALL)
+        self._statuses.end(which, status)
 
     def _report(self) -> EachReport:
         """Its tensors are copies, which the user may keep or change."""
@@ -263,5 +245,5 @@ class Run:
             loss_change=sign * progress.loss_change[:, 0],
             evaluations=function.evaluations,
             seconds=function.seconds,
-            _codes=self._codes[:, 0],
+            _codes=self._statuses.codes[:, 0],
         )

@@ -77,10 +77,12 @@ class Model:
 
     def _fit_scales(self, which: Tensor, pair: Pair) -> Tensor:
         """For each entry, its parameter's scale."""
-        space = self._space
-        newest = space.means(torch.stack([pair.s, pair.y]).square_())
+        sizes = self._space.sizes
+        pieces = torch.stack([pair.s, pair.y]).square_().split_with_sizes(sizes, -1)
+        newest = torch.stack([piece.mean(-1) for piece in pieces], -1)
         squares = newest.addcmul_(self._squares, self.pairs > 0, value=_FADING)
         self._squares = torch.where(which, squares, self._squares)
         s, y = (self._squares + _FLOOR * self._squares.mean(-1, keepdim=True)).log_()
         logs = (s - y) / 2
-        return space.spread(softshrink(logs - logs.mean(-1, keepdim=True), _SHRINKAGE).exp_())
+        scales = softshrink(logs - logs.mean(-1, keepdim=True), _SHRINKAGE).exp_().split(1, -1)
+        return torch.cat([each.expand(-1, n) for each, n in zip(scales, sizes, strict=True)], -1)

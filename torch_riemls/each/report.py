@@ -1,4 +1,4 @@
-"""What `minimize_each` says about its members."""
+"""What a run says about its members."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ def code_of(status: Status) -> int:
 
 @dataclass(eq=False, repr=False)
 class EachReport:
-    """The state of every problem of one `minimize_each` call. It prints as a short summary.
+    """The state of every problem of one call. It prints as a short summary.
 
     Each tensor has the shape (N,), and is on the parameters' device.
 
@@ -28,7 +28,7 @@ class EachReport:
         iterations: How many steps the member has taken.
         step_size: Its last step, as a multiple of the direction.
         loss_change: What that step added to the loss.
-        evaluations: How often `loss_fn` was called. Each call serves all members.
+        evaluations: How often the function was called. Each call serves all members.
         seconds: How long the run has taken.
     """
 

@@ -58,18 +58,18 @@ class Search:
         self._slopes_are_reliable = self._slopes_are_reliable | which
 
     def judge(
-        self, trial: Sample, promised_slope: Tensor, is_longest: Tensor
+        self, trial: Sample, initial_slope: Tensor, is_longest: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Returns who accepts the trial, whose search has failed, and the others' next step.
 
         Args:
-            promised_slope: φ′(0), less the share of the step that a bound has cut off.
+            initial_slope: φ′(0), less the share of the step that a bound has cut off.
             is_longest: Whether the retraction allows no longer step.
         """
         self._record(trial)
-        trial = self._denoised(trial, promised_slope)
-        decreases = trial.change <= SUFFICIENT_DECREASE * trial.step * promised_slope
-        decreases &= (promised_slope < 0) & self._can_verify(trial.step, promised_slope)
+        trial = self._denoised(trial, initial_slope)
+        decreases = trial.change <= SUFFICIENT_DECREASE * trial.step * initial_slope
+        decreases &= (initial_slope < 0) & self._can_verify(trial.step, initial_slope)
         # A trial above an earlier one has passed a minimizer, even if its own slope leads on.
         is_last_resort = self._trials >= _PATIENT_TRIALS
         decreases &= is_last_resort | (trial.change <= self._short.change + self._noise)

@@ -10,8 +10,11 @@ from torch import Tensor
 from ..geometry.adapted.adapter import ROUNDING
 from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.base import Curve, CurvePoint, cast, row_norm, safe_row_norm
+from ..precision import FullPrecision
 from ..space.blocks import as_real, real_size
+from ..space.names import NamedParameters
 from ..space.product import Space
+from .isolation import MOST_BISECTIONS, bisect
 
 # The longest step of one point on a compact manifold. It turns the point by 72°, and longer ones
 # add little. The retraction is always given this bound, and not the batch's longest step, so that
@@ -23,7 +26,7 @@ class Points(NamedTuple):
     x: Tensor
     """The parameters' values."""
     frames: list[Tensor]
-    """One for each parameter, in its shape."""
+    """One for each parameter, as its geometry sees it."""
 
 
 class Arrival(NamedTuple):
@@ -31,8 +34,6 @@ class Arrival(NamedTuple):
 
     points: Points
     velocity: Tensor
-    displacement: Tensor
-    """What the step has moved each point by, in coordinates."""
     step: Tensor
     """The step that was asked for, unless that is too long for the retraction."""
     is_longest: Tensor
@@ -44,6 +45,9 @@ class Arrival(NamedTuple):
 class Part:
     """One parameter, and the geometry of its manifold.
 
+    Args:
+        is_batch: Whether its first axis counts the members. If not, it belongs to a single one.
+
     Attributes:
         is_plain: Whether its entries are ordinary numbers, with or without bounds.
         is_flat: Whether it is plain or on a simplex.
@@ -51,31 +55,28 @@ class Part:
         start: Its values. Members that were only near the manifold are put on it.
     """
 
-    def __init__(self, param: Tensor, name: str) -> None:
+    def __init__(self, param: Tensor, name: str, is_batch: bool = True) -> None:
         space = Space([param], [name])
         (block,) = space.blocks
-        self.name = name
-        self.param, self.geometry, self.is_plain = param, block.geometry, block.is_plain
+        self.param, self.name, self.geometry = param, name, block.geometry
+        self.manifold_name, self._folded = block.name, block.folded
+        self.is_plain = block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
-        if not self.geometry.is_native:
-            raise ValueError(
-                f"{name} is on {block.name}, which minimize_each does not support: it has no tuned "
-                "geometry, and is reached only through geoopt's own methods. Give each factor of "
-                "a product its own parameter, use one curvature for all members and no subclass, "
-                "or call minimize for each problem."
-            )
-        if block.folded or param.ndim <= self.geometry.ndim:
+        if is_batch and (block.folded or param.ndim <= self.geometry.ndim):
             raise ValueError(
                 f"{name} has the shape {tuple(param.shape)}, and is one point of {block.name}: its "
                 "first axis belongs to that point. Stack one point for each problem along a new "
-                "first axis, or use minimize for a single problem."
+                "first axis, or solve it as a single problem."
             )
-        self.size = real_size(param) // len(param)
-        self.start = self._where_far(space.locate(space.read()).x.view(len(param), -1))
+        self.count = len(param) if is_batch else 1
+        self.size = real_size(param) // self.count
+        self.start = self.flatten(param.detach())
+        if block.adapter:
+            (projected,) = space.layout.tensors(space.locate(space.read()).x)
+            self.start = self._where_far(self.flatten(projected), self.start)
 
-    def _where_far(self, projected: Tensor) -> Tensor:
+    def _where_far(self, projected: Tensor, held: Tensor) -> Tensor:
         """`Space` projects all points if one needs it. The other members keep their digits."""
-        held = self.flatten(self.param.detach())
         rounding = ROUNDING * torch.finfo(held.dtype).eps * held.abs().amax(-1, keepdim=True)
         is_far = (projected - held).abs() > (0 if self.is_plain else rounding)
         if self.geometry.has_boundary:  # an entry below zero is outside, however small it is
@@ -83,20 +84,32 @@ class Part:
         return torch.where(is_far.any(-1, keepdim=True), projected, held)
 
     def flatten(self, tensor: Tensor) -> Tensor:
-        return as_real(tensor).reshape(len(tensor), -1)
+        """The rows of a tensor like the parameter. Here and below, leading axes are kept."""
+        leading = tensor.shape[: tensor.ndim - self.param.ndim]
+        return as_real(tensor).reshape(*leading, self.count, self.size)
 
     def unflatten(self, rows: Tensor) -> Tensor:
-        shape, dtype = self.param.shape, self.param.dtype
+        shape, dtype = (*rows.shape[:-2], *self.param.shape), self.param.dtype
         if dtype.is_complex:
-            rows = torch.complex(rows[:, 0::2], rows[:, 1::2])
+            rows = torch.complex(rows[..., 0::2], rows[..., 1::2])
         return cast(rows.contiguous().view(shape), dtype)
+
+    def fold(self, rows: Tensor) -> Tensor:
+        """The tensor that the geometry works on."""
+        return self._folded.fold(self.unflatten(rows)) if self._folded else self.unflatten(rows)
+
+    def unfold(self, tensor: Tensor) -> Tensor:
+        return self.flatten(self._folded.unfold(tensor) if self._folded else tensor)
 
     def rate(self, curve: Curve, v: Tensor) -> Tensor | None:
         """For each member, the reciprocal of the largest multiple of v that it may step."""
         rate = curve.rate
         if self.geometry.is_compact:
             rate = row_norm(v.flatten(-self.geometry.ndim)) / _LONGEST_COMPACT_STEP
-        return None if rate is None else rate.reshape(len(v), -1).amax(-1, keepdim=True)
+        if rate is None:
+            return None
+        is_shared = not self.geometry.is_native and rate.shape[:1] != (self.count,)
+        return rate.reshape(1 if is_shared else self.count, -1).amax(-1, keepdim=True)
 
 
 class BatchSpace:
@@ -104,23 +117,21 @@ class BatchSpace:
 
     Attributes:
         count: The number of members.
-        dtype: Of the rows: the widest among the parameters and the loss.
+        dtype: Of the rows: the widest among the parameters and the function's result.
         eps: Of the narrowest parameter; likewise `tiny`.
         is_plain: A mask of the columns that hold ordinary numbers, with or without bounds.
-        farthest: The longest step that cannot overflow, as a number or as a distance.
     """
 
-    def __init__(self, parts: Sequence[Part], loss_dtype: torch.dtype) -> None:
+    def __init__(self, parts: Sequence[Part], result_dtype: torch.dtype = torch.float32) -> None:
         self.parts = list(parts)
         self.params = [part.param for part in parts]
-        self.count, self.device = len(self.params[0]), self.params[0].device
-        self._sizes = [part.size for part in parts]
-        self.size = sum(self._sizes)
+        self.count, self.device = parts[0].count, self.params[0].device
+        self.sizes = [part.size for part in parts]
+        self.size = sum(self.sizes)
         dtypes = {param.dtype.to_real() for param in self.params}
-        self.dtype = torch.float64 if torch.float64 in {*dtypes, loss_dtype} else torch.float32
+        self.dtype = torch.float64 if torch.float64 in {*dtypes, result_dtype} else torch.float32
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.tiny = max(torch.finfo(dtype).tiny for dtype in dtypes)
-        self.farthest = self.tiny**-0.5
         self.has_boundary = any(part.geometry.has_boundary for part in parts)
         self.has_bounds = any(part.geometry.has_bounds for part in parts)
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
@@ -128,9 +139,23 @@ class BatchSpace:
         self._is_flat = self._columns([part.is_flat for part in parts])
         self._is_compact = self._columns([part.geometry.is_compact for part in parts])
 
+    @classmethod
+    def of(cls, parameters: NamedParameters, is_batch: bool = True) -> "BatchSpace":
+        params, labels = parameters.trainable, parameters.labels
+        for param, label in zip(params, labels, strict=True):
+            if is_batch and not (param.ndim and len(param) == len(params[0])):
+                other = "" if param is params[0] else f" and {labels[0]} {tuple(params[0].shape)}"
+                raise ValueError(
+                    f"The first axis of every parameter must count the problems, but {label} has "
+                    f"the shape {tuple(param.shape)}{other}. Give each problem its own copy. If "
+                    "they share a parameter, solve them as one problem."
+                )
+        with torch.no_grad(), FullPrecision(params[0].device):
+            return cls([Part(p, label, is_batch) for p, label in zip(params, labels, strict=True)])
+
     def _columns(self, flags: list[bool]) -> Tensor:
         """A mask of the columns of these parameters."""
-        pairs = zip(self._sizes, flags, strict=True)
+        pairs = zip(self.sizes, flags, strict=True)
         return torch.cat([torch.full((size,), flag, device=self.device) for size, flag in pairs])
 
     def full(self, value: float) -> Tensor:
@@ -138,22 +163,54 @@ class BatchSpace:
         dtype = self.dtype if isinstance(value, float) else None
         return torch.full((self.count, 1), value, dtype=dtype, device=self.device)
 
+    # Rows, and tensors like the parameters.
+
+    def _pieces(self, rows: Tensor) -> "zip[tuple[Part, Tensor]]":
+        return zip(self.parts, rows.split_with_sizes(self.sizes, -1), strict=True)
+
+    def tensors(self, rows: Tensor) -> list[Tensor]:
+        return [part.unflatten(piece) for part, piece in self._pieces(rows)]
+
+    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """The inverse of `tensors`. `None` stands for zeros, as it does among gradients."""
+        rows = [
+            part.flatten(torch.zeros_like(part.param) if tensor is None else tensor.to_dense())
+            for part, tensor in zip(self.parts, tensors, strict=True)
+        ]
+        return cast(torch.cat(rows, -1), self.dtype)
+
+    def write(self, x: Tensor) -> None:
+        for param, values in zip(self.params, self.tensors(x), strict=True):
+            param.detach().copy_(values)  # an interrupt may have left autograd on
+
+    def holds(self, x: Tensor) -> bool:
+        """Whether the parameters have these values."""
+        return torch.equal(self.gather(self.params).nan_to_num_(), x.nan_to_num())
+
+    # Rows, and the geometries' tensors.
+
     def split(self, rows: Tensor) -> list[Tensor]:
-        pieces = rows.split_with_sizes(self._sizes, -1)
-        return [part.unflatten(piece) for part, piece in zip(self.parts, pieces, strict=True)]
+        return [part.fold(piece) for part, piece in self._pieces(rows)]
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         pairs = zip(self.parts, tensors, strict=True)
-        return torch.cat([cast(part.flatten(tensor), self.dtype) for part, tensor in pairs], -1)
+        return cast(torch.cat([part.unfold(tensor) for part, tensor in pairs], -1), self.dtype)
+
+    def apply(self, method: str, points: Points, *vectors: Tensor) -> Tensor:
+        """Call each `Geometry`'s method of this name."""
+        pieces = zip(self.parts, points.frames, *map(self.split, vectors), strict=True)
+        return self.join([getattr(part.geometry, method)(*rest) for part, *rest in pieces])
+
+    def gradient(self, points: Points, euclidean: Tensor) -> Tensor:
+        return self.apply("gradient", points, euclidean)
+
+    def feasible_direction(self, points: Points, v: Tensor, gradient: Tensor) -> Tensor:
+        return self.apply("feasible_direction", points, v, gradient)
 
     def start(self) -> Points:
-        x = torch.cat([cast(part.start, self.dtype) for part in self.parts], -1)
+        x = cast(torch.cat([part.start for part in self.parts], -1), self.dtype)
         pairs = zip(self.parts, self.split(x), strict=True)
         return Points(x, [part.geometry.frame(values) for part, values in pairs])
-
-    def write(self, x: Tensor) -> None:
-        for param, values in zip(self.params, self.split(x), strict=True):
-            param.detach().copy_(values)  # an interrupt may have left autograd on
 
     def choose(self, which: Tensor, points: Points, others: Points) -> Points:
         """`points` for the members in the mask, and `others` for the rest."""
@@ -161,9 +218,68 @@ class BatchSpace:
         frames = self.split(x)
         for index, part in enumerate(self.parts):
             if part.geometry.has_own_frame or part.geometry.has_bounds:
-                mask = which.view(-1, *[1] * (part.param.ndim - 1))
-                frames[index] = torch.where(mask, points.frames[index], others.frames[index])
+                frame, other = points.frames[index], others.frames[index]
+                mask = which.view((-1, *[1] * frame.ndim)[: frame.ndim])
+                frames[index] = torch.where(mask, frame, other)
         return Points(x, frames)
+
+    def extent(self, points: Points) -> Tensor:
+        """A distance that is large for each point: 1 on a curved manifold, ‖x‖ in flat space."""
+        return safe_row_norm(points.x * self.is_plain).clamp_min_(1)
+
+    # Retractions.
+
+    def move(self, start: Points, direction: Tensor, step: Tensor) -> Arrival:
+        """Retract each member by its own multiple of its direction."""
+        curves, rate = self._curves(start, direction * step)
+        rate = rate.maximum(step * self.tiny**0.5)  # a longer step could overflow
+        is_longest = rate >= 1
+        if is_longest.any():
+            step = step / rate.clamp_min(1)
+            curves, _ = self._curves(start, direction * step)
+        ends, is_valid = self._ends(curves), self.full(True)
+        if not ends:  # an adapted geometry does not say which of its points have failed
+
+            def ends_of(members: Tensor) -> list[CurvePoint]:
+                return self._ends(self._curves(start, (direction * step).where(members, 0))[0])
+
+            is_valid, _ = bisect(is_valid, lambda members: bool(ends_of(members)), MOST_BISECTIONS)
+            if not (ends := ends_of(is_valid)):
+                return Arrival(start, direction, step, is_longest, self.full(False))
+        points = Points(self.join([end.x for end in ends]), [end.frame for end in ends])
+        is_valid &= points.x.abs().amax(-1, keepdim=True) < math.inf
+        for end in ends:
+            if end.valid is not None:
+                is_valid &= end.valid.reshape(self.count, -1).all(-1, keepdim=True)
+        velocity = self.join([end.velocity for end in ends]).div_(step)
+        return Arrival(points, velocity, step, is_longest, is_valid)
+
+    def _curves(self, start: Points, v: Tensor) -> tuple[list[Curve], Tensor]:
+        curves, highest = [], self.full(0.0)
+        for part, frame, piece in zip(self.parts, start.frames, self.split(v), strict=True):
+            curves.append(part.geometry.curve(frame, piece))
+            if (rate := part.rate(curves[-1], piece)) is not None:
+                highest = highest.maximum(rate)
+        return curves, highest
+
+    def _ends(self, curves: list[Curve]) -> list[CurvePoint]:
+        """An empty list if a step has left its manifold."""
+        ends = [
+            curve.at(1.0, _LONGEST_COMPACT_STEP if part.geometry.is_compact else math.inf)
+            for part, curve in zip(self.parts, curves, strict=True)
+        ]
+        return [end for end in ends if end] if all(ends) else []
+
+    def displacement(self, start: Points, direction: Tensor, arrival: Arrival) -> Tensor:
+        """What a step along a unit direction has moved each point by, in coordinates.
+
+        In flat space the chord is exact, even where a bound or rounding has cut the step short. On
+        a compact manifold a long tangent vector would overstate the move.
+        """
+        is_chord = self._is_flat | (self._is_compact & (arrival.step > 1))
+        return torch.where(is_chord, arrival.points.x - start.x, direction * arrival.step)
+
+    # Boundaries.
 
     def lifted(self, which: Tensor, points: Points) -> Points:
         """With these members just inside their bounds. See `Geometry.lifted`."""
@@ -176,16 +292,6 @@ class BatchSpace:
         exact = self.join([f if part.geometry.has_bounds else x for part, f, x in pieces])
         return (exact != points.x).any(-1, keepdim=True)
 
-    def _map(self, method: str, points: Points, *vectors: Tensor) -> Tensor:
-        pieces = zip(self.parts, points.frames, *map(self.split, vectors), strict=True)
-        return self.join([getattr(part.geometry, method)(*rest) for part, *rest in pieces])
-
-    def gradient(self, points: Points, euclidean: Tensor) -> Tensor:
-        return self._map("gradient", points, euclidean)
-
-    def feasible_direction(self, points: Points, v: Tensor, gradient: Tensor) -> Tensor:
-        return self._map("feasible_direction", points, v, gradient)
-
     def free_part(self, start: Points, end: Points, *vectors: Tensor) -> tuple[Tensor, Tensor]:
         """`Geometry.free_part`, for the vectors of `Space.free_part` with the step 1."""
         pieces = zip(self.parts, start.frames, end.frames, *map(self.split, vectors), strict=True)
@@ -195,23 +301,6 @@ class BatchSpace:
         ]
         displacements, gradients = zip(*free, strict=True)
         return self.join(displacements), self.join(gradients)
-
-    def means(self, rows: Tensor) -> Tensor:
-        """The mean of each parameter's columns."""
-        return torch.stack([piece.mean(-1) for piece in rows.split_with_sizes(self._sizes, -1)], -1)
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Rows in which each entry has its parameter's value."""
-        pairs = zip(values.split(1, -1), self._sizes, strict=True)
-        return torch.cat([column.expand(-1, size) for column, size in pairs], -1)
-
-    def plain_part(self, x: Tensor) -> Tensor:
-        """The values with zeros in place of the points on curved manifolds."""
-        return x * self.is_plain
-
-    def extent(self, points: Points) -> Tensor:
-        """A distance that is large for each point: 1 on a curved manifold, ‖x‖ in flat space."""
-        return safe_row_norm(self.plain_part(points.x)).clamp_min_(1)
 
     def step_to_bound(self, points: Points, direction: Tensor) -> Tensor:
         """The step at which the first entry meets a bound; `inf` if none does."""
@@ -226,47 +315,12 @@ class BatchSpace:
         on_wall = self.full(False)
         for part, frame in zip(self.parts, points.frames, strict=True):
             if part.geometry.interior:
-                on_wall |= ~part.flatten(part.geometry.is_inside(frame)).all(-1, keepdim=True)
+                on_wall |= ~part.geometry.is_inside(frame).view(self.count, -1).all(-1, True)
         return on_wall
 
     def is_bent(self, direction: Tensor, velocity: Tensor) -> Tensor:
         """Whether a bound has stopped an entry on its way."""
         return (self._is_flat & (velocity == 0) & (direction != 0)).any(-1, keepdim=True)
-
-    def move(self, start: Points, direction: Tensor, step: Tensor) -> Arrival:
-        """Retract each member by its own multiple of its unit direction."""
-        curves, rate = self._curves(start, direction * step)
-        rate = rate.maximum(step / self.farthest)
-        is_longest = rate >= 1
-        if is_longest.any():
-            step = step / rate.clamp_min(1)
-            curves, _ = self._curves(start, direction * step)
-        ends = list(map(self._end_of, self.parts, curves))
-        points = Points(self.join([end.x for end in ends]), [end.frame for end in ends])
-        is_valid = points.x.abs().amax(-1, keepdim=True) < math.inf
-        for end in ends:
-            if end.valid is not None:
-                is_valid &= end.valid.reshape(self.count, -1).all(-1, keepdim=True)
-        velocity = self.join([end.velocity for end in ends]).div_(step)
-        # In flat space the chord is exact, even where a bound or rounding has cut the step short.
-        # On a compact manifold a long tangent vector would overstate the move.
-        is_chord = self._is_flat | (self._is_compact & (step > 1))
-        displacement = torch.where(is_chord, points.x - start.x, direction * step)
-        return Arrival(points, velocity, displacement, step, is_longest, is_valid)
-
-    def _curves(self, start: Points, v: Tensor) -> tuple[list[Curve], Tensor]:
-        curves, highest = [], self.full(0.0)
-        for part, frame, piece in zip(self.parts, start.frames, self.split(v), strict=True):
-            curves.append(part.geometry.curve(frame, piece))
-            if (rate := part.rate(curves[-1], piece)) is not None:
-                highest = highest.maximum(rate)
-        return curves, highest
-
-    @staticmethod
-    def _end_of(part: Part, curve: Curve) -> CurvePoint:
-        end = curve.at(1.0, _LONGEST_COMPACT_STEP if part.geometry.is_compact else math.inf)
-        assert end is not None  # only an adapted geometry returns None
-        return end
 
 
 def normalized(v: Tensor) -> tuple[Tensor, Tensor]:
