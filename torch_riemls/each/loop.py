@@ -71,7 +71,7 @@ class BatchLBFGS:
             self._end(self._meets_tolerance(), Status.CONVERGED)
             statuses.apply_limits(self.here.points.x, progress.iterations, moves, self._report)
             running = int(statuses.running.sum())
-            show_finished(bar, running, self._objective.function.evaluations)
+            show_finished(bar, self._space.count - running, self._objective.function.evaluations)
             if not running:
                 return self._report()
             self._begin_searches(needs_line & statuses.running)

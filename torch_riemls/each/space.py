@@ -234,7 +234,8 @@ class BatchSpace:
         curves, rate = self._curves(start, direction * step)
         rate = rate.maximum(step * self.tiny**0.5)  # a longer step could overflow
         is_longest = rate >= 1
-        if is_longest.any():
+        # Only a curve with a rate of its own costs more to make again than a read by the host.
+        if all(curve.rate is None for curve in curves) or is_longest.any():
             step = step / rate.clamp_min(1)
             curves, _ = self._curves(start, direction * step)
         ends, is_valid = self._ends(curves), self.full(True)

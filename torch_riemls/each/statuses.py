@@ -113,10 +113,10 @@ def members_bar(solver: str, count: int, progress: bool | None) -> "tqdm[Any]":
     return progress_bar(progress, desc=solver, total=count, unit=" problems", miniters=0)
 
 
-def show_finished(bar: "tqdm[Any]", running: int, evaluations: int) -> None:
+def show_finished(bar: "tqdm[Any]", finished: int, evaluations: int) -> None:
     if not bar.disable:
         bar.set_postfix_str(f"{evaluations} evaluations", refresh=False)
-        bar.update(bar.total - running - bar.n)
+        bar.update(finished - bar.n)
 
 
 def warn_of_failures(solver: str, report: EachReport) -> None:
