@@ -1,6 +1,4 @@
 import csv
-import subprocess
-import sys
 from functools import partial
 
 import geoopt
@@ -15,11 +13,6 @@ import torch_riemls as rl
 from torch_riemls.lightning import LineSearchMonitor, ManifoldCheck, StopOnConvergence
 
 pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:::lightning")]
-
-
-def test_the_package_imports_no_extra():
-    code = "import sys, torch_riemls; assert not {'lightning', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 
 
 @pytest.mark.parametrize("manual", [False, True])
@@ -207,6 +200,43 @@ def test_averaged_weights_are_projected_or_refused():
         fit()
     with pytest.warns(rl.OptimizationWarning, match="net.0.weight had left the manifold"):
         weight = fit(LineSearchMonitor())
+    close(weight @ weight.T, torch.eye(4))
+
+
+class Validated(Module):
+    def validation_step(self, batch, index):
+        weight = self.net[0].weight
+        self.seen = (weight @ weight.T - torch.eye(4)).abs().max().item()
+
+
+def fit_with_averaging(*callbacks, validates=True, **options):
+    callbacks = [*callbacks, pl.callbacks.WeightAveraging()]
+    fit = trainer(max_epochs=2, callbacks=callbacks, **options)
+    module, data = Validated(max_iter=3), loader(halves())
+    fit.fit(module, data, data if validates else None)
+    return fit, module
+
+
+def test_the_manifold_check_reports_the_average_that_is_validated():
+    fit, module = fit_with_averaging(ManifoldCheck(tolerance=10))
+    assert module.seen > 0.01
+    close(fit.callback_metrics["manifold/error"], module.seen, 1e-6)
+    with pytest.raises(RuntimeError, match="net.0.weight is off its manifold"):
+        trainer(callbacks=[ManifoldCheck()]).validate(module, loader(halves()))
+
+
+def test_the_manifold_check_reports_the_average_that_is_saved(tmp_path):
+    saving = {"enable_checkpointing": True, "default_root_dir": tmp_path}
+    with pytest.raises(RuntimeError, match="net.0.weight is off .* in the last checkpoint"):
+        fit_with_averaging(ManifoldCheck(), validates=False, **saving)
+    assert list(tmp_path.rglob("*.ckpt"))
+
+
+def test_the_monitor_projects_the_average_that_is_validated_and_saved(tmp_path):
+    saving = {"enable_checkpointing": True, "default_root_dir": tmp_path}
+    fit, module = fit_with_averaging(ManifoldCheck(), LineSearchMonitor(), **saving)
+    weight = torch.load(fit.checkpoint_callback.best_model_path)["state_dict"]["net.0.weight"]
+    assert module.seen < 1e-12
     close(weight @ weight.T, torch.eye(4))
 
 

@@ -5,25 +5,17 @@ import warnings
 from typing import Any
 
 import torch
-
-try:
-    from lightning.pytorch import Callback, LightningModule, Trainer
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        "torch_riemls.lightning needs Lightning: pip install lightning"
-    ) from error
+from lightning.pytorch import Callback, LightningModule, Trainer
 
 from . import arguments
 from .geometry.adapted.adapter import TOLERANCE
-from .geometry.adapted.corrections import adapt
-from .geometry.rounding import rounded_from, working_dtype
-from .interop.sharding import is_sharded, whole
-from .manifolds.folded import Folded
+from .interop.kept import constraint_of
+from .interop.sharding import whole
+from .nn import project
+from .nn.points import error
 from .optimizers.common import BaseOptimizer
 from .optimizers.training import TrainingOptimizer
-from .precision import FullPrecision
 from .report import OptimizationWarning, Report, Status
-from .space.blocks import manifold_of
 
 __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]
 
@@ -31,9 +23,9 @@ __all__ = ["LineSearchMonitor", "ManifoldCheck", "StopOnConvergence"]
 class _ReportReader(Callback):
     """Asks the trainer for its optimizers at every batch, since callbacks can replace them."""
 
-    # Class attributes, so that a callback that an earlier release has pickled has them too.
-    _reports_before: tuple[Report, ...] = ()
-    _has_seen_one = False
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._reports_before: tuple[Report, ...] = ()
+        self._has_seen_one = False
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._reports_before = tuple(optimizer.report for optimizer in _ours(trainer))
@@ -72,8 +64,8 @@ class LineSearchMonitor(_ReportReader):
     optimizer is in use, it does nothing. Accumulation, clipping and a loss scaler are refused
     unless the optimizer is `LineSearchAdam` or `RiemannianSOAP`, with a step that needs no closure.
 
-    An average of weights is not on their manifold. If another callback leaves one at the end of
-    `fit`, this one moves it to the nearest valid point, and warns.
+    An average of weights is not on their manifold. If another callback puts one in place, for
+    validation or at the end of `fit`, this one moves it to the nearest valid point.
 
     Args:
         prefix: Goes before each name. With several optimizers, their index follows it.
@@ -102,19 +94,31 @@ class LineSearchMonitor(_ReportReader):
                     continue  # a step without a closure sees no loss
                 pl_module.log(prefix + name, value, on_step=True, on_epoch=False, batch_size=1)
 
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any
+    ) -> None:
+        # Other callbacks swap their average in at the epoch's start, before or after this one.
+        if batch_idx == 0 and _ours(trainer):
+            _project_invalid(pl_module)
+
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_fit_end(trainer, pl_module)
-        off = {name: error for name, error in _errors(pl_module).items() if error > TOLERANCE}
-        params = {name: pl_module.get_parameter(name) for name in off}
-        projected = [name for name, param in params.items() if _project(param)]
-        if projected:
+        if off := _project_invalid(pl_module):
             warnings.warn(
-                f"At the end of fit, {', '.join(projected)} had left the manifold by up to "
+                f"At the end of fit, {', '.join(off)} had left the manifold by up to "
                 f"{max(off.values()):.1e}, as an average of weights does. They were moved to the "
-                "nearest valid point; checkpoints from before now hold the old values.",
+                "nearest valid point. Call torch_riemls.nn.project after loading a checkpoint.",
                 OptimizationWarning,
                 stacklevel=2,
             )
+
+
+def _project_invalid(module: LightningModule) -> dict[str, float]:
+    """Returns the errors of the weights that were off their manifolds."""
+    off = {name: error for name, error in _errors(module).items() if error > TOLERANCE}
+    if off:
+        project(module)
+    return off
 
 
 def _prepare(trainer: Trainer, module: LightningModule) -> None:
@@ -164,11 +168,13 @@ class StopOnConvergence(_ReportReader):
             default is the number of batches in an epoch.
     """
 
-    _counted: tuple[int, ...] = ()  # the ids of the optimizers that the streak belongs to
-
     def __init__(self, patience: int | None = None) -> None:
         self._patience = None if patience is None else arguments.count("patience", patience)
         self._streak = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._counted: tuple[int, ...] = ()  # the ids of the optimizers that the streak belongs to
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         optimizers = _ours(trainer)
@@ -190,7 +196,7 @@ class StopOnConvergence(_ReportReader):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_fit_end(trainer, pl_module)
-        self._streak, self._counted = 0, ()
+        self._streak = 0
 
     def state_dict(self) -> dict[str, Any]:
         return {"streak": self._streak}
@@ -202,71 +208,84 @@ class StopOnConvergence(_ReportReader):
 class ManifoldCheck(Callback):
     """Logs `manifold/error`, the worst constraint error among the module's parameters.
 
-    It checks once more at the very end of `fit`, after the other callbacks.
+    It checks the weights that are trained, validated, tested and saved, which differ under weight
+    averaging, and those that are left at the very end of `fit`. A checkpoint is written first.
 
     Args:
         tolerance: Past this error it raises a `RuntimeError` that names the parameter.
-        every_n_steps: How often it checks.
+        every_n_steps: How often it checks during training.
     """
 
     def __init__(self, tolerance: float = 1e-4, every_n_steps: int = 1) -> None:
         self._tolerance = arguments.number("tolerance", tolerance, ends="[]")
         self._every_n_steps = arguments.count("every_n_steps", every_n_steps)
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._checkpoint: dict[str, Any] = {}
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if trainer.global_step % self._every_n_steps == 0:
-            errors = _errors(pl_module)
-            worst = max(errors.values(), default=0.0)
-            pl_module.log("manifold/error", worst, on_step=True, on_epoch=False, batch_size=1)
-            self._check(errors)
+            self._log_and_check(pl_module, on_step=True)
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        out: Any,
+        batch: Any,
+        index: int,
+        *_: Any,
+    ) -> None:
+        if index == 0:
+            self._log_and_check(pl_module, on_step=False)
+
+    def on_test_batch_end(self, trainer: Trainer, pl_module: LightningModule, *rest: Any) -> None:
+        self.on_validation_batch_end(trainer, pl_module, *rest)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._checkpoint = checkpoint  # a later callback may still put other weights into it
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._check_checkpoint(pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
+            self._check_checkpoint(pl_module)
             self._check(_errors(pl_module))
 
-    def _check(self, errors: dict[str, float]) -> None:
+    def _log_and_check(self, module: LightningModule, on_step: bool) -> None:
+        errors = _errors(module)
+        worst = max(errors.values(), default=0.0)
+        options: dict[str, Any] = {"on_epoch": not on_step, "sync_dist": not on_step}
+        module.log("manifold/error", worst, on_step=on_step, batch_size=1, **options)
+        self._check(errors)
+
+    def _check_checkpoint(self, module: LightningModule) -> None:
+        saved, self._checkpoint = self._checkpoint.get("state_dict"), {}
+        if saved:
+            self._check(_errors(module, saved), " in the last checkpoint")
+
+    def _check(self, errors: dict[str, float], where: str = "") -> None:
         worst = max(errors.values(), default=0.0)
         if worst > self._tolerance:
             raise RuntimeError(
-                f"{max(errors, key=errors.__getitem__)} is off its manifold by {worst:.1e}, past "
-                f"the tolerance {self._tolerance:g}. Does an ordinary optimizer, weight averaging "
-                "or other code change it? Apply manifold.projx after any such change."
+                f"{max(errors, key=errors.__getitem__)} is off its manifold by {worst:.1e}{where}, "
+                f"past the tolerance {self._tolerance:g}. Does an ordinary optimizer, weight "
+                "averaging or other code change it? Call torch_riemls.nn.project after any such "
+                "change. LineSearchMonitor does so for an average that is validated."
             )
 
 
 @torch.no_grad()
-def _errors(module: LightningModule) -> dict[str, float]:
-    """How far each constrained parameter is from its manifold."""
+def _errors(module: LightningModule, saved: dict[str, Any] | None = None) -> dict[str, float]:
+    """How far each constrained parameter is from its manifold, or its value in a `state_dict`."""
     errors = {}
-    with FullPrecision(module.device):
-        for name, param in module.named_parameters():
-            manifold, folded = manifold_of(param)
-            if manifold is not None:
-                error = _error(param, manifold, folded)
-                errors[name] = error.nan_to_num(math.inf, math.inf).to(module.device)
-    values = torch.stack(list(errors.values())).tolist() if errors else []
-    return dict(zip(errors, values, strict=True))
-
-
-def _error(param: torch.Tensor, manifold: Any, folded: Folded | None) -> torch.Tensor:
-    """0 for a weight in half precision that is the rounding of a valid point."""
-    given = folded.fold(whole(param)) if folded else whole(param)
-    x = given.to(working_dtype(given.dtype))
-    adapter = adapt(manifold, x)
-    return adapter.error(x) if rounded_from(adapter, x, given.dtype) is None else x.new_zeros(())
-
-
-@torch.no_grad()
-def _project(param: torch.Tensor) -> bool:
-    """Move it to the nearest valid point, and say whether there was one."""
-    manifold, folded = manifold_of(param)
-    if is_sharded(param) or not param.isfinite().all():
-        return False
-    with FullPrecision(param.device):
-        x = param.to(working_dtype(param.dtype))
-        adapter = adapt(manifold, x)
-        nearest = adapter.nearest(folded.fold(x) if folded else x)
-        if not adapter.is_valid(nearest):
-            return False
-    param.copy_(folded.unfold(nearest) if folded else nearest)
-    return True
+    for name, param in module.named_parameters():
+        values = param if saved is None else saved.get(name)
+        if (manifold := constraint_of(param)) and values is not None:
+            distance = error(whole(values), manifold)
+            errors[name] = distance.nan_to_num(math.inf, math.inf).to(module.device)
+    numbers = torch.stack(list(errors.values())).tolist() if errors else []
+    return dict(zip(errors, numbers, strict=True))

@@ -8,6 +8,8 @@ PACKAGE = __name__.partition(".")[0]
 
 # From the module and name in a released pickle to today's.
 MOVED = {
+    "constraints:KeepManifold": "checkpoint.old_modules:KeepManifold",
+    "constraints:_Conversion": "checkpoint.old_modules:Conversion",
     "geometry.folded:Folded": "manifolds.folded:Folded",
     "linesearch.backtracking:Armijo": "linesearch.armijo:Armijo",
     "linesearch.backtracking:Nonmonotone": "linesearch.nonmonotone:Nonmonotone",
@@ -19,7 +21,7 @@ MOVED = {
     "linesearch.more_thuente:StrongWolfe": "linesearch.strong_wolfe:StrongWolfe",
     "linesearch.fixed:Automatic": "linesearch.fixed:EstimatedStep",
     "linesearch.occasional:OccasionalSearch": "linesearch.fixed:EstimatedStep",
-    "nn:_KeepManifold": "constraints:KeepManifold",
+    "nn:_KeepManifold": "checkpoint.old_modules:KeepManifold",
     "objective.leftovers:LeftoverGradients": "evaluate.leftovers:LeftoverGradients",
     "objective.ranks:GroupHandle": "evaluate.ranks:GroupHandle",
     "optimizers.checkpoint:find_record": "checkpoint.record:find_record",  # as the manual names it

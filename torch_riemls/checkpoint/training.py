@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..constraints import restore_after_sharding
 from ..interop import sharding
+from ..interop.assigned import restore_after_sharding
 from ..space.blocks import manifold_of
 from ..training import soap
 from ..training import state as states

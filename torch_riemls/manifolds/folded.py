@@ -118,6 +118,11 @@ class Folded(geoopt.Manifold):
         inner = inner * self.scale**2
         return inner.reshape(*inner.shape, *[1] * self.ndim) if keepdim else inner
 
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Any:
+        if tuple(shape[-self.ndim :]) != self.shape:
+            return False, f"`{name}` must have the shape {self.shape}, not {tuple(shape)}"
+        return self.base._check_shape(self.matrix_shape, name)  # noqa: SLF001
+
     def _check_point_on_manifold(self, x: Tensor, **tolerances: float) -> Any:
         return self.base.check_point_on_manifold(self.fold(x), explain=True, **tolerances)
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from .. import arguments
 from ..checkpoint import training as training_checkpoint
 from ..checkpoint.packing import pack
-from ..constraints import restore_after_sharding
 from ..evaluate import leftovers
 from ..evaluate.calls import NO_GRADIENT, Calls, Closure
 from ..interop import sharding
+from ..interop.assigned import restore_after_sharding
 from ..linesearch.fixed import EstimatedStep
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status

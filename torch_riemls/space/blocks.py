@@ -104,6 +104,12 @@ def manifolds_of(params: Sequence[Tensor]) -> list[geoopt.Manifold]:
 
 def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> list[Block]:
     kinds: dict[Hashable, list[int]] = {}
+    for each in manifolds_of(params):
+        if any(tensor.is_meta for tensor in own_tensors(each)):
+            raise ValueError(
+                f"A {type(each).__name__} was made on the meta device, as everything is within "
+                'from_pretrained, and has lost its constants. Make it under torch.device("cpu").'
+            )
     scalars = _read_scalars(t for manifold in manifolds_of(params) for t in own_tensors(manifold))
     for index, param in enumerate(params):
         manifold, folded = manifold_of(param)

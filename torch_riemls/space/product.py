@@ -281,8 +281,8 @@ class Space:
             by = f" ({manifold.check_point_on_manifold(x, explain=True, **tolerances)[1]})"
         return ValueError(
             f"{name} is not on its manifold, {block.name}{by}. Start from a valid point: use "
-            "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). Project "
-            "again whenever other code changes the weight or the manifold's curvature."
+            "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). When other "
+            "code changes the weight or the curvature, call torch_riemls.nn.project(model)."
         )
 
     def describe(self) -> list[dict[str, Any]]:

@@ -7,10 +7,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..constraints import restore_after_sharding
 from ..geometry.adapted.adapter import own_tensors
 from ..geometry.adapted.corrections import adapt
 from ..interop import sharding
+from ..interop.assigned import restore_after_sharding
 from ..space.blocks import manifold_of, manifolds_of
 from ..space.parameters import Fingerprint, check_trainable
 from . import state as states
