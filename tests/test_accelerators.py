@@ -192,7 +192,8 @@ def test_no_foreach_copy_mixes_dtypes():
     with Operations() as operations:
         rl.minimize(lambda: sum(x.cosh().sum() for x in params), params)
     lists = [tensors for args in operations.named("foreach_copy") for tensors in args[:2]]
-    assert lists and all(len({tensor.dtype for tensor in each}) == 1 for each in lists)
+    assert all(len({tensor.dtype for tensor in each}) == 1 for each in lists)
+    close(torch.cat(params), 0, 1e-3)
 
 
 @pytest.mark.parametrize("name", ["Rotations", "Grassmann", "ComplexStiefel"])

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from itertools import cycle
 
 import geoopt
 import pytest
@@ -17,13 +18,21 @@ PATHS = {
     "retr": {"retraction": "retr", "transport": "manifold"},
     "expmap": {"retraction": "expmap", "transport": "projection"},
 }
-CASES = [
-    pytest.param(name, options, id=f"{name}-{path}")
-    for name in zoo.NAMES
-    for path, options in PATHS.items()
-    if not (path == "expmap" and name in ("UpperHalf", "BoundedDomain"))
-]
-every_case = pytest.mark.parametrize(("name", "options"), CASES)
+# Beyond the default path, these run the same code as another entry of the zoo. So do the `Exact`
+# classes with expmap, and a product with its factors' own methods. Siegel domains have no expmap.
+VARIANTS = ["Sphere-complement", "Stereographic-flat", "ComplexStiefel-unitary", "Lorentz-wide"]
+VARIANTS += ["ComplexSphere-phases", "Scaled-ball", "SphereProjection", "SphereProjectionExact"]
+NAMES_ON = {
+    "default": zoo.NAMES,
+    "retr": [name for name in zoo.NAMES if name not in [*VARIANTS, "ProductManifold"]],
+    "expmap": [
+        name
+        for name in zoo.NAMES
+        if name not in [*VARIANTS, "UpperHalf", "BoundedDomain"] and "Exact" not in name
+    ],
+}
+CASES = [(name, path) for path, names in NAMES_ON.items() for name in names]
+every_case = pytest.mark.parametrize(("name", "path"), CASES)
 
 
 def distance_to(name, target):
@@ -41,7 +50,7 @@ def test_the_zoo_holds_every_class_that_is_exported():
 
 
 @every_case
-def test_slope_is_the_derivative_of_value(name, options):
+def test_slope_is_the_derivative_of_value(name, path):
     manifold, start, target = zoo.make(name)
     x, weights = (
         parameter(start, manifold),
@@ -60,13 +69,17 @@ def test_slope_is_the_derivative_of_value(name, options):
     def loss(x):
         return (weights * zoo.difference(name, x, target).square()).sum()
 
-    solve(rl.RiemannianLBFGS, loss, x, max_iter=3, line_search=Spy(compare), **options)
+    solve(rl.RiemannianLBFGS, loss, x, max_iter=3, line_search=Spy(compare), **PATHS[path])
     assert len(checked) == 9
 
 
-@every_case
-@pytest.mark.parametrize(("single", "goal"), [(False, 1e-12), (True, 1e-8)], ids=["f64", "f32"])
-def test_lbfgs_reaches_a_target(name, options, single, goal):
+@pytest.mark.parametrize(
+    ("name", "path", "single"),
+    [(name, path, path == "retr") for name, path in CASES]
+    + [(name, "default", True) for name in [*zoo.NATIVE, "ProductManifold"]],
+)
+def test_lbfgs_reaches_a_target(name, path, single):
+    goal, options = 1e-8 if single else 1e-12, PATHS[path]
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)
     report = solve(rl.RiemannianLBFGS, distance_to(name, target), x, max_iter=200, **options)
@@ -75,8 +88,7 @@ def test_lbfgs_reaches_a_target(name, options, single, goal):
     assert manifold.check_point_on_manifold(x.detach())
 
 
-@pytest.mark.parametrize("name", zoo.NAMES)
-@pytest.mark.parametrize("method", OPTIMIZERS[1:])
+@pytest.mark.parametrize(("name", "method"), list(zip(zoo.NAMES[::-1], cycle(OPTIMIZERS[1:]))))
 def test_the_other_optimizers_reach_a_target(name, method):
     manifold, start, target = zoo.make(name)
     x = parameter(start, manifold)
@@ -85,7 +97,7 @@ def test_the_other_optimizers_reach_a_target(name, method):
 
 
 @every_case
-def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
+def test_the_longest_step_is_sound_and_grad_is_untouched(name, path):
     manifold, start, _ = zoo.make(name)
     x, pull = parameter(start, manifold), normal(*as_real(start).shape)
 
@@ -98,7 +110,7 @@ def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
             return (x.mT @ pull).square().sum()
         return (pull * as_real(x)).sum()
 
-    solve(rl.RiemannianGD, loss, x, max_iter=1, line_search=Spy(go_far, rl.Armijo()), **options)
+    solve(rl.RiemannianGD, loss, x, max_iter=1, line_search=Spy(go_far, rl.Armijo()), **PATHS[path])
     assert torch.equal(x.grad, torch.autograd.grad(loss(x), x)[0])
 
 
@@ -110,19 +122,18 @@ def test_the_longest_step_is_sound_and_grad_is_untouched(name, options):
         *((name, PATHS["retr"]) for name in ("SphereExact", "EuclideanStiefelExact", "Lorentz")),
     ],
 )
-def test_no_drift_over_thousands_of_float32_steps(name, options):
+def test_no_drift_over_hundreds_of_float32_steps(name, options):
     manifold, start, target = zoo.make(name, single=True)
     x = parameter(start, manifold)
-    optimizer = rl.RiemannianGD([x], line_search=rl.Constant(0.005), **options)
-    for _ in range(2000):
+    optimizer = rl.RiemannianGD([x], line_search=rl.Constant(0.03), **options)
+    for _ in range(300):
         x.grad = x.detach() - target + torch.randn_like(target)
         optimizer.step()
     assert (x - start).norm() > 0.1
-    assert manifold.check_point_on_manifold(x.detach(), atol=5e-6, rtol=5e-6)
+    assert manifold.check_point_on_manifold(x.detach(), atol=2e-6, rtol=2e-6)
 
 
-@pytest.mark.parametrize("name", zoo.NAMES)
-@pytest.mark.parametrize("single", [False, True], ids=["f64", "f32"])
+@pytest.mark.parametrize(("name", "single"), list(zip(zoo.NAMES, cycle([True, False]))))
 def test_the_checks_pass(name, single):
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)

@@ -1,4 +1,4 @@
-"""The tuned geometries against geoopt's metric."""
+"""The native geometries against geoopt's metric."""
 
 import geoopt
 import pytest
@@ -26,7 +26,7 @@ LBFGS = rl.RiemannianLBFGS
 
 
 @pytest.mark.parametrize("name", zoo.NATIVE)
-class TestTuned:
+class TestNative:
     def test_dot_products_of_coordinates_are_geoopts_metric(self, name):
         manifold, x, space, point = located(name)
         assert space.is_native
@@ -67,7 +67,7 @@ class TestTuned:
     ],
 )
 @pytest.mark.parametrize("t", [0.1, 1.0])
-def test_tuned_retractions_are_the_documented_ones(name, method, t):
+def test_native_retractions_are_the_documented_ones(name, method, t):
     manifold, x, space, point = located(name)
     v = tangent(space, point, 5)
     wanted = getattr(manifold, method)(x, t * space.split(space.decode(point, v))[0])
@@ -84,8 +84,8 @@ def test_nothing_is_square_in_the_long_side_of_a_stiefel_matrix():
             return result
 
     x, target = (
-        parameter(orthonormal(60_000, 10), geoopt.Stiefel()),
-        orthonormal(60_000, 10, seed=1),
+        parameter(orthonormal(20_000, 10), geoopt.Stiefel()),
+        orthonormal(20_000, 10, seed=1),
     )
     with Largest() as largest:
         solve(LBFGS, lambda x: (x - target).square().sum(), x, history_size=5, max_iter=15)

@@ -116,8 +116,8 @@ def _inward_ray(objective: Objective, here: Iterate, direction: Tensor) -> Ray:
     parts = space.split(direction)
     for i, (block, x) in enumerate(zip(space.blocks, space.split(point.x), strict=True)):
         if block.adapter and block.adapter.has_boundary:
-            inside = block.adapter.well_inside(x)
-            parts[i] = inside - x + block.adapter.clear_of_boundary(inside, parts[i])
+            inside, u = block.adapter.well_inside(x, parts[i])
+            parts[i] = inside - x + u
     direction = space.project(point, space.join(parts))
     # Nothing is held where the gradient seems to agree with the direction.
     ray = Ray(objective, replace(here, gradient=-direction), direction)

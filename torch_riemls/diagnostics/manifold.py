@@ -128,13 +128,13 @@ class _Errors:
 
     @cached_property
     def x(self) -> Tensor:
-        return self.adapter.well_inside(self._given)
+        return self.adapter.well_inside(self._given, self._given)[0]
 
     def _tangent(self, which: int) -> Tensor:
         """Long enough for curvature to show, short enough for any retraction."""
         u = self.adapter.project(self.x, noise(self.x, self._seed + which))
         u = _ratio(0.3 * u, self.adapter.lengths(self.x, u).max())
-        u = self.adapter.clear_of_boundary(self.x, u)
+        u = self.adapter.well_inside(self._given, u)[1]
         rate = self.adapter.rate(self.x, u)
         return u if rate is None else u / (2 * rate).clamp_min(1)
 

@@ -1,1 +1,1 @@
-"""The geometry of single manifolds: one tuned manifold to a file, and `adapted/` for the rest."""
+"""The geometry of single manifolds: one native geometry to a file, and `adapted/` for the rest."""

@@ -1,4 +1,4 @@
-"""What the optimizers need of one manifold."""
+"""What the optimizers need of one manifold, and the arithmetic that the geometries share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,10 +16,11 @@ FRACTION_TO_BOUNDARY = 0.9
 MAX_EXPONENT = 4.0
 _MANY_ENTRIES, _SHORT_ROW, _SHORTEST_ROW = 2**11, 7, 3
 
+HessianMap = Callable[[Tensor, Tensor], Tensor]
+"""Takes the coordinates of u and the Euclidean Hu, and gives the coordinates of Hess f[u]."""
+
 
 class CurvePoint(NamedTuple):
-    """Where a curve is after some step."""
-
     x: Tensor
     frame: Tensor
     velocity: Tensor
@@ -32,21 +33,20 @@ class Curve(NamedTuple):
     """t ↦ retract(x, t·u)."""
 
     at: Callable[[float, float], CurvePoint | None]
-    """Takes t, which must be within the `rate`, and a bound on ‖t·u‖, which may be `inf`. A tuned
-    geometry reads nothing from the device here, and never returns `None`; the adapter does if the
-    step has left the manifold."""
+    """Takes t and a bound on ‖t·u‖, which may be `inf`. A native geometry reads nothing from the
+    device here. The adapter does, and returns `None` if the step has left the manifold."""
     rate: Tensor | None = None
-    """The reciprocal of the longest step that the retraction can take, if there is one. A tuned
-    geometry gives one for each point."""
+    """The reciprocal of the largest t allowed, if any. A native geometry has one for each point."""
 
 
 class Geometry(ABC):
     """A batch of points on one manifold, with tangent vectors held in *coordinates*.
 
     Coordinates have the shape of the point. A point's *frame* is the tensor that fixes them:
-    the point itself, unless a subclass says otherwise. The defaults describe a tuned geometry:
-    the metric is the dot product of coordinates, and a vector is transported by keeping them
-    (transport by parallelization), so the optimizer's history is never touched.
+    the point itself, unless `has_own_frame`. The defaults describe a *native* geometry: the metric
+    is the dot product of coordinates, and a vector is transported by keeping them, so the
+    optimizer's history is never touched. That is the transport by parallelization of Huang, Absil
+    and Gallivan, "Intrinsic representation of tangent vectors" (Numer. Math. 136, 2017).
 
     Vectors may have one leading axis more than the point, except in `gradient` and `curve`.
     """
@@ -63,20 +63,25 @@ class Geometry(ABC):
     """Whether single entries can rest on bounds."""
     interior: "Geometry | None" = None
     """A cheaper geometry that agrees with this one while every point `is_inside`. Its curves
-    mark a point that reaches the boundary as not `valid`."""
+    mark a point that reaches the wall as not `valid`."""
 
     def frame(self, x: Tensor) -> Tensor:
         return x
 
     @abstractmethod
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
-        """The Riemannian gradient, less any part that presses the point against a boundary.
-
-        It leaves its argument as it is.
-        """
+        """The Riemannian gradient, less any part that presses the point against a boundary."""
 
     @abstractmethod
     def curve(self, frame: Tensor, v: Tensor) -> Curve: ...
+
+    def hessian(self, frame: Tensor, euclidean: Tensor) -> HessianMap:
+        """The Riemannian Hessian, away from any boundary, where the gradient is g = `euclidean`.
+
+        If geodesics satisfy ẍ = −Γ(ẋ, ẋ), then ⟨Hess f[u], w⟩ = w·Hu − g·Γ(u, w) (Absil, Mahony and
+        Sepulchre, Optimization Algorithms on Matrix Manifolds, 2008, chapter 5).
+        """
+        raise NotImplementedError
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         """The nearest coordinates of a tangent vector."""
@@ -89,41 +94,6 @@ class Geometry(ABC):
         held does not move, or only along the boundary; all other motion is *free*.
         """
         return self.project(frame, v)
-
-    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
-        """Like the gradient, with 1 for each entry that a bound holds and 0 for any other."""
-        return torch.zeros_like(gradient)
-
-    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
-        """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
-        return torch.full_like(v.real, math.inf)
-
-    def lifted(self, frame: Tensor) -> Tensor:
-        """The point, with each entry that is on a bound moved inside by next to nothing.
-
-        A loss such as logsumexp(log p + log w) is finite at w = 0, but autograd gives it NaN there.
-        The closure then sees this point, and the geometry goes on with the exact one as its frame.
-        """
-        raise NotImplementedError  # only a geometry with bounds is asked
-
-    def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
-        """The vectors, projected on the motion that no bound holds at this point.
-
-        A curvature pair that is made from them describes the loss on the face of the boundary
-        along which the next step goes.
-        """
-        raise NotImplementedError
-
-    def is_inside(self, frame: Tensor) -> Tensor:
-        """Which points are clear of the boundary. Only a geometry with an `interior` is asked."""
-        raise NotImplementedError
-
-    def within(self, distance: float) -> "Geometry":
-        """With the wall at this distance from the origin, in units of the curvature's radius.
-
-        Only a geometry with an `interior` is asked.
-        """
-        raise NotImplementedError
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         """The coordinates of geoopt's tangent vector."""
@@ -142,8 +112,60 @@ class Geometry(ABC):
         return v
 
     def transport_basis(self, start: Tensor, end: Tensor, step: Tensor, v: Tensor) -> Tensor:
-        """As `transport`, but exactly tangent. A tuned geometry also keeps inner products."""
+        """As `transport`, but exactly tangent. A native geometry also keeps inner products."""
         return self.transport(start, end, step, v)
+
+    # A geometry that `has_bounds` overrides these four.
+
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        """1 for each entry that a bound holds, and 0 for any other."""
+        return torch.zeros_like(gradient)
+
+    def steps_to_bounds(self, frame: Tensor, v: Tensor) -> Tensor:
+        """For each entry that v moves, the step at which it meets a bound; `inf` if it does not."""
+        return torch.full_like(v.real, math.inf)
+
+    def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
+        """The vectors, projected on the motion that no bound holds at this point."""
+        raise NotImplementedError
+
+    def lifted(self, frame: Tensor) -> Tensor:
+        """The point, with each entry that is on a bound moved just inside it.
+
+        A loss such as logsumexp(log p + log w) is finite at w = 0, but autograd gives it NaN there.
+        The closure then sees this point, and the geometry goes on with the exact one as its frame.
+        """
+        raise NotImplementedError
+
+    # A geometry with an `interior` overrides these three.
+
+    def is_inside(self, frame: Tensor) -> Tensor:
+        """Which points are clear of the wall."""
+        raise NotImplementedError
+
+    def within(self, distance: float) -> "Geometry":
+        """With the wall at this distance from the origin, in units of the curvature's radius."""
+        raise NotImplementedError
+
+    def wall_curvature(self, frame: Tensor) -> Tensor:
+        """That of the geodesic sphere about the origin through each point: coth(distance/r)/r."""
+        raise NotImplementedError
+
+
+class Flat(Geometry):
+    """Euclidean space, for plain parameters. The retraction is x + u."""
+
+    ndim = 0
+
+    def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
+        return euclidean
+
+    def curve(self, frame: Tensor, v: Tensor) -> Curve:
+        def at(t: float, length: float) -> CurvePoint:
+            y = torch.add(frame, v, alpha=t)
+            return CurvePoint(y, y, v)
+
+        return Curve(at)
 
 
 def _has_many_short_rows(a: Tensor) -> bool:

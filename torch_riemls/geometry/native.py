@@ -1,4 +1,4 @@
-"""Which manifolds have a tuned geometry."""
+"""Which manifolds have a native geometry."""
 
 import math
 
@@ -10,7 +10,7 @@ from .. import manifolds
 from .adapted.adapter import Adapter
 from .base import Geometry
 from .box import Box
-from .lorentz import Lorentz
+from .lorentz import WALL, Lorentz
 from .simplex import Simplex
 from .spd import PositiveDefinite
 from .sphere import Sphere
@@ -18,32 +18,24 @@ from .stereographic import Ball, Stereographic
 from .stiefel import CANONICAL, EUCLIDEAN, GRASSMANN, Stiefel
 
 _STEREOGRAPHIC = (
-    geoopt.Stereographic,
-    geoopt.StereographicExact,
-    geoopt.PoincareBall,
-    geoopt.PoincareBallExact,
-    geoopt.SphereProjection,
-    geoopt.SphereProjectionExact,
+    *(geoopt.Stereographic, geoopt.PoincareBall, geoopt.SphereProjection),
+    *(geoopt.StereographicExact, geoopt.PoincareBallExact, geoopt.SphereProjectionExact),
 )
 
 
 def native_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
     """The geometry for points like these, or `None` if the manifold needs the adapter.
 
-    It is chosen by exact type, so that a subclass's overrides are honoured.
+    It is chosen by exact type, so that the methods of a user's subclass are honoured.
     """
     manifold = adapter.manifold
     cls = type(manifold)
-    if cls in (geoopt.Sphere, geoopt.SphereExact):
-        return Sphere(manifold.projector)
+    if cls in (geoopt.Sphere, geoopt.SphereExact, manifolds.ComplexSphere):
+        return Sphere(getattr(manifold, "projector", None))
     if cls in (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact):
         return Stiefel(CANONICAL if cls is geoopt.CanonicalStiefel else EUCLIDEAN)
-    if cls in (manifolds.Rotations, manifolds.ComplexStiefel):
-        return Stiefel(EUCLIDEAN)
-    if cls is manifolds.Grassmann:
-        return Stiefel(GRASSMANN)
-    if cls is manifolds.ComplexSphere:
-        return Sphere(None)
+    if cls in (manifolds.Rotations, manifolds.ComplexStiefel, manifolds.Grassmann):
+        return Stiefel(GRASSMANN if cls is manifolds.Grassmann else EUCLIDEAN)
     if cls is manifolds.Box:
         return Box(*manifold.bounds(like))
     if cls is manifolds.Simplex:
@@ -51,10 +43,11 @@ def native_geometry(adapter: Adapter, like: Tensor) -> Geometry | None:
     if cls is geoopt.SymmetricPositiveDefinite:
         return PositiveDefinite()
     if cls is geoopt.Lorentz and manifold.k.numel() == 1:
-        return Lorentz.with_wall(adapter.numbers[0], like)
+        radius = math.sqrt(k := adapter.constant_values[0])
+        return Lorentz(radius, Ball(-1 / k, radius * WALL[like.dtype], like))
     if cls in _STEREOGRAPHIC and manifold.k.numel() == 1:
-        curvature, wall = adapter.numbers
-        if curvature < 0:
-            return Ball(curvature, wall, like)
-        return Stereographic(curvature, math.sqrt(torch.finfo(like.dtype).max), like)
+        k, wall = adapter.constant_values
+        if k < 0:
+            return Ball(k, wall, like)
+        return Stereographic(k, math.sqrt(torch.finfo(like.dtype).max), like)
     return None

@@ -10,7 +10,10 @@ from .base import Curve, CurvePoint, Geometry
 
 
 class Simplex(Geometry):
-    """Coordinates are ambient. The retraction is the nearest point to x + u."""
+    """The metric is the Euclidean one, so no transport is needed. The retraction is the nearest
+    point to x + u. See Calamai and Moré, "Projected gradient methods for linearly constrained
+    problems" (Math. Program. 39, 1987).
+    """
 
     ndim = 1
     has_boundary = has_bounds = True
@@ -29,7 +32,7 @@ class Simplex(Geometry):
 
         def at(t: float, length: float) -> CurvePoint:
             y = nearest_on_simplex(torch.add(start, v, alpha=t))
-            return CurvePoint(y, y, _centered(v, y == 0))
+            return CurvePoint(y, y, centered(v, y == 0))
 
         return Curve(at)
 
@@ -40,19 +43,19 @@ class Simplex(Geometry):
         return (frame / -v).where(v < 0, math.inf)
 
     def lifted(self, frame: Tensor) -> Tensor:
-        """As far as the sum's rounding hides. Any nearer, an entropy's slope would be steeper."""
+        """By as much as the sum's rounding hides, since an entropy is steeper nearer to zero."""
         return frame.masked_fill(frame == 0, torch.finfo(frame.dtype).eps / frame.shape[-1])
 
     def free_part(self, frame: Tensor, gradient: Tensor, *vectors: Tensor) -> list[Tensor]:
         held = _held(frame, gradient)
-        return [_centered(v, held) for v in vectors]
+        return [centered(v, held) for v in vectors]
 
 
 def _held(x: Tensor, gradient: Tensor) -> Tensor:
     return (x == 0) & (gradient == 0)
 
 
-def _centered(v: Tensor, held: Tensor) -> Tensor:
+def centered(v: Tensor, held: Tensor) -> Tensor:
     """The nearest vector that sums to zero, and is zero in the held entries."""
     v = v.masked_fill(held, 0)
     return (v - v.sum(-1, keepdim=True) / (~held).sum(-1, keepdim=True)).masked_fill_(held, 0)

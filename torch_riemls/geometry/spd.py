@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from . import exponential, small
-from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, identity_like, symmetric
+from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, HessianMap, identity_like, symmetric
 
 # With fewer entries in all, the series' many calls into torch take longer than `eigh`.
 _FEWEST_FOR_SERIES = 2**11
 
 
 class PositiveDefinite(Geometry):
-    """The frame is a factor L of x = LLᵀ, and u has the coordinates w = L⁻¹uL⁻ᵀ.
+    """The metric is tr(x⁻¹ux⁻¹v). The frame is a factor L of x = LLᵀ, and u has the coordinates
+    w = L⁻¹uL⁻ᵀ.
 
     The retraction is the exponential map L·exp(w)·Lᵀ. The factor moves to L·exp(w/2), which
-    makes keeping the coordinates the parallel transport.
+    makes keeping the coordinates the parallel transport. See Pennec, Fillard and Ayache, "A
+    Riemannian framework for tensor computing" (Int. J. Comput. Vis. 66, 2006).
     """
 
     ndim = 2
@@ -35,6 +37,10 @@ class PositiveDefinite(Geometry):
             frame, euclidean = map(small.batch_innermost, (frame, euclidean))
             return symmetric(small.product(frame.mT, small.product(euclidean, frame))).contiguous()
         return symmetric(frame.mT @ euclidean @ frame)
+
+    def hessian(self, frame: Tensor, euclidean: Tensor) -> HessianMap:
+        gradient = self.gradient(frame, euclidean)
+        return lambda v, hu: self.gradient(frame, hu) + symmetric(gradient @ v)
 
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         inverse = torch.linalg.inv_ex(frame).inverse
@@ -60,14 +66,11 @@ class PositiveDefinite(Geometry):
         return Curve(at, exp.radius / MAX_EXPONENT)
 
 
-def _less_margin(x: Tensor) -> Tensor:
-    margin = 2 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps
-    return torch.addcmul(x, x, identity_like(x), value=-margin)
-
-
 def is_safely_definite(x: Tensor) -> Tensor:
     """For each matrix, whether it stays definite under the rounding of the user's factorization."""
+    margin = 2 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps
+    x = torch.addcmul(x, x, identity_like(x), value=-margin)
     if small.are_many_and_small(x):
-        return small.is_definite(_less_margin(x))
-    factor, failed = torch.linalg.cholesky_ex(_less_margin(x))
+        return small.is_definite(x)
+    factor, failed = torch.linalg.cholesky_ex(x)
     return factor.sum((-2, -1)).masked_fill_(failed.bool(), math.inf).abs_() < math.inf

@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, for_each_entry, row_dot, row_norm
+from .base import Curve, CurvePoint, Geometry, HessianMap, for_each_entry, row_dot, row_norm
 
 
 class Sphere(Geometry):
-    """Coordinates are ambient, and the retraction is (x + u)/‖x + u‖."""
+    """The metric is Re uᴴv, and coordinates are ambient. The retraction is (x + u)/‖x + u‖.
+
+    Transport keeps a vector, and only the direction is projected. See Absil, Mahony and Sepulchre,
+    Optimization Algorithms on Matrix Manifolds (2008), example 4.1.1.
+    """
 
     ndim = 1
     is_compact = True
@@ -24,6 +28,10 @@ class Sphere(Geometry):
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         return self.project(frame, euclidean)
+
+    def hessian(self, frame: Tensor, euclidean: Tensor) -> HessianMap:
+        normal = row_dot(frame, euclidean)
+        return lambda v, hu: self.project(frame, torch.addcmul(hu, normal, v, value=-1))
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> CurvePoint:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Curve, CurvePoint, Geometry, minus_product
+from .base import Curve, CurvePoint, Geometry, HessianMap, minus_product
 from .linalg import cholesky_qr
 
 EUCLIDEAN, CANONICAL, GRASSMANN = 1.0, math.sqrt(0.5), 0.0
@@ -19,7 +19,8 @@ class Stiefel(Geometry):
     Smith, 1998). With the weight 0, directions have no part xΩ, and this is the Grassmann manifold.
 
     The retraction is the Q factor of x + u. It keeps the sign of a square matrix's determinant, so
-    a rotation stays one. For n×p points all costs are O(np²).
+    a rotation stays one. Transport keeps coordinates, and only the direction is projected. For n×p
+    points all costs are O(np²).
     """
 
     ndim = 2
@@ -35,6 +36,21 @@ class Stiefel(Geometry):
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         return _tangent_part(frame, euclidean, self._inverse_weight)
 
+    def hessian(self, frame: Tensor, euclidean: Tensor) -> HessianMap:
+        """Γ(u, u) is xuᴴu in the Euclidean metric, and uuᵀx + xuᵀ(I − xxᵀ)u in the canonical."""
+        x, inside = frame, frame.mH @ euclidean
+        normal = (inside + inside.mH) / 2
+        if self._weight != CANONICAL:
+            return lambda v, hu: self.gradient(x, hu - v @ normal)
+
+        def apply(v: Tensor, hu: Tensor) -> Tensor:
+            u = self.decode(x, v)
+            turn = x.mT @ u
+            gamma = (x @ (euclidean.mT @ u) + euclidean @ turn) / 2 + (u - x @ turn) @ normal
+            return self.gradient(x, hu - gamma)
+
+        return apply
+
     def encode(self, frame: Tensor, u: Tensor) -> Tensor:
         return _tangent_part(frame, u, self._weight)
 
@@ -45,7 +61,9 @@ class Stiefel(Geometry):
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         def at(t: float, length: float) -> CurvePoint:
-            y, w, valid = _retract(frame, t, self.decode(frame, v), length)
+            u, condition = self.decode(frame, v), math.hypot(1, length)  # bounds that of x + tu
+            y, r_inverse, valid = cholesky_qr(torch.add(frame, u, alpha=t), condition)
+            w = u @ r_inverse
             # From ẏR + yṘ = u: ẏ = w − yṘR⁻¹ with w = uR⁻¹. As ṘR⁻¹ is upper triangular with a real
             # diagonal, and yᴴẏ is skew, yᴴẏ is the skew part of yᴴw's diagonal and of twice its
             # strict lower triangle. The symmetric part is left in: it is normal to the manifold.
@@ -71,9 +89,3 @@ def _tangent_part(x: Tensor, v: Tensor, gain: float) -> Tensor:
     if gain:
         inside = torch.lerp(inside, inside.mH, gain / 2)
     return minus_product(v, x, inside)
-
-
-def _retract(x: Tensor, t: float, u: Tensor, length: float) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Q, uR⁻¹ and which Q are valid, where QR = x + tu. That has cond² ≤ 1 + length²."""
-    q, r_inverse, valid = cholesky_qr(torch.add(x, u, alpha=t), math.hypot(1, length))
-    return q, u @ r_inverse, valid

@@ -1,12 +1,12 @@
 """An orthonormal basis of the tangent space, which follows the point."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..geometry.base import Geometry, identity_like
+from ..geometry.base import identity_like
 from ..geometry.linalg import eigh
 from .blocks import Block, as_real, real_size
 from .product import Point, Space
@@ -30,10 +30,7 @@ class Basis:
     def __init__(self, space: Space, stacks: list[Tensor], rotation: Tensor | None = None) -> None:
         self._space = space
         self.stacks, self.rotation = stacks, rotation
-        self._sizes = [
-            len(stack) * math.prod(_batch_shape(block))
-            for block, stack in zip(space.blocks, stacks, strict=True)
-        ]
+        self._sizes = [len(s) * b.points for b, s in zip(space.blocks, stacks, strict=True)]
         self.dimension = sum(self._sizes)
         owners = []
         for block, size in zip(space.blocks, self._sizes, strict=True):
@@ -44,8 +41,11 @@ class Basis:
 
     @classmethod
     def at(cls, space: Space, point: Point) -> "Basis":
-        pairs = zip(space.blocks, point.frames, strict=True)
-        return cls(space, [_any_basis(block, frame) for block, frame in pairs])
+        stacks, like = [], point.x.double()
+        for block, frame in zip(space.blocks, point.frames, strict=True):
+            rows, is_tangent = range_of(partial(block.geometry.project, frame), block, like)
+            stacks.append(_orthonormalized(block, frame, from_rows(block, rows[:, is_tangent[0]])))
+        return cls(space, stacks)
 
     def turn_to(self, point: Point, vectors: Tensor) -> None:
         """Give components along these flat vectors from now on."""
@@ -61,11 +61,11 @@ class Basis:
     def components(self, point: Point, v: Tensor) -> Tensor:
         """Those of one flat vector, or of each in a stack."""
         space, parts = self._space, []
-        covectors = space.split(space.lower(point, v.view(-1, v.shape[-1])))
+        covectors = space.pieces(space.lower(point, v.view(-1, v.shape[-1])))
         for block, stack, part in zip(space.blocks, self.stacks, covectors, strict=True):
             if block.adapter:  # flat space keeps the standard basis
-                products = _rows(block.geometry, part) @ _rows(block.geometry, stack).mT
-                part = products.transpose(0, 1).flatten(1)
+                rows = to_rows(block, stack)
+                part = (to_rows(block, part.to(rows.dtype)) @ rows.mT).transpose(0, 1).flatten(1)
             parts.append(part)
         components = torch.cat(parts, 1).double()[:, self._order].view(*v.shape[:-1], -1)
         return components if self.rotation is None else components @ self.rotation.T
@@ -79,7 +79,7 @@ class Basis:
         for block, stack, part in zip(self._space.blocks, self.stacks, parts, strict=True):
             part = part.to(block.dtype.to_real())
             if block.adapter:
-                rows = _rows(block.geometry, stack)
+                rows = to_rows(block, stack)
                 weights = part.reshape(len(part), *rows.shape[:2]).transpose(0, 1)
                 part = (weights @ rows).transpose(0, 1).flatten(1)
             pieces.append(part)
@@ -104,48 +104,39 @@ class Basis:
         space = self._space
         if space.flat:
             return
-        parts = zip(space.geometries, start.frames, end.frames, space.split(step), strict=True)
-        for i, (geometry, old, new, part) in enumerate(parts):
+        parts = zip(space.blocks, start.frames, end.frames, space.split(step), strict=True)
+        for i, (block, old, new, part) in enumerate(parts):
+            geometry = block.geometry
             stack = geometry.transport_basis(old, new, part, self.stacks[i])
             if reproject or not geometry.is_native:
-                stack = _orthonormalized(geometry, new, geometry.project(new, stack))
+                stack = _orthonormalized(block, new, geometry.project(new, stack))
             self.stacks[i] = stack.contiguous()
 
 
-def _batch_shape(block: Block) -> tuple[int, ...]:
-    return block.shape[: len(block.shape) - block.geometry.ndim]
+def to_rows(block: Block, stack: Tensor) -> Tensor:
+    """A stack of the block's vectors as real matrices: (points, vectors, entries of one point)."""
+    return as_real(stack).reshape(len(stack), block.points, block.point_size).transpose(0, 1)
 
 
-def _rows(geometry: Geometry, stack: Tensor) -> Tensor:
-    """A stack as real matrices: (points, vectors, entries of one point)."""
-    entries = math.prod(stack.shape[stack.ndim - geometry.ndim :]) * (1 + stack.is_complex())
-    points = as_real(stack).shape[1:].numel() // entries
-    return as_real(stack).reshape(len(stack), points, entries).transpose(0, 1)
+def from_rows(block: Block, rows: Tensor) -> Tensor:
+    shape = (*block.shape, 2) if block.dtype.is_complex else block.shape
+    real = rows.transpose(0, 1).reshape(rows.shape[1], *shape).to(block.dtype.to_real())
+    return torch.view_as_complex(real.contiguous()) if block.dtype.is_complex else real.contiguous()
 
 
-def _stack(rows: Tensor, like: Tensor) -> Tensor:
-    """The inverse of `_rows`, for points like these."""
-    real = rows.transpose(0, 1).reshape(rows.shape[1], *as_real(like).shape).contiguous()
-    return torch.view_as_complex(real) if like.is_complex() else real
+def range_of(
+    project: Callable[[Tensor], Tensor], block: Block, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each point, orthonormal rows of like's dtype, and a mask of those that span the range."""
+    unit = torch.eye(block.point_size, dtype=like.dtype, device=like.device)
+    images = to_rows(block, project(from_rows(block, unit.expand(block.points, -1, -1)))).to(unit)
+    squares, axes = eigh(images.mT @ images)
+    return axes.mT, squares > 0.5  # a projector's singular values are 0 or at least 1
 
 
-def _any_basis(block: Block, frame: Tensor) -> Tensor:
-    geometry = block.geometry
-    points, _, entries = _rows(geometry, frame[None]).shape
-    unit = torch.eye(entries, dtype=frame.dtype.to_real(), device=frame.device)
-    projected = _rows(geometry, geometry.project(frame, _stack(unit.expand(points, -1, -1), frame)))
-    if torch.equal(projected, unit.expand_as(projected)):
-        return _orthonormalized(geometry, frame, _stack(projected, frame))
-    # A projector's singular values are 0 or at least 1.
-    _, values, axes = torch.linalg.svd(projected)
-    dimension = int((values[0] > 0.1).sum())
-    return _orthonormalized(geometry, frame, _stack(axes[:, :dimension], frame))
-
-
-def _orthonormalized(geometry: Geometry, frame: Tensor, stack: Tensor) -> Tensor:
+def _orthonormalized(block: Block, frame: Tensor, stack: Tensor) -> Tensor:
     """The nearest orthonormal vectors (Löwdin), so that the basis turns no more than it must."""
-    rows = _rows(geometry, stack)
-    gram = rows.double() @ _rows(geometry, geometry.lower(frame, stack)).double().mT
-    values, axes = eigh(gram)
+    rows, lowered = to_rows(block, stack), to_rows(block, block.geometry.lower(frame, stack))
+    values, axes = eigh(rows.double() @ lowered.double().mT)
     root = values.clamp_min(values[..., -1:] * torch.finfo(torch.float64).eps).rsqrt()
-    return _stack((axes * root.unsqueeze(-2) @ axes.mT).to(rows.dtype) @ rows, frame)
+    return from_rows(block, (axes * root.unsqueeze(-2) @ axes.mT).to(rows.dtype) @ rows)

@@ -1,5 +1,6 @@
-"""Which parameters move as one batch, and under which geometry."""
+"""Which parameters move as one batch, and where they lie in the flat vector."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import reduce
 from typing import Any
@@ -12,11 +13,15 @@ from .. import manifolds
 from ..geometry.adapted.adapter import Adapter, own_tensors
 from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.adapted.corrections import adapt, unscaled
-from ..geometry.base import Geometry, cast
-from ..geometry.flat import Flat
+from ..geometry.base import Flat, Geometry, cast
 from ..geometry.native import native_geometry
 from ..manifolds.folded import Folded
 from ..precision import by_device_and_dtype
+
+# For tensors of fewer entries, one more copy of the whole vector costs less than making views.
+_SMALL = 2**12
+# From this size on, memory and its traffic matter more than the number of calls into torch.
+_LARGE = 2**14
 
 
 class Block:
@@ -25,37 +30,33 @@ class Block:
     Attributes:
         members: Their positions among the space's parameters.
         shape: That of the stack. In flat space it is one run of real numbers.
+        size: How many real numbers it holds: `point_size` for each of its `points`.
         adapter: Judges and repairs points; `None` in flat space.
         is_plain: Whether the entries are ordinary numbers, with or without bounds.
     """
 
     def __init__(
-        self,
-        members: list[int],
-        first: Tensor,
-        size: int,
-        adapter: Adapter | None,
-        prefers_native: bool,
+        self, params: Sequence[Tensor], members: list[int], adapter: Adapter | None, is_auto: bool
     ) -> None:
-        self.members = members
-        self.size = size
+        first = params[members[0]]
         manifold, self.folded = manifold_of(first)
+        self.members, self.size = members, sum(real_size(params[index]) for index in members)
         self.scale = self.folded.scale if self.folded else 1.0
         self.adapter = adapter
-        self.geometry: Geometry = Flat()
-        self.shape: tuple[int, ...] = (size,)
-        self.dtype = first.dtype.to_real()
-        self.name = "Euclidean"
-        if adapter is not None:
+        self.geometry: Geometry = adapter or Flat()
+        self.shape: tuple[int, ...] = (self.size,)
+        self.dtype, self.name = first.dtype.to_real(), "Euclidean"
+        if adapter:
             shape = self.folded.matrix_shape if self.folded else tuple(first.shape)
             self.shape = shape if len(members) == 1 else (len(members), *shape)
-            self.dtype = first.dtype
-            self.name = type(manifold).__name__
-            self.geometry = adapter
+            self.dtype, self.name = first.dtype, type(manifold).__name__
             # Bounds are flat, so they offer no choice of retraction or transport.
-            if prefers_native or isinstance(adapter, Polyhedron):
+            if is_auto or isinstance(adapter, Polyhedron):
                 self.geometry = native_geometry(adapter, first) or adapter
         self.is_plain = self.geometry.is_native and self.geometry.ndim == 0
+        batch_axes = len(self.shape) - self.geometry.ndim
+        self.points = math.prod(self.shape[:batch_axes])
+        self.point_size = math.prod(self.shape[batch_axes:]) * (2 if self.dtype.is_complex else 1)
 
     def unflatten(self, flat: Tensor) -> Tensor:
         """This block's real numbers, on the last axis, as the geometry's tensors."""
@@ -117,35 +118,20 @@ def make_blocks(params: Sequence[Tensor], retraction: str, transport: str) -> li
         if manifold is not None:
             kind = _kind(manifold, scalars), folded and folded.folding, param.shape, param.dtype
         kinds.setdefault(kind, []).append(index)
-    firsts = [params[members[0]] for members in kinds.values()]
-    adapters = _adapters(firsts, retraction, transport)
-    return [
-        Block(
-            members,
-            first,
-            sum(real_size(params[index]) for index in members),
-            adapter,
-            prefers_native=retraction == transport == "auto",
-        )
-        for members, first, adapter in zip(kinds.values(), firsts, adapters, strict=True)
-    ]
-
-
-def _adapters(params: Sequence[Tensor], retraction: str, transport: str) -> list[Adapter | None]:
-    """One for each parameter that has a manifold. All their constants are read at once."""
-    adapters: list[Adapter | None] = []
-    for param in params:
-        manifold = manifold_of(param)[0]
-        adapters.append(None if manifold is None else adapt(manifold, param, retraction, transport))
-    constants = {adapter: adapter.constants() for adapter in adapters if adapter}
-    values = _read_scalars(scalar for scalars in constants.values() for scalar in scalars)
-    for adapter, scalars in constants.items():
-        adapter.numbers = [values[id(scalar)] for scalar in scalars]
-    return adapters
+    adapters = {
+        kind: adapt(manifold, params[members[0]], retraction, transport)
+        for kind, members in kinds.items()
+        if (manifold := manifold_of(params[members[0]])[0]) is not None
+    }
+    values = _read_scalars(t for adapter in adapters.values() for t in adapter.constants)
+    for adapter in adapters.values():
+        adapter.constant_values = [values[id(t)] for t in adapter.constants]
+    is_auto = retraction == transport == "auto"
+    return [Block(params, members, adapters.get(kind), is_auto) for kind, members in kinds.items()]
 
 
 def _read_scalars(tensors: Iterable[Tensor]) -> dict[int, float]:
-    """The value of each 0-dimensional tensor among these, by its id."""
+    """The value of each 0-dimensional tensor among these, by its id, in one read by the host."""
     return {
         id(tensor): value
         for alike in by_device_and_dtype(tensor for tensor in tensors if tensor.ndim == 0)
@@ -159,23 +145,16 @@ def _kind(manifold: geoopt.Manifold, scalars: dict[int, float]) -> tuple[Any, ..
         return (id(manifold),)
     settings = [v for v in vars(manifold).values() if isinstance(v, int | float)]
     tensors = [(scalars[id(t)], t.dtype) if t.ndim == 0 else id(t) for t in own_tensors(manifold)]
-    factors = tuple(_kind(factor, scalars) for factor in _factors(manifold))
-    return type(manifold), *settings, *tensors, factors, tuple(vars(manifold).get("shapes", ()))
-
-
-def _factors(manifold: geoopt.Manifold) -> list[geoopt.Manifold]:
-    is_product = isinstance(manifold, geoopt.ProductManifold)
-    return [unscaled(factor) for factor in manifold.manifolds] if is_product else []
-
-
-# For tensors of fewer entries, one more copy of the whole vector costs less than making views.
-_SMALL = 2**12
-# From this size on, memory and its traffic matter more than the number of calls into torch.
-_LARGE = 2**14
+    factors = manifold.manifolds if isinstance(manifold, geoopt.ProductManifold) else ()
+    kinds = tuple(_kind(unscaled(factor), scalars) for factor in factors)
+    return type(manifold), *settings, *tensors, kinds, tuple(vars(manifold).get("shapes", ()))
 
 
 class Layout:
-    """The flat vector holds the blocks in turn, in the widest of the parameters' dtypes."""
+    """Copies between the parameters and one flat vector of real numbers.
+
+    The vector holds the blocks in turn, in the widest of the parameters' dtypes.
+    """
 
     def __init__(self, params: Sequence[Tensor], blocks: Sequence[Block]) -> None:
         self._params = params
@@ -189,10 +168,8 @@ class Layout:
         self.dtype = reduce(torch.promote_types, (block.dtype.to_real() for block in blocks))
         self.device = params[0].device
         is_mixed = len({block.dtype.to_real() for block in blocks}) > 1
-        self._copy = _copy_by_dtype if is_mixed else torch._foreach_copy_  # noqa: SLF001
-        is_one_run = len(blocks) == 1 and not (self._any_complex or blocks[0].folded)
-        self._is_stack = is_one_run and len(set(self._shapes)) == 1
-        self._is_single = self._is_stack and len(params) == 1
+        self._copy = _copy_each if is_mixed else torch._foreach_copy_  # noqa: SLF001
+        self._is_single = len(params) == 1 and not (self._any_complex or blocks[0].folded)
         is_staged = self.size < _SMALL * len(params) and not self._is_single
         self._stage = self._empty() if is_staged else None
         self._stage_views = [] if self._stage is None else self._views(self._stage)
@@ -205,11 +182,7 @@ class Layout:
         pieces = flat.split_with_sizes(self._sizes)
         views = [flat] * len(pieces)
         for (index, folded), piece in zip(self._order, pieces, strict=True):
-            if folded:
-                views[index] = _unfolded(folded, piece)
-            else:
-                shape = self._shapes[index]
-                views[index] = piece if len(shape) == 1 else piece.view(shape)
+            views[index] = _unfolded(folded, piece) if folded else piece.view(self._shapes[index])
         return views
 
     def _as_single(self, flat: Tensor) -> Tensor:
@@ -224,9 +197,9 @@ class Layout:
 
     def gather(self, tensors: list[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
-        if self._is_stack:  # several times faster than a copy for each tensor
-            stack = tensors[0].clone() if self._is_single else torch.stack(tensors)
-            return cast(stack if stack.ndim == 1 else stack.flatten(), self.dtype)
+        if self._is_single:
+            copy = cast(tensors[0].clone(), self.dtype)
+            return copy if copy.ndim == 1 else copy.flatten()
         if self._stage is not None:
             self._copy(self._stage_views, self._real(tensors))
             return self._stage.clone()
@@ -236,11 +209,11 @@ class Layout:
 
     def distance(self, tensors: list[Tensor], flat: Tensor) -> Tensor:
         """The sum of the absolute differences between the tensors and the vector."""
-        if self._is_single:
-            difference = tensors[0] - self._as_single(flat)
-        else:
-            difference = self.gather(tensors).sub_(flat)
-        return difference.abs_().sum()  # on a CPU, torch.dist takes four times as long
+        if not self._is_single:
+            return self.gather(tensors).sub_(flat).abs_().sum()
+        if self.is_large:  # there a CPU's `dist` takes up to four times as long
+            return (tensors[0] - self._as_single(flat)).abs_().sum()
+        return torch.dist(tensors[0], self._as_single(flat), 1)
 
     def scatter(self, flat: Tensor, tensors: Sequence[Tensor]) -> None:
         """Write into the tensors' own storage, whatever their strides."""
@@ -265,12 +238,7 @@ def _unfolded(folded: Folded, piece: Tensor) -> Tensor:
     return views.movedim(0, -1) if len(views) > 1 else views[0]
 
 
-def _copy_by_dtype(targets: list[Tensor], sources: list[Tensor]) -> None:
-    """One call for each pair of dtypes: CUDA's fast path has mishandled lists that mix them."""
-    groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """For lists that mix dtypes, which CUDA's `_foreach_copy_` has mishandled."""
     for target, source in zip(targets, sources, strict=True):
-        to, of = groups.setdefault((target.dtype, source.dtype), ([], []))
-        to.append(target)
-        of.append(source)
-    for group in groups.values():
-        torch._foreach_copy_(*group)  # noqa: SLF001
+        target.copy_(source)

@@ -2,19 +2,17 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import Adapter
-from ..geometry.base import row_dot, row_norm
+from ..geometry.base import identity_like, row_dot, row_norm
 from ..geometry.box import Box
-from ..geometry.connection import hessian_map
-from ..geometry.linalg import eigh
-from ..geometry.simplex import Simplex
+from ..geometry.simplex import Simplex, centered
 from ..manifolds.simplex import nearest_on_simplex
+from .basis import from_rows, range_of, to_rows
 from .blocks import Block
 from .iterate import Iterate, read
 from .product import Space
@@ -36,10 +34,14 @@ def check_bounds_are_supported(space: Space) -> None:
 
 
 class _Part:
-    """One block's share of a `Face`. This class serves flat space. Masks have the block's shape."""
+    """One block's share of a `Face`. This class serves flat space.
 
-    def __init__(self, block: Block, frame: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
-        self.block, self.frame = block, frame
+    The masks have the block's shape, and are `None` where they do not apply.
+    """
+
+    held: Tensor | None = None
+    on_boundary: Tensor | None = None
+    fixed: Tensor | None = None
 
     def project(self, v: Tensor) -> Tensor:
         return v
@@ -48,69 +50,47 @@ class _Part:
         return self.project(euclidean_product)
 
     def clip(self, v: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The nearest step within the bounds, and the entries that they have stopped."""
         return v, None
 
     def shift_inside(self, u: Tensor, v: Tensor) -> Tensor:
-        """What to add to both steps so that they end within the bounds; NaN if nothing will do."""
         return torch.zeros_like(u)
-
-    def on_boundary(self) -> Tensor | None:
-        """The entries on a bound, whether or not it holds them."""
-        return None
 
 
 class _Curved(_Part):
     """A point that the loss presses against a ball's wall moves along that wall."""
 
     def __init__(self, block: Block, frame: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
-        super().__init__(block, frame, euclidean, gradient)
-        assert block.adapter is not None
-        self._geometry = geometry = block.geometry.interior or block.geometry
-        self._hessian = hessian_map(geometry, block.adapter, frame, euclidean)
+        self._frame, self._geometry = frame, block.geometry.interior or block.geometry
+        self._hessian = self._geometry.hessian(frame, euclidean)
         self._normal: Tensor | None = None
-        if block.geometry.interior and not block.geometry.is_inside(frame).all():
-            full = geometry.gradient(frame, euclidean)
-            pressure = row_norm(full - gradient)
-            is_held = pressure > _ROUNDING * torch.finfo(frame.dtype).eps * row_norm(full)
-            self._normal = ((full - gradient) / pressure).where(is_held, 0)
-            self._bending = (pressure * _wall_curvature(block.adapter, frame)).where(is_held, 0)
+        if block.geometry.interior and not (is_inside := block.geometry.is_inside(frame)).all():
+            self.on_boundary = ~is_inside.expand_as(frame)
+            full = self._geometry.gradient(frame, euclidean)
+            multiplier = row_norm(full - gradient)
+            is_held = multiplier > _ROUNDING * torch.finfo(frame.dtype).eps * row_norm(full)
+            self._normal = ((full - gradient) / multiplier).where(is_held, 0)
+            self._bending = (multiplier * block.geometry.wall_curvature(frame)).where(is_held, 0)
 
     def _along_wall(self, v: Tensor) -> Tensor:
         return v if self._normal is None else v - self._normal * row_dot(self._normal, v)
 
     def project(self, v: Tensor) -> Tensor:
-        return self._along_wall(self._geometry.project(self.frame, v))
+        return self._along_wall(self._geometry.project(self._frame, v))
 
     def hessian(self, v: Tensor, euclidean_product: Tensor) -> Tensor:
         product = self._hessian(v, euclidean_product)
         return product if self._normal is None else self._along_wall(product + self._bending * v)
 
-    def on_boundary(self) -> Tensor | None:
-        geometry = self.block.geometry
-        return ~geometry.is_inside(self.frame).expand_as(self.frame) if geometry.interior else None
 
-
-def _wall_curvature(adapter: Adapter, x: Tensor) -> Tensor:
-    """That of the geodesic sphere through x about the origin: coth(distance/r)/r."""
-    if isinstance(adapter.manifold, geoopt.Lorentz):
-        return x[..., :1] / (row_norm(x[..., 1:]) * math.sqrt(adapter.numbers[0]))
-    return (1 - adapter.numbers[0] * row_dot(x, x)) / (2 * row_norm(x))
-
-
-class _Bounded(_Part):
+class _InBox(_Part):
     held: Tensor
 
-
-class _InBox(_Bounded):
-    def __init__(self, block: Block, frame: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
-        super().__init__(block, frame, euclidean, gradient)
-        assert block.adapter is not None
-        lower, upper = block.adapter.manifold.bounds(frame)
-        reach = 1 + _OVERSHOOT * torch.finfo(frame.dtype).eps
-        self._least, self._most = (lower - frame) * reach, (upper - frame) * reach
-        self.is_fixed = self._least == self._most
-        self.held = (euclidean != gradient) | self.is_fixed
+    def __init__(self, box: Box, x: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
+        reach = 1 + _OVERSHOOT * torch.finfo(x.dtype).eps
+        self._least, self._most = (box.lower_bound - x) * reach, (box.upper_bound - x) * reach
+        self.fixed = self._least == self._most
+        self.held = (euclidean != gradient) | self.fixed
+        self.on_boundary = (self._least == 0) | (self._most == 0)
 
     def project(self, v: Tensor) -> Tensor:
         return v.masked_fill(self.held, 0)
@@ -123,25 +103,21 @@ class _InBox(_Bounded):
         least, most = self._least - u.minimum(v), self._most - u.maximum(v)
         return least.clamp_min(0).minimum(most).where(least <= most, math.nan)
 
-    def on_boundary(self) -> Tensor | None:
-        return (self._least == 0) | (self._most == 0)
 
+class _InSimplex(_Part):
+    held: Tensor
 
-class _InSimplex(_Bounded):
-    def __init__(self, block: Block, frame: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
-        super().__init__(block, frame, euclidean, gradient)
-        self._eps = torch.finfo(frame.dtype).eps
-        level = (frame * (euclidean - gradient).where(frame > 0, 0)).sum(-1, keepdim=True)
-        is_pressed = euclidean - level > _ROUNDING * self._eps * level.abs()
-        self.held = (frame == 0) & (gradient == 0) & is_pressed
+    def __init__(self, x: Tensor, euclidean: Tensor, gradient: Tensor) -> None:
+        self._x, self._eps, self.on_boundary = x, torch.finfo(x.dtype).eps, x == 0
+        multiplier = (x * (euclidean - gradient).where(x > 0, 0)).sum(-1, keepdim=True)
+        is_pressed = euclidean - multiplier > _ROUNDING * self._eps * multiplier.abs()
+        self.held = self.on_boundary & (gradient == 0) & is_pressed
 
     def project(self, v: Tensor) -> Tensor:
-        v = v.masked_fill(self.held, 0)
-        mean = v.sum(-1, keepdim=True) / (~self.held).sum(-1, keepdim=True)
-        return (v - mean).masked_fill_(self.held, 0)
+        return centered(v, self.held)
 
     def clip(self, v: Tensor) -> tuple[Tensor, Tensor | None]:
-        x, overshoot = self.frame, _OVERSHOOT * self._eps
+        x, overshoot = self._x, _OVERSHOOT * self._eps
         free = (x + v).masked_fill(self.held, -math.inf)
         is_crossed = ((free < 0) & ~self.held).any(-1, keepdim=True)
         y = nearest_on_simplex(free)
@@ -149,16 +125,16 @@ class _InSimplex(_Bounded):
         return clipped.where(is_crossed, v), is_crossed & (y == 0) & ~self.held
 
     def shift_inside(self, u: Tensor, v: Tensor) -> Tensor:
-        lift = (-self.frame - u.minimum(v)).clamp_min(0)
-        return lift - self.frame * lift.sum(-1, keepdim=True)
-
-    def on_boundary(self) -> Tensor | None:
-        return self.frame == 0
+        lift = (-self._x - u.minimum(v)).clamp_min(0)
+        return lift - self._x * lift.sum(-1, keepdim=True)
 
 
-def _kind_of_part(block: Block) -> type[_Part]:
-    kinds = {Box: _InBox, Simplex: _InSimplex}
-    return kinds.get(type(block.geometry), _Curved if block.adapter else _Part)
+def _part(block: Block, *tensors: Tensor) -> _Part:
+    if isinstance(block.geometry, Box):
+        return _InBox(block.geometry, *tensors)
+    if isinstance(block.geometry, Simplex):
+        return _InSimplex(*tensors)
+    return _Curved(block, *tensors) if block.adapter else _Part()
 
 
 class Face:
@@ -171,47 +147,40 @@ class Face:
     def __init__(self, here: Iterate, parts: list[_Part] | None = None) -> None:
         self.here, self.space = here, here.space
         vectors = map(self.space.split, (here.euclidean, here.gradient))
-        self._sizes = [block.size for block in self.space.blocks]
-        self._parts = parts or [
-            _kind_of_part(block)(block, *rest)
-            for block, *rest in zip(self.space.blocks, here.point.frames, *vectors, strict=True)
-        ]
+        self._parts = parts or list(map(_part, self.space.blocks, here.point.frames, *vectors))
 
-    def _with(self, flat: Tensor) -> "zip[tuple[_Part, Tensor]]":
-        return zip(self._parts, self.space.split(flat), strict=True)
+    def _each(self, method: str, *vectors: Tensor) -> list[Any]:
+        arguments = zip(self._parts, *map(self.space.split, vectors), strict=True)
+        return [getattr(part, method)(*pieces) for part, *pieces in arguments]
 
     def inner(self, u: Tensor, v: Tensor) -> float:
         return read([(u, self.here.lower(v))])[0]
 
     def project(self, v: Tensor) -> Tensor:
-        if self.space.flat:
-            return v
-        return self.space.join([part.project(piece) for part, piece in self._with(v)])
+        return v if self.space.flat else self.space.join(self._each("project", v))
 
     def hessian(self, v: Tensor, euclidean_product: Tensor) -> Tensor:
         """Hess f[v], from the Euclidean Hessian's product with the decoded v."""
         if self.space.flat:
             return euclidean_product
-        pairs = zip(self._with(v), self.space.split(euclidean_product), strict=True)
-        return self.space.join([part.hessian(piece, product) for (part, piece), product in pairs])
+        return self.space.join(self._each("hessian", v, euclidean_product))
 
     def clip(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest step within the bounds, and a mask of the entries that they have stopped."""
-        steps, masks = zip(*(part.clip(piece) for part, piece in self._with(v)), strict=True)
+        steps, masks = zip(*self._each("clip", v), strict=True)
         return self.space.join(steps), self._flat_mask(masks)
 
     def shift_inside(self, u: Tensor, v: Tensor) -> Tensor:
         """What to add to both steps so that they end within the bounds; NaN if nothing will do."""
-        pairs = zip(self._with(u), self.space.split(v), strict=True)
-        return self.space.join([part.shift_inside(a, b) for (part, a), b in pairs])
+        return self.space.join(self._each("shift_inside", u, v))
 
     def on_boundary(self) -> Tensor:
-        """A mask of the entries that lie on a bound or a wall."""
-        return self._flat_mask([part.on_boundary() for part in self._parts])
+        """A mask of the entries that lie on a bound or a wall, whether or not it holds them."""
+        return self._flat_mask([part.on_boundary for part in self._parts])
 
     def fixed(self) -> Tensor:
         """A mask of the entries whose two bounds are equal."""
-        return self._flat_mask([p.is_fixed if isinstance(p, _InBox) else None for p in self._parts])
+        return self._flat_mask([part.fixed for part in self._parts])
 
     def _flat_mask(self, masks: Sequence[Tensor | None]) -> Tensor:
         none = self.here.point.x.new_zeros((), dtype=torch.bool)
@@ -220,19 +189,17 @@ class Face:
 
     def holding(self, mask: Tensor) -> "Face":
         """The smaller face on which these bounded entries are held too."""
-        parts = [copy.copy(part) for part in self._parts]
-        for part, piece in zip(parts, mask.split(self._sizes), strict=True):
-            if isinstance(part, _Bounded):
+        parts = list(map(copy.copy, self._parts))
+        for part, piece in zip(parts, self.space.pieces(mask), strict=True):
+            if part.held is not None:
                 part.held = part.held | piece.view_as(part.held)
         return Face(self.here, parts)
 
     def sum_by_point(self, entries: Tensor) -> Tensor:
         """Gives each entry the sum over its point. A plain number is a point of its own."""
-        sums = []
-        for block, piece in zip(self.space.blocks, entries.split(self._sizes), strict=True):
-            points = piece.view(-1, _entries_of_point(block))
-            sums.append(points.sum(1, keepdim=True).expand_as(points).flatten())
-        return torch.cat(sums)
+        pairs = zip(self.space.blocks, self.space.pieces(entries), strict=True)
+        rows = (piece.view(-1, block.point_size) for block, piece in pairs)
+        return torch.cat([each.sum(1, keepdim=True).expand_as(each).flatten() for each in rows])
 
     def lengths(self, v: Tensor) -> Tensor:
         """Gives each entry the Riemannian norm of its point's part of v."""
@@ -242,34 +209,18 @@ class Face:
 
     def basis(self) -> Tensor:
         """Orthonormal rows that span the face. Each moves a single point."""
-        return torch.block_diag(*map(self._basis_of, self._parts))
+        frames = self.here.point.frames
+        return torch.block_diag(*map(self._basis_of, self._parts, self.space.blocks, frames))
 
-    def _basis_of(self, part: _Part) -> Tensor:
-        block, entries = part.block, _entries_of_point(part.block)
-        points, x = block.size // entries, self.here.point.x
-
-        def each_row(method: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-            """Rows have the shape (points, vectors, entries)."""
-            stack = block.unflatten(rows.transpose(0, 1).reshape(entries, -1).contiguous())
-            result = block.flatten(method(stack)).to(x.dtype)
-            return result.reshape(entries, points, entries).transpose(0, 1)
-
-        identity = torch.eye(entries, dtype=x.dtype, device=x.device)
-        projected = each_row(part.project, identity.expand(points, -1, -1))
-        squares, axes = eigh(projected.mT @ projected)
-        is_kept = squares > 0.5  # a projector's singular values are 0 or at least 1
-        rows = axes.mT * is_kept.unsqueeze(-1)
+    def _basis_of(self, part: _Part, block: Block, frame: Tensor) -> Tensor:
+        rows, is_kept = range_of(part.project, block, self.here.point.x)
+        rows = rows * is_kept.unsqueeze(-1)
         if not block.geometry.is_native:
-            gram = rows @ each_row(lambda v: block.geometry.lower(part.frame, v), rows).mT
-            factor = torch.linalg.cholesky_ex(gram + identity * ~is_kept.unsqueeze(-1)).L
+            lowered = to_rows(block, block.geometry.lower(frame, from_rows(block, rows))).to(rows)
+            gram = rows @ lowered.mT + identity_like(rows) * ~is_kept.unsqueeze(-1)
+            factor = torch.linalg.cholesky_ex(gram).L
             rows = torch.linalg.solve_triangular(factor, rows, upper=False)
         owners = is_kept.nonzero()[:, 0]
-        basis = x.new_zeros(len(owners), points, entries)
-        basis[torch.arange(len(owners), device=x.device), owners] = rows[is_kept]
+        basis = rows.new_zeros(len(owners), block.points, block.point_size)
+        basis[torch.arange(len(owners), device=rows.device), owners] = rows[is_kept]
         return basis.flatten(1)
-
-
-def _entries_of_point(block: Block) -> int:
-    """Counted in real numbers."""
-    shape = block.shape[len(block.shape) - block.geometry.ndim :]
-    return math.prod(shape) * (2 if block.dtype.is_complex else 1)

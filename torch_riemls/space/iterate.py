@@ -100,7 +100,7 @@ class Move:
 
     The curvature pair is s = step·T(direction) and y = gradient₊/β − T(gradient). The locking
     factor β = ‖direction‖/‖velocity‖ is 1 unless `velocity` is given. After a step longer than 1
-    on a tuned sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
+    on a native sphere or Stiefel manifold, s is the chord: the tangent vector would overstate the
     move, and so understate the curvature.
 
     With bounds the pair is *restricted* to the motion that is free at the step's end: s is the
@@ -137,12 +137,9 @@ class Move:
         self.is_restricted = space.has_bounds
         if self.is_restricted:
             mean_velocity, old_gradient = self.free_part(mean_velocity)
-        if not space.is_native and self.is_restricted:
-            stack = torch.stack([direction, mean_velocity, old_gradient])
-            direction, mean_velocity, old_gradient = self.carry(stack)
-        elif not space.is_native:
-            direction, old_gradient = self.carry(torch.stack([direction, old_gradient]))
-            mean_velocity = direction
+        if not space.is_native:
+            vectors = torch.stack([direction, mean_velocity, old_gradient])
+            direction, mean_velocity, old_gradient = self.carry(vectors)
         self.direction, self.mean_velocity = direction, mean_velocity
         self.old_gradient = old_gradient
         self.locking = 1.0

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..geometry.adapted.adapter import own_tensors
 from ..geometry.rounding import HALF_DTYPES
 from ..interop import sharding
-from .blocks import by_device_and_dtype, manifolds_of
+from ..precision import by_device_and_dtype
+from .blocks import manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _FOREIGN = {"pypose", "hypll"}
@@ -83,9 +84,8 @@ def refuse_foreign_manifolds(params: Any) -> None:
     """Other libraries' constrained parameters would be moved as if they were plain numbers."""
     for entry in [params] if isinstance(params, Tensor) else params:
         param = entry[-1] if isinstance(entry, tuple) else entry
-        if libraries := _FOREIGN & {
-            cls.__module__.partition(".")[0] for cls in type(param).__mro__
-        }:
+        packages = {cls.__module__.partition(".")[0] for cls in type(param).__mro__}
+        if libraries := _FOREIGN & packages:
             raise ValueError(
                 f"A parameter is a {type(param).__name__} of {libraries.pop()}, whose constraint "
                 "this optimizer cannot keep. Use a geoopt.ManifoldParameter: on PoincareBall for "
@@ -120,22 +120,16 @@ def _check_no_overlap(params: Sequence[Tensor], names: Sequence[str]) -> None:
         strides = [stride * words * item for stride in param.stride()]
         start = owners[param.storage_offset() * words :]
         own = np.lib.stride_tricks.as_strided(start, (*param.shape, words), (*strides, item))
-        earlier = own.max()
-        own[...] = number
-        if earlier >= 0 or np.count_nonzero(start[: _span(own)] == number) < own.size:
+        earlier, labels = own.max(), np.arange(own.size, dtype=np.int32).reshape(own.shape)
+        own[...] = labels  # entries that share a word cannot both keep their labels
+        if earlier >= 0 or not np.array_equal(own, labels):
             other = "its own entries" if earlier < 0 else names[earlier]
             raise ValueError(
                 f"{name} shares storage with {other}, so writing one would change the other. To "
                 "tie weights, use one parameter in both places (b.weight = a.weight). Otherwise "
                 "give each its own memory with clone()."
             )
-
-
-def _span(view: np.ndarray) -> int:
-    """How many items lie between its first and its last, both included."""
-    return (
-        1 + sum((n - 1) * s for n, s in zip(view.shape, view.strides, strict=True)) // view.itemsize
-    )
+        own[...] = number
 
 
 class Fingerprint:
@@ -147,10 +141,8 @@ class Fingerprint:
             (module, name)
             for manifold in manifolds_of(params)
             for module in manifold.modules()
-            for name, _ in (
-                *module.named_parameters(recurse=False),
-                *module.named_buffers(recurse=False),
-            )
+            for named in (module.named_parameters, module.named_buffers)
+            for name, _ in named(recurse=False)
         ]
         self._description, self._devices, self._values = self._take(params)
 

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import TOLERANCE
+from ..geometry.adapted.adapter import TOLERANCE, Adapter
 from ..geometry.base import Curve, Geometry, safe_row_norm
-from ..geometry.sphere import Sphere
-from ..geometry.stiefel import Stiefel
 from ..manifolds.embedded import Embedded
 from .blocks import Block, Layout, make_blocks
 
-# Fewer hyperbolic points than this have no arrangement to get wrong.
+# Fewer hyperbolic points than this do not count as an embedding, and get no burn-in.
 _FEWEST_EMBEDDED = 8
 
 
@@ -37,7 +35,13 @@ class Path(NamedTuple):
 
 
 class Space:
-    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them."""
+    """Applies each block's `Geometry` to its part of flat vectors, or of stacks of them.
+
+    Attributes:
+        flat: Whether no parameter has a manifold.
+        unit_vectors: The number of points on native spheres and of orthonormal columns; 0 if the
+            space has anything else.
+    """
 
     def __init__(
         self,
@@ -50,12 +54,12 @@ class Space:
         self.names = list(names)
         self.dtypes = [str(param.dtype) for param in params]
         self.blocks = make_blocks(params, retraction, transport)
-        self.geometries = [block.geometry for block in self.blocks]
         self.layout = Layout(self.params, self.blocks)
         self.is_native = all(block.geometry.is_native for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
         self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
-        self.unit_vectors = _count_unit_vectors(self.blocks)
+        counts = (math.prod(b.shape) // b.shape[-b.geometry.ndim] for b in self.blocks)
+        self.unit_vectors = sum(counts) if all(b.geometry.is_compact for b in self.blocks) else 0
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
         radius = min(
@@ -64,12 +68,9 @@ class Space:
         self._least_scale = min(block.scale for block in self.blocks)
         self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
-        self._interiors = [geometry.interior or geometry for geometry in self.geometries]
+        self.confine(None)
         self._has_walls = any(geometry.interior for geometry in self.geometries)
         self.has_bounds = any(geometry.has_bounds for geometry in self.geometries)
-
-    def _geometries_at(self, point: Point) -> list[Geometry]:
-        return self.geometries if point.on_wall else self._interiors
 
     def may_be_held(self, point: Point) -> bool:
         """False if no boundary can be holding any part of the point."""
@@ -89,11 +90,15 @@ class Space:
         flags = [b.geometry.within(distance).is_inside(x) for b, x in pairs if _is_embedding(b)]
         return bool(flags) and not point.on_wall and _all_true(flags)
 
+    def pieces(self, flat: Tensor) -> Sequence[Tensor]:
+        """Each block's run of real numbers."""
+        return flat.split_with_sizes(self._sizes, -1)
+
     def split(self, flat: Tensor) -> list[Tensor]:
+        """Each block's part, as its geometry takes it."""
         if len(self.blocks) == 1:
             return [self.blocks[0].unflatten(flat)]
-        pieces = flat.split_with_sizes(self._sizes, -1)
-        return [block.unflatten(piece) for block, piece in zip(self.blocks, pieces, strict=True)]
+        return [b.unflatten(piece) for b, piece in zip(self.blocks, self.pieces(flat), strict=True)]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         if len(self.blocks) == 1:
@@ -103,7 +108,7 @@ class Space:
     def _map(self, method: str, point: Point, *vectors: Tensor) -> Tensor:
         if self.flat:
             return vectors[0]
-        geometries = self._geometries_at(point)
+        geometries = self.geometries if point.on_wall else self._interiors
         if len(self.blocks) == 1:
             block, apply = self.blocks[0], getattr(geometries[0], method)
             return block.flatten(apply(point.frames[0], *map(block.unflatten, vectors)))
@@ -177,7 +182,10 @@ class Space:
         return point._replace(x=x, is_lifted=True)
 
     def path(self, point: Point, v: Tensor) -> Path:
-        curves = self._curves(self._geometries_at(point), point, v)
+        parts = list(zip(point.frames, self.split(v), strict=True))
+
+        def curves_of(geometries: list[Geometry]) -> list[Curve]:
+            return [g.curve(*part) for g, part in zip(geometries, parts, strict=True)]
 
         def at(t: float, length: float) -> tuple[Point, Tensor] | None:
             arrival = self._follow(curves, t, length)
@@ -185,14 +193,11 @@ class Space:
                 if arrival or not self._has_walls:
                     return arrival
                 # An interior's curve is not valid where it meets the wall.
-                arrival = self._follow(self._curves(self.geometries, point, v), t, length)
+                arrival = self._follow(curves_of(self.geometries), t, length)
             return arrival and (self._placed(arrival[0].x, arrival[0].frames), arrival[1])
 
+        curves = curves_of(self.geometries if point.on_wall else self._interiors)
         return Path(at, [curve.rate.amax() for curve in curves if curve.rate is not None])
-
-    def _curves(self, geometries: list[Geometry], point: Point, v: Tensor) -> list[Curve]:
-        parts = zip(geometries, point.frames, self.split(v), strict=True)
-        return [geometry.curve(frame, part) for geometry, frame, part in parts]
 
     def _follow(self, curves: list[Curve], t: float, length: float) -> tuple[Point, Tensor] | None:
         arrivals = [curve.at(t, length / self._least_scale) for curve in curves]
@@ -208,9 +213,8 @@ class Space:
 
     def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
         """`None` in place of each frame that is just the point."""
-        return [
-            f if g.has_own_frame else None for g, f in zip(self.geometries, frames, strict=True)
-        ]
+        pairs = zip(self.geometries, frames, strict=True)
+        return [frame if geometry.has_own_frame else None for geometry, frame in pairs]
 
     def point(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> Point:
         return self._placed(x, self._frames(x, own_frames))
@@ -233,7 +237,7 @@ class Space:
 
     def plain_part(self, x: Tensor) -> Tensor:
         """The values with zeros in place of the points on curved manifolds."""
-        pieces = zip(self.blocks, x.split_with_sizes(self._sizes), strict=True)
+        pieces = zip(self.blocks, self.pieces(x), strict=True)
         return torch.cat([x if block.is_plain else torch.zeros_like(x) for block, x in pieces])
 
     @property
@@ -258,7 +262,7 @@ class Space:
         for (i, adapter), error in zip(curved, errors, strict=True):
             block = self.blocks[i]
             if not error <= TOLERANCE:
-                raise self._off_manifold(block, parts[i])
+                raise self._off_manifold(block, adapter, parts[i])
             if error > adapter.rounding * torch.finfo(block.dtype).eps:
                 parts[i] = adapter.project_point(parts[i]).contiguous()
                 x = self.join(parts)
@@ -267,18 +271,14 @@ class Space:
         pairs = zip(self.geometries, parts, strict=True)
         return self._placed(x, [geometry.frame(part) for geometry, part in pairs])
 
-    def _off_manifold(self, block: Block, x: Tensor) -> ValueError:
-        assert block.adapter is not None
+    def _off_manifold(self, block: Block, adapter: Adapter, x: Tensor) -> ValueError:
         points = x if len(block.members) > 1 else [x]
-        errors = [
-            block.adapter.error(point).nan_to_num(math.inf, math.inf).item() for point in points
-        ]
+        errors = [adapter.error(point).nan_to_num(math.inf, math.inf).item() for point in points]
         name = self.names[block.members[errors.index(max(errors))]]
         by = f" (by {max(errors):.1e})" if max(errors) < math.inf else ""
-        manifold = block.adapter.manifold
-        if not by and isinstance(manifold, Embedded) and x.isfinite().all():
-            tolerances = block.adapter.tolerances
-            by = f" ({manifold.check_point_on_manifold(x, explain=True, **tolerances)[1]})"
+        if not by and isinstance(adapter.manifold, Embedded) and x.isfinite().all():
+            _, why = adapter.manifold.check_point_on_manifold(x, explain=True, **adapter.tolerances)
+            by = f" ({why})"
         return ValueError(
             f"{name} is not on its manifold, {block.name}{by}. Start from a valid point: use "
             "manifold.projx(x) or torch_riemls.nn.constrain(module, name, manifold). When other "
@@ -286,7 +286,7 @@ class Space:
         )
 
     def describe(self) -> list[dict[str, Any]]:
-        """What a saved vector's entries mean."""
+        """What a saved vector's entries mean. Checkpoints call a native geometry `tuned`."""
         return [
             {
                 "manifold": b.name,
@@ -299,14 +299,7 @@ class Space:
 
 
 def _is_embedding(block: Block) -> bool:
-    return block.geometry.interior is not None and math.prod(block.shape[:-1]) >= _FEWEST_EMBEDDED
-
-
-def _count_unit_vectors(blocks: Sequence[Block]) -> int:
-    """The points on tuned spheres and the orthonormal columns; 0 if there is anything else."""
-    if not all(isinstance(block.geometry, Sphere | Stiefel) for block in blocks):
-        return 0
-    return sum(math.prod(block.shape) // block.shape[-block.geometry.ndim] for block in blocks)
+    return block.geometry.interior is not None and block.points >= _FEWEST_EMBEDDED
 
 
 def _all_true(flags: Sequence[Tensor]) -> bool:

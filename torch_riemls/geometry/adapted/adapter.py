@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..base import Curve, CurvePoint, Geometry
+from ..base import Curve, CurvePoint, Geometry, HessianMap
 
 # A start farther than this from its manifold is a mistake, and not the trace of rounding.
 TOLERANCE = 1e-4
@@ -21,8 +21,8 @@ ROUNDING = 32
 class Adapter(Geometry):
     """Coordinates are geoopt's tangent vectors, so the metric and the transport cost a call each.
 
-    This class takes the manifold at its word; `corrections` has a subclass for each one of
-    geoopt's that needs mending. It also judges and repairs points, for tuned geometries too.
+    This class calls the manifold's methods as they are; `corrections` has a subclass for each one
+    of geoopt's that needs mending. It also judges and repairs points, for native geometries too.
 
     Args:
         like: Has the dtype and the device of the points.
@@ -31,12 +31,14 @@ class Adapter(Geometry):
     """
 
     is_native = False
-    injectivity_radius: float = 0.0
+    injectivity_radius = 0.0
     """Zero where it is unknown."""
     tolerances = {"atol": TOLERANCE}
     """Those with which the manifold's own check says why a start is refused."""
     rounding = ROUNDING
     """A start whose `error` is within this many times the dtype's eps is left as it is."""
+    constants: Sequence[Tensor] = ()
+    """Scalars of the manifold that the host must know, such as a curvature."""
 
     def __init__(
         self, manifold: geoopt.Manifold, like: Tensor, retraction: str, transport: str
@@ -45,16 +47,11 @@ class Adapter(Geometry):
         self.ndim = manifold.ndim
         self._method = "expmap" if retraction == "expmap" else "retr"
         self._transport = transport
-        self._dtype, self._device = like.dtype, like.device
-
-    def constants(self) -> list[Tensor]:
-        """Scalars of the manifold that the host must know, such as a curvature."""
-        return []
 
     @cached_property
-    def numbers(self) -> list[float]:
-        """The `constants`' values. A space of many manifolds sets them all from one read."""
-        return [constant.item() for constant in self.constants()]
+    def constant_values(self) -> list[float]:
+        """A space of many manifolds sets them all from one read."""
+        return [constant.item() for constant in self.constants]
 
     def error(self, x: Tensor) -> Tensor:
         """How far the worst point is from the manifold, relative to its size."""
@@ -75,13 +72,9 @@ class Adapter(Geometry):
         """A valid point near any tensor."""
         return self.project_point(x)
 
-    def well_inside(self, x: Tensor) -> Tensor:
-        """A point near x from which every tangent direction is feasible, for the diagnostics."""
-        return x
-
-    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
-        """A tangent vector like u, for which x ± u keep clear of any bound."""
-        return u
+    def well_inside(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """For the diagnostics: a point y near x and a vector w like u, with y ± w within bounds."""
+        return x, u
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         # The copy is for methods that write to their argument, as Lorentz's does.
@@ -97,6 +90,31 @@ class Adapter(Geometry):
             u = torch.zeros_like(v, requires_grad=True)
             total = self.manifold.inner(frame, u, v.detach(), keepdim=True).real.sum()
             return torch.autograd.grad(total, u)[0].resolve_conj()
+
+    def hessian(self, frame: Tensor, euclidean: Tensor) -> HessianMap:
+        """By Koszul's formula and central differences. With the metric m and the gradient G,
+
+        ⟨Hess f[u], w⟩ = m(DG[u], w) + ½(Dm[u](G, w) + Dm[G](u, w) − Dm[w](u, G)).
+        """
+        x, gradient = frame, self.gradient(frame, euclidean)
+        h = torch.finfo(x.dtype).eps ** (1 / 3)
+
+        def derivative(method: Callable[..., Tensor], vector: Tensor, along: Tensor) -> Tensor:
+            speed = self.lengths(x, along)
+            offset = torch.where(speed > 0, along / speed, 0) * h
+            return (method(x + offset, vector) - method(x - offset, vector)) * (speed / (2 * h))
+
+        def apply(u: Tensor, hu: Tensor) -> Tensor:
+            christoffel = derivative(self.lower, gradient, u) + derivative(self.lower, u, gradient)
+            with torch.enable_grad():
+                y = x.detach().clone().requires_grad_()
+                inner = self.manifold.inner(y, u, gradient, keepdim=True).real.sum()
+                if inner.requires_grad:  # it does not if the metric is the same everywhere
+                    christoffel -= torch.autograd.grad(inner, y, materialize_grads=True)[0]
+            turning = self.lower(x, derivative(self.gradient, euclidean, u))
+            return self.gradient(x, hu + turning + christoffel / 2)
+
+        return apply
 
     def lengths(self, x: Tensor, u: Tensor) -> Tensor:
         """The Riemannian norm of each point's vector."""

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import geoopt
 import torch
 from torch import Tensor
 
-from ..base import Geometry
+from ..base import CurvePoint, Geometry
 from ..box import Box
 from ..simplex import Simplex
 from .adapter import Adapter
@@ -19,25 +20,19 @@ _INWARD_SHARE = 0.25
 
 
 class Polyhedron(Adapter):
-    """geoopt's interface cannot describe a boundary, so that part is left to the tuned geometry."""
+    """geoopt's interface cannot describe a boundary, so the native geometry handles that."""
 
     injectivity_radius = math.inf
     has_boundary = True
-    _exact: Geometry
+    _native: Geometry
 
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
-        return self._exact.feasible_direction(frame, v, gradient)
+        return self._native.feasible_direction(frame, v, gradient)
 
     def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
         """Differences would straddle the kinks of the path."""
-        curve = self._exact.curve(x, u)
-
-        def velocity(t: float) -> Tensor:
-            arrival = curve.at(t, math.inf)
-            assert arrival is not None
-            return arrival.velocity
-
-        return velocity
+        curve = self._native.curve(x, u)
+        return lambda t: cast(CurvePoint, curve.at(t, math.inf)).velocity
 
 
 class BoxAdapter(Polyhedron):
@@ -47,7 +42,7 @@ class BoxAdapter(Polyhedron):
     def __init__(self, manifold: geoopt.Manifold, like: Tensor, *options: str) -> None:
         super().__init__(manifold, like, *options)
         self.manifold = manifold  # it rounds its own bounds, and does so inward
-        self._exact = Box(*manifold.bounds(like))
+        self._native = Box(*manifold.bounds(like))
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         """Fixed entries count as held, so that every entry has a basis of the same size."""
@@ -59,22 +54,19 @@ class BoxAdapter(Polyhedron):
         error = ((x - nearest) / nearest).abs().where((x != nearest) | x.isinf(), 0).amax()
         return error.where(error <= _BOUND_ROUNDING, math.inf)
 
-    def well_inside(self, x: Tensor) -> Tensor:
+    def well_inside(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self.manifold.bounds(x)
         margin = _INWARD_SHARE * (upper - lower).minimum(x.abs().clamp_min(1))
-        return x.clamp(lower + margin, upper - margin)
-
-    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
-        lower, upper = self.manifold.bounds(x)
-        room = _INWARD_SHARE * (x - lower).minimum(upper - x)
-        return u.clamp(-room, room)
+        y = x.clamp(lower + margin, upper - margin)
+        room = _INWARD_SHARE * (y - lower).minimum(upper - y)
+        return y, u.clamp(-room, room)
 
 
 class SimplexAdapter(Polyhedron):
-    _exact = Simplex()
+    _native = Simplex()
 
     def error(self, x: Tensor) -> Tensor:
-        """A negative entry, however small, is more than the rounding that may be left."""
+        """Any negative entry counts as more than rounding, so that the start is projected."""
         error = (x.sum(-1) - 1).abs().amax().maximum(-x.amin())
         least = 2 * self.rounding * torch.finfo(x.dtype).eps
         return error.where(x.amin() >= 0, error.clamp_min(least))
@@ -87,8 +79,6 @@ class SimplexAdapter(Polyhedron):
     def nearest(self, x: Tensor) -> Tensor:
         return self.manifold.projx(x)
 
-    def well_inside(self, x: Tensor) -> Tensor:
-        return x + _INWARD_SHARE * (1 / x.shape[-1] - x)
-
-    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
-        return u / ((u / x).abs().amax(-1, keepdim=True) / _INWARD_SHARE).clamp_min(1)
+    def well_inside(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        y = x + _INWARD_SHARE * (1 / x.shape[-1] - x)
+        return y, u / ((u / y).abs().amax(-1, keepdim=True) / _INWARD_SHARE).clamp_min(1)

@@ -6,7 +6,6 @@ Each class corrects one of geoopt's and its subclasses. geoopt itself is never c
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import geoopt
@@ -15,14 +14,7 @@ from torch import Tensor
 
 from ... import manifolds
 from ...manifolds.embedded import Embedded
-from ..base import (
-    FRACTION_TO_BOUNDARY,
-    MAX_EXPONENT,
-    identity_like,
-    row_dot,
-    row_norm,
-    symmetric,
-)
+from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
 from ..linalg import eigh, orthonormality_error
 from ..spd import is_safely_definite
 from ..stereographic import boundary_rate
@@ -39,7 +31,7 @@ _LORENTZ_FLOOR = 2e-8
 _SINKHORN_ROUNDS, _SINKHORN_EXPONENT = 1000, 3
 
 
-def _unless(valid: Tensor, error: Tensor) -> Tensor:
+def _infinite_unless(valid: Tensor, error: Tensor) -> Tensor:
     return error.where(valid.all(), math.inf)
 
 
@@ -57,7 +49,8 @@ class _Sphere(Adapter):
 
     def __init__(self, manifold: geoopt.Manifold, *options: Any) -> None:
         super().__init__(manifold, *options)
-        if self.manifold is not manifold and (p := self.manifold.projector) is not None:
+        p = getattr(self.manifold, "projector", None)
+        if self.manifold is not manifold and p is not None:
             # A projector made in float32 is not one in float64. McWeeny's iteration restores it.
             for _ in range(2):
                 p = symmetric(3 * p @ p - 2 * p @ p @ p)
@@ -74,18 +67,11 @@ class _Stiefel(Adapter):
 
 class _Rotations(_Stiefel):
     def error(self, x: Tensor) -> Tensor:
-        return _unless(torch.linalg.det(x) > 0, super().error(x))
-
-
-class _ComplexSphere(Adapter):
-    injectivity_radius = math.pi
-
-    def error(self, x: Tensor) -> Tensor:
-        return (row_norm(x) - 1).abs().amax()
+        return _infinite_unless(torch.linalg.det(x) > 0, super().error(x))
 
 
 class _CanonicalStiefel(_Stiefel):
-    _turns_twice: bool | None = None
+    _doubles_rotation: bool | None = None
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
         """geoopt's `proju` is the gradient map, which doubles the part along x."""
@@ -93,12 +79,12 @@ class _CanonicalStiefel(_Stiefel):
 
     def _halved(self, x: Tensor, u: Tensor) -> Tensor:
         """The Cayley retraction starts with the velocity u + xxᵀu, unless a subclass mends it."""
-        if self._turns_twice is None:
+        if self._doubles_rotation is None:
             skew = torch.ones_like(x.mT @ x).triu(1) / x.shape[-1]
             turn = x @ (skew - skew.mT) / 100
             moved = super().retract(x, turn) - x
-            self._turns_twice = bool(moved.norm() > 1.5 * turn.norm())
-        return u - x @ (x.mT @ u) / 2 if self._turns_twice else u
+            self._doubles_rotation = bool(moved.norm() > 1.5 * turn.norm())
+        return u - x @ (x.mT @ u) / 2 if self._doubles_rotation else u
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return super().retract(x, self._halved(x, u))
@@ -113,7 +99,7 @@ class _PositiveDefinite(Adapter):
     def error(self, x: Tensor) -> Tensor:
         """geoopt's check accepts singular matrices."""
         asymmetry = (x - x.mT).abs().amax((-2, -1)) / x.abs().amax((-2, -1))
-        return _unless(torch.linalg.cholesky_ex(x).info == 0, asymmetry.amax())
+        return _infinite_unless(torch.linalg.cholesky_ex(x).info == 0, asymmetry.amax())
 
     def is_valid(self, x: Tensor) -> bool:
         return bool(is_safely_definite(x).all())
@@ -135,31 +121,28 @@ class _PositiveDefinite(Adapter):
         half = torch.linalg.solve_triangular(factor, u, upper=False)
         values = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))[0]
         rate = values.abs().amax() / MAX_EXPONENT
-        return (
-            rate
-            if self._method == "expmap"
-            else rate.maximum(-values.amin() / FRACTION_TO_BOUNDARY)
-        )
+        if self._method == "expmap":
+            return rate
+        return rate.maximum(-values.amin() / FRACTION_TO_BOUNDARY)
 
 
 class _Stereographic(Adapter):
-    def constants(self) -> list[Tensor]:
-        """The largest curvature and, if it is negative, the norm to which `projx` cuts a point."""
+    def __init__(self, manifold: geoopt.Manifold, like: Tensor, *options: str) -> None:
+        """The constants are the largest curvature, and the norm to which `projx` cuts a point."""
+        super().__init__(manifold, like, *options)
         k = self.manifold.k.detach().max()
-        outside = (2 * k.abs().rsqrt()).to(self._device, self._dtype).view(1)
-        return [k, self.manifold.projx(outside).detach().max()]
+        outside = (2 * k.abs().rsqrt()).to(like.device, like.dtype).view(1)
+        self.constants = [k, self.manifold.projx(outside).detach().max()]
 
-    @cached_property
+    @property
     def injectivity_radius(self) -> float:  # type: ignore[override]
-        curvature = self.numbers[0]
+        curvature = self.constant_values[0]
         return math.pi / math.sqrt(curvature) if curvature > 0 else math.inf
 
     def error(self, x: Tensor) -> Tensor:
         """geoopt's check accepts the boundary itself."""
-        inside = 1 + self.manifold.k * row_dot(x, x) > 0
-        return _unless(
-            inside, row_norm(self.project_point(x) - x).amax() / row_norm(x).amax().clamp_min(1)
-        )
+        error = row_norm(self.project_point(x) - x).amax() / row_norm(x).amax().clamp_min(1)
+        return _infinite_unless(1 + self.manifold.k * row_dot(x, x) > 0, error)
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """Both retractions are clipped near the ball's boundary, and flat from there on."""
@@ -175,8 +158,9 @@ class _Stereographic(Adapter):
 class _Lorentz(Adapter):
     injectivity_radius = math.inf
 
-    def constants(self) -> list[Tensor]:
-        return [self.manifold.k.detach().max()]
+    def __init__(self, manifold: geoopt.Manifold, *options: Any) -> None:
+        super().__init__(manifold, *options)
+        self.constants = [self.manifold.k.detach().max()]
 
     def error(self, x: Tensor) -> Tensor:
         """geoopt's check is absolute, so it fails on exact points far out; it admits x₀ < 0."""
@@ -216,7 +200,7 @@ class _Birkhoff(Adapter):
 
     def error(self, x: Tensor) -> Tensor:
         """geoopt's check accepts entries that are negative, or zero, where the metric is not."""
-        return _unless(x > 0, (torch.cat([x.sum(-1), x.sum(-2)]) - 1).abs().amax())
+        return _infinite_unless(x > 0, (torch.cat([x.sum(-1), x.sum(-2)]) - 1).abs().amax())
 
     def nearest(self, x: Tensor) -> Tensor:
         floor = _LEAST_ENTRY * x.abs().amax((-2, -1), keepdim=True)
@@ -299,7 +283,7 @@ _CORRECTIONS: dict[type, type[Adapter]] = {
     geoopt.BoundedDomain: _BoundedDomain,
     manifolds.Box: BoxAdapter,
     manifolds.Simplex: SimplexAdapter,
-    manifolds.ComplexSphere: _ComplexSphere,
+    manifolds.ComplexSphere: _Sphere,
     manifolds.ComplexStiefel: _Stiefel,
     manifolds.Grassmann: _Stiefel,
     manifolds.Rotations: _Rotations,
@@ -324,19 +308,8 @@ def adapt(
         factors = [adapt(factor, like, retraction, transport) for factor in manifold.manifolds]
         return Product(manifold, factors, like, retraction, transport)
     cls = next((_CORRECTIONS[c] for c in type(manifold).__mro__ if c in _CORRECTIONS), Adapter)
-    _check_field(manifold, cls, like)
-    if manifold.ndim is None:
-        raise ValueError(
-            f"{type(manifold).__name__} must set ndim, the number of trailing axes that make one "
-            "point: 1 for a vector, 2 for a matrix, and 0 if each entry is a point."
-        )
-    return cls(manifold, like, retraction, transport)
-
-
-def _check_field(manifold: geoopt.Manifold, cls: type[Adapter], like: Tensor) -> None:
     name, is_ours = type(manifold).__name__, isinstance(manifold, Embedded)
-    is_real = not manifold.is_complex if is_ours else issubclass(cls, _REAL_ONLY)
-    if like.is_complex() and is_real:
+    if like.is_complex() and (not manifold.is_complex if is_ours else issubclass(cls, _REAL_ONLY)):
         raise ValueError(
             f"{name} is a manifold of real tensors, but its point is {like.dtype}. Use a real "
             "parameter, or ComplexSphere or ComplexStiefel from torch_riemls.manifolds."
@@ -346,3 +319,9 @@ def _check_field(manifold: geoopt.Manifold, cls: type[Adapter], like: Tensor) ->
             f"{name} is a manifold of complex tensors, but its point is {like.dtype}. Use a "
             "complex parameter, or geoopt's Sphere or Stiefel."
         )
+    if manifold.ndim is None:
+        raise ValueError(
+            f"{name} must set ndim, the number of trailing axes that make one point: "
+            "1 for a vector, 2 for a matrix, and 0 if each entry is a point."
+        )
+    return cls(manifold, like, retraction, transport)

@@ -44,11 +44,9 @@ class Product(Adapter):
     def nearest(self, x: Tensor) -> Tensor:
         return self._packed("nearest", x)
 
-    def well_inside(self, x: Tensor) -> Tensor:
-        return self._packed("well_inside", x)
-
-    def clear_of_boundary(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._packed("clear_of_boundary", x, u)
+    def well_inside(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        points, vectors = zip(*self._each("well_inside", x, u), strict=True)
+        return self.manifold.pack_point(*points), self.manifold.pack_point(*vectors)
 
     def gradient(self, frame: Tensor, euclidean: Tensor) -> Tensor:
         if self._overrides("egrad2rgrad"):
