@@ -29,6 +29,9 @@ class Polyhedron(Adapter):
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._native.feasible_direction(frame, v, gradient)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return self._native.held(frame, gradient)
+
     def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
         """Differences would straddle the kinks of the path."""
         curve = self._native.curve(x, u)

@@ -59,6 +59,9 @@ class Product(Adapter):
     def feasible_direction(self, frame: Tensor, v: Tensor, gradient: Tensor) -> Tensor:
         return self._packed("feasible_direction", frame, v, gradient)
 
+    def held(self, frame: Tensor, gradient: Tensor) -> Tensor:
+        return self._packed("held", frame, gradient)
+
     def lower(self, frame: Tensor, v: Tensor) -> Tensor:
         if self._overrides("inner"):
             return super().lower(frame, v)
