@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
-from torch_riemls.evaluate.ranks import GroupHandle
+from torch_riemls.checkpoint.pickles import GroupHandle
 
 NEWTON = {"method": rl.RiemannianTrustRegion}
 
@@ -105,12 +105,24 @@ class TestWhatConvergedMeans:
             function(lambda: (x - target).square().sum((1, 2)), [x])
         close(x, orthonormal(1, 5, 2), 0)
 
-    def test_not_a_tolerance_that_a_wrong_gradient_misses(self):
+    @pytest.mark.parametrize(("offset", "error"), [(0, 0.01), (30, 0.03), (3000, 0.1)])
+    def test_not_a_tolerance_that_a_wrong_gradient_misses(self, offset, error):
         x = parameter([0.0] * 8, dtype=F32)
-        x.register_hook(lambda gradient: gradient + 0.01 * (1e7 * x.detach()).sin())
+        x.register_hook(lambda gradient: gradient + error * (1e7 * x.detach()).sin())
         with pytest.warns(rl.OptimizationWarning, match="gradient may not match"):
-            report = solve(rl.RiemannianLBFGS, bowl, x, tolerance_grad=2e-3)
-        assert report.status == "search_failed"
+            report = solve(rl.RiemannianLBFGS, lambda x: bowl(x) + offset, x, tolerance_grad=2e-3)
+        assert report.status in ("search_failed", "step_too_small")
+
+    @pytest.mark.parametrize("tolerance", [1e-5, 1e-7, 1e-9])
+    @pytest.mark.parametrize("offset", [0, 30, 3000])
+    def test_but_a_tolerance_below_a_right_gradients_rounding(self, offset, tolerance):
+        a, b = 30 * normal(60, 8, dtype=F32), normal(60, seed=1, dtype=F32)
+        x = parameter([1.0] * 8, dtype=F32)
+
+        def loss(x):
+            return (a @ x - b).square().mean() + offset
+
+        assert solve(rl.RiemannianLBFGS, loss, x, tolerance_grad=tolerance).converged
 
     def test_a_met_tolerance_counts_one_idle_iteration(self):
         x = parameter(normal(3))

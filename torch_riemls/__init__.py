@@ -32,7 +32,9 @@ from .linesearch.conditions import Curvature, SufficientDecrease
 from .linesearch.line import Line
 from .minimize import minimize
 from .optimizers.adam import LineSearchAdam
-from .optimizers.methods import RiemannianCG, RiemannianGD, RiemannianLBFGS, RiemannianQuasiNewton
+from .optimizers.gradient import RiemannianCG, RiemannianGD
+from .optimizers.lbfgs import RiemannianLBFGS
+from .optimizers.quasi_newton import RiemannianQuasiNewton
 from .optimizers.soap import RiemannianSOAP
 from .optimizers.trust_region import RiemannianTrustRegion
 from .report import OptimizationWarning, Report, Status

@@ -14,8 +14,8 @@ from .evaluate.calls import Calls
 from .evaluate.graph import GradientGraph
 from .evaluate.objective import Objective
 from .evaluate.projection import ProjectedObjective, Projection
-from .evaluate.ranks import Ranks
 from .evaluate.replay import Replay
+from .interop.ranks import Ranks
 from .linear import scaling
 from .linear.hessian import Hessian, NoHessian
 from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spectrum

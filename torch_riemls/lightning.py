@@ -13,7 +13,7 @@ from .interop.kept import constraint_of
 from .interop.sharding import whole
 from .nn import project
 from .nn.points import error
-from .optimizers.common import BaseOptimizer
+from .optimizers.base import LineSearchOptimizer
 from .optimizers.training import TrainingOptimizer
 from .report import OptimizationWarning, Report, Status
 
@@ -50,9 +50,9 @@ class _ReportReader(Callback):
             )
 
 
-def _ours(trainer: Trainer) -> list[BaseOptimizer]:
+def _ours(trainer: Trainer) -> list[LineSearchOptimizer]:
     unwrapped = (getattr(each, "optimizer", each) for each in trainer.optimizers)
-    return [each for each in unwrapped if isinstance(each, BaseOptimizer)]
+    return [each for each in unwrapped if isinstance(each, LineSearchOptimizer)]
 
 
 class LineSearchMonitor(_ReportReader):

@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 
 from . import arguments, stopping
 from .evaluate.autograd import has_reentrant_checkpoint
-from .optimizers.common import BaseOptimizer
-from .optimizers.methods import RiemannianLBFGS
+from .optimizers.base import LineSearchOptimizer
+from .optimizers.lbfgs import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion
 from .report import OptimizationWarning, Report, Status
 from .stopping import StoppingRule
@@ -43,7 +43,7 @@ def minimize(
     loss_fn: Callable[[], Tensor],
     params: Tensor | Iterable[Any],
     *,
-    method: type[BaseOptimizer] = RiemannianLBFGS,
+    method: type[LineSearchOptimizer] = RiemannianLBFGS,
     stop: StoppingRule | None = None,
     callback: Callable[[Report], Any] | None = None,
     progress: bool | None = None,
@@ -72,7 +72,7 @@ def minimize(
         >>> report.converged, round(report.loss, 5)
         (True, -1.0)
     """
-    if not (isinstance(method, type) and issubclass(method, BaseOptimizer)):
+    if not (isinstance(method, type) and issubclass(method, LineSearchOptimizer)):
         raise ValueError(f"method must be an optimizer class, such as RiemannianCG, not {method!r}")
     stop = None if stop is None else stopping.checked(stop)
     options.setdefault("max_iter", iteration_limit(stop))

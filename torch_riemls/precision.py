@@ -12,17 +12,12 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-Result = TypeVar("Result")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 # The relative rounding of a product's inputs under each of torch's reduced settings.
-_EPS = {"high": 2.0**-10, "tf32": 2.0**-10, "medium": 2.0**-7, "bf16": 2.0**-7}
-# From torch 2.9 on, each backend has a setting of its own beside the global one.
-_BACKENDS: list[Any] = [
-    backend
-    for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
-    if hasattr(backend, "fp32_precision")
-]
+_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+# Each backend has a setting of its own, beside the global one.
+_BACKENDS: list[Any] = [torch.backends.cuda.matmul, cast(Any, torch.backends.mkldnn).matmul]
 # A CPU adds a dot product's terms in a few running sums. In float32, those of a longer vector grow
 # until each new term is mostly rounded away.
 LONGEST_SUM = 2**20
@@ -75,10 +70,7 @@ def convolution_eps(loss: object, device: torch.device) -> float:
     if not _may_convolve(loss):
         return 0.0
     if device.type == "cuda":
-        convolutions = getattr(torch.backends.cudnn, "conv", None)  # from torch 2.9 on
-        setting = getattr(convolutions, "fp32_precision", None)
-        allows_tf32 = setting == "tf32" if setting else torch.backends.cudnn.allow_tf32
-        return _EPS["tf32"] if allows_tf32 else 0.0
+        return _EPS.get(cast(Any, torch.backends.cudnn).conv.fp32_precision, 0.0)
     ones = torch.ones(1, 1, 2, 2, dtype=torch.float32, device=device)
     with torch.inference_mode(False):  # as in the closure
         is_exact = torch.conv2d(ones + 2.0**-16, ones).item() > 4
@@ -109,7 +101,7 @@ def _global_setting() -> str | None:
 
 
 class FullPrecision:
-    """A context without TF32 or autocast. `as_user` steps out of it for a call of the user's code.
+    """A context without TF32 or autocast. It can be left for a call of the user's code.
 
     Args:
         device: Autocast is turned off for its kind, and for the CPU.
@@ -126,22 +118,11 @@ class FullPrecision:
         self.product_eps = 0.0
 
     def __enter__(self) -> "FullPrecision":
-        self._leave_user_mode()
+        self.leave_user_mode()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.restore_user_mode()
-
-    def as_user(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Call it in the user's mode. If it changes that mode, the change lasts."""
-        differs = bool(self._autocast_kinds or self._global_setting or self._backend_settings)
-        if differs:
-            self.restore_user_mode()
-        try:
-            return function(*arguments)
-        finally:
-            if differs or _global_setting() != "highest":
-                self._leave_user_mode()
 
     @contextmanager
     def users_products(self) -> Iterator[None]:
@@ -155,24 +136,27 @@ class FullPrecision:
         finally:
             torch.set_float32_matmul_precision("highest")
 
-    def _leave_user_mode(self) -> None:
+    def leave_user_mode(self, only_if_reduced: bool = False) -> None:
+        """`only_if_reduced` makes it cheap where the user has so far had full precision."""
+        if only_if_reduced and _global_setting() == "highest":
+            return
         self._autocast_kinds = list(filter(torch.is_autocast_enabled, self._kinds))
         for kind in self._autocast_kinds:
             torch.set_autocast_enabled(kind, False)
         settings = [backend.fp32_precision for backend in _BACKENDS]
-        in_force = settings or [torch.get_float32_matmul_precision()]
-        if _EPS.keys().isdisjoint(in_force):
+        if _EPS.keys().isdisjoint(settings):
             return
-        self.product_eps = max(_EPS.get(setting, 0.0) for setting in in_force)
-        self._backend_settings = settings
-        self._global_setting = _global_setting()
+        self.product_eps = max(_EPS.get(setting, 0.0) for setting in settings)
+        self._backend_settings, self._global_setting = settings, _global_setting()
         if self._global_setting is not None:
             torch.set_float32_matmul_precision("highest")
         for backend in _BACKENDS:
             backend.fp32_precision = "ieee"
 
-    def restore_user_mode(self) -> None:
-        """A second call does nothing."""
+    def restore_user_mode(self) -> bool:
+        """Returns whether that is another mode. A second call does nothing."""
+        if not (self._autocast_kinds or self._backend_settings):
+            return False
         for kind in self._autocast_kinds:
             torch.set_autocast_enabled(kind, True)
         if self._global_setting is not None:
@@ -182,3 +166,4 @@ class FullPrecision:
             if backend.fp32_precision != setting:
                 backend.fp32_precision = setting
         self._autocast_kinds, self._global_setting, self._backend_settings = [], None, []
+        return True

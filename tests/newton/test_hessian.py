@@ -9,7 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
 from torch_riemls.linear.hessian import Hessian
-from torch_riemls.solve.newton import TrustRegion
+from torch_riemls.solve.reasons import Reason
+from torch_riemls.solve.trust_region import Newton
 
 
 @pytest.fixture
@@ -19,11 +20,11 @@ def inspect(monkeypatch):
     def inspect(look, closure, params, **options):
         seen = []
 
-        def find_step(self, run):
+        def iterate(self, run):
             seen.append(look(Hessian(run.objective, run.here, self._graph, None, 0.0)))
-            return rl.report.Ending(rl.Status.STOPPED, "")
+            return Reason.STOPPED
 
-        monkeypatch.setattr(TrustRegion, "find_step", find_step)
+        monkeypatch.setattr(Newton, "iterate", iterate)
         rl.RiemannianTrustRegion(params, **options).step(closure)
         return seen[0]
 

@@ -20,9 +20,9 @@ from torch.nn.utils import parameters_to_vector
 from torch_riemls.optimizers.checkpoint import find_record
 
 import torch_riemls as rl
+from torch_riemls.checkpoint.packing import map_tensors
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
 from torch_riemls.optimizers.training import TrainingOptimizer
-from torch_riemls.solve.memory import map_tensors
 from torch_riemls.space.blocks import as_real
 
 HERE = Path(__file__).parent

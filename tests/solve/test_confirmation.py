@@ -180,7 +180,7 @@ def test_on_well_scaled_problems_it_costs_at_most_a_tenth_in_all(monkeypatch):
         return sum(report.evaluations for report in reports)
 
     confirmed = evaluations()
-    monkeypatch.setattr(confirmation, "review", lambda run, end: end)
+    monkeypatch.setattr(confirmation, "restart_if_in_doubt", lambda run, reason: reason)
     assert 1 < confirmed / evaluations() <= 1.1
 
 
@@ -195,7 +195,7 @@ def test_a_checkpoint_from_within_a_restart_resumes_bit_identically():
         optimizer.step(Closure(fit, b))
         resumed.step(Closure(fit, twin))
         assert same([twin], [b])
-        rescaled_steps += saved_memory(optimizer)["progress"]["rescaling"] is not None
+        rescaled_steps += saved_memory(optimizer)["phase"]["rescaling"] is not None
         assert optimizer.state[b]["func_evals"] < 1000
     assert rescaled_steps
 

@@ -84,8 +84,28 @@ def _with_selection(owner: Record) -> Record:
 
 
 def _from_format_3(record: Record) -> Record:
-    """It did not say along which axes a weight was constrained."""
-    return record | {"format_version": 4, "axes": None}
+    """It did not say along which axes a weight was constrained. Format 2 lacked a little more."""
+    record = {"first_trainable": None} | record | {"format_version": 4, "axes": None}
+    if memory := record.get("memory"):
+        direction = {key.replace("stiffness", "scale"): v for key, v in memory["direction"].items()}
+        record["memory"] = {"is_lifted": False} | _with_phase(memory) | {"direction": direction}
+    return record
+
+
+def _with_phase(memory: Record) -> Record:
+    """The outer loop's records were among the others."""
+    progress = dict(memory["progress"])
+    round_, rescaling = progress.pop("round", {}), progress.pop("rescaling", None)
+    if rescaling:
+        rescaling = {k.replace("promise", "predicted_decrease"): v for k, v in rescaling.items()}
+    phase = {
+        "burn_in": memory.get("burn_in"),
+        "rescaling": rescaling,
+        "round_loss": round_.get("loss", float("inf")),
+        "round_start": round_.get("start"),
+    }
+    searches = progress.pop("searches")
+    return memory | {"progress": progress | searches, "phase": phase}
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {

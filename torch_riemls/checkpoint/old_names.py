@@ -23,7 +23,12 @@ MOVED = {
     "linesearch.occasional:OccasionalSearch": "linesearch.fixed:EstimatedStep",
     "nn:_KeepManifold": "checkpoint.old_modules:KeepManifold",
     "objective.leftovers:LeftoverGradients": "evaluate.leftovers:LeftoverGradients",
-    "objective.ranks:GroupHandle": "evaluate.ranks:GroupHandle",
+    "objective.ranks:GroupHandle": "checkpoint.pickles:GroupHandle",
+    "optimizers.methods:RiemannianCG": "optimizers.gradient:RiemannianCG",
+    "optimizers.methods:RiemannianGD": "optimizers.gradient:RiemannianGD",
+    "optimizers.methods:RiemannianLBFGS": "optimizers.lbfgs:RiemannianLBFGS",
+    "optimizers.methods:RiemannianQuasiNewton": "optimizers.quasi_newton:RiemannianQuasiNewton",
+    "optimizers.methods:_default_theta": "optimizers.lbfgs:default_theta",
     "optimizers.checkpoint:find_record": "checkpoint.record:find_record",  # as the manual names it
 }
 

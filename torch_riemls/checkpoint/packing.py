@@ -5,7 +5,7 @@ its functions take nested containers apart. A record in this form survives all o
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,3 +47,14 @@ def unpack(packed: Sequence[Any]) -> Any:
         return dict(value["dict"]) if "dict" in value else tuple(value["tuple"])
 
     return json.loads(text, object_hook=decoded)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], record: Any) -> Any:
+    """A copy of nested containers, with the function applied to each tensor."""
+    if isinstance(record, Tensor):
+        return function(record)
+    if isinstance(record, dict):
+        return {key: map_tensors(function, value) for key, value in record.items()}
+    if type(record) in (list, tuple):
+        return type(record)(map_tensors(function, value) for value in record)
+    return record

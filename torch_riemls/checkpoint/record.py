@@ -1,55 +1,16 @@
-"""The saved form of an optimizer. docs/checkpoints.md describes it."""
+"""What the saved records of all optimizers have in common. docs/checkpoints.md describes them."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..solve.memory import Memory
 from ..space.blocks import manifold_of
-from ..space.product import Space
 from .migrations import MIGRATIONS, Record
-from .packing import pack, unpack
+from .packing import unpack
 
 KEY = "riemls"
 FORMAT_VERSION = 4
-
-
-def describe(memory: Memory | None, params: Sequence[Tensor]) -> Record | None:
-    """The memory with what its vectors mean, or `None` if the next step would drop it anyway."""
-    position = {id(param): index for index, param in enumerate(params)}
-    if not (memory and memory.is_current(position)):
-        return None
-    return memory.state() | {
-        "in_use": [position[id(param)] for param in memory.space.params],
-        "dtypes": memory.space.dtypes,
-        "blocks": memory.space.describe(),
-    }
-
-
-def as_state(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[str, Any]]:
-    """The record in the form of `optimizer.state`, as `torch.distributed.checkpoint` needs it.
-
-    That wants an entry with a tensor for each parameter, all on one device, and drops the entries
-    of frozen ones. A new optimizer asks it for the entry of its first trainable parameter. So the
-    record is also where that was when the run began, as it is again when a program is restarted.
-    """
-    device = "cpu" if record["memory"] else None
-    state: dict[Tensor, dict[str, Any]] = {
-        param: {"format_version": torch.full((1,), FORMAT_VERSION, device=device or param.device)}
-        for param in params
-    }
-    if params:
-        state[params[0]] |= record["counts"]
-        packed = pack(record)
-        for position in {first_trainable(params), record["first_trainable"]} - {None}:
-            state[params[position]][KEY] = packed
-    return state
-
-
-def first_trainable(params: Sequence[Tensor]) -> int:
-    return next((index for index, param in enumerate(params) if param.requires_grad), 0)
 
 
 def find_record(state: dict[Any, Any]) -> Any:
@@ -112,26 +73,3 @@ def constrained_axes(param: Tensor) -> list[int]:
             return vector
         axes = [axis for axis in axes if axis not in vector] + vector
     return axes[len(axes) - manifold.ndim :]
-
-
-def check_manifolds(saved: Record, space: Space) -> None:
-    """Parameter by parameter, since a learnt curvature can change how they form blocks."""
-
-    def in_words(blocks: list[Record]) -> list[str]:
-        path = {True: "tuned", False: "adapted"}
-        words = {i: f"{b['manifold']} ({path[b['tuned']]})" for b in blocks for i in b["members"]}
-        return [words[index] for index in sorted(words)]
-
-    for name, then, now in zip(
-        space.names, in_words(saved["blocks"]), in_words(space.describe()), strict=True
-    ):
-        if then != now:
-            raise ValueError(
-                f"{name} is on {now}, but this state_dict was saved for {then}. Use the same "
-                "manifolds, retraction and transport."
-            )
-
-
-def fits(saved: Record, space: Space) -> bool:
-    """Whether the saved vectors mean the same in this space."""
-    return (saved["dtypes"], saved["blocks"]) == (space.dtypes, space.describe())

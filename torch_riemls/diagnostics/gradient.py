@@ -10,8 +10,8 @@ from torch import Tensor
 from ..evaluate.calls import Calls
 from ..evaluate.objective import Objective
 from ..evaluate.projection import ProjectedObjective, Projection
-from ..evaluate.ranks import Ranks
 from ..evaluate.replay import Replay
+from ..interop.ranks import Ranks
 from ..solve.ray import Ray
 from ..space.iterate import Iterate, read, root
 from ..space.parameters import check_supported

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..evaluate.autograd import has_reentrant_checkpoint, refuse_inference_mode
-from ..evaluate.exceptions import may_be_caused_by_weights
 from ..evaluate.replay import Replay
+from ..interop.exceptions import may_be_caused_by_weights
 from ..linear.factorizations import FailuresAsNaN
 from ..report import OptimizationWarning
 from .isolation import MOST_BISECTIONS, Refusal, bisect

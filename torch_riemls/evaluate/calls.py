@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..interop import exceptions
 from ..interop.cuda_graphs import FirstResult, FixedGradients
-from . import exceptions
+from ..interop.ranks import Ranks, Topic
 from .autograd import refuse_inference_mode
-from .ranks import Ranks, Topic
 from .replay import Replay
 
 Closure = Callable[[], Any]
 
-NO_GRADIENT = (
+_NO_GRADIENT = (
     "closure left no gradient on any parameter. It must compute the loss from the optimizer's "
     "parameters and call loss.backward() before it returns."
 )
@@ -76,7 +76,7 @@ class Calls:
         self.first_loss: Tensor | float = math.nan
         self.loss_eps = 0.0
         self.warnings: dict[str, str] = {}
-        self._closure, self._params = closure, params
+        self.closure, self._params = closure, params
         self._fixed = FixedGradients(params if self.has_closure else ())
         self._first: FirstResult | None = None
         self._began = time.perf_counter()
@@ -97,14 +97,16 @@ class Calls:
             has_outside_gradients: Whether `backward` has run since the last step.
             settings: Whatever must be equal on all ranks.
         """
-        skips = self.has_closure and not self._call_first(has_outside_gradients, needs_loss)
-        used = [param.grad is not None for param in self._params]
-        self.ranks.join(has_gradient=any(used) or self._closure is None)
-        if self.ranks.group is not None:
-            skips, used = self._agree_on_first(skips, used, settings)
-        if skips:
-            return None
-        return used
+        try:
+            skips = self.has_closure and not self._call_first(has_outside_gradients, needs_loss)
+            used = [param.grad is not None for param in self._params]
+            self.ranks.join(has_gradient=any(used) or self.closure is None)
+            if self.ranks.group is not None:
+                skips, used = self._agree_on_first(skips, used, settings)
+        except Exception:
+            self.replay.restore_buffers()  # the batch may have left NaN in them
+            raise
+        return None if skips else used
 
     def _call_first(self, has_outside_gradients: bool, needs_loss: bool) -> bool:
         """Whether the step can go on."""
@@ -151,9 +153,14 @@ class Calls:
         fixed.confirm()
         return result
 
-    def lacks_backward(self, used: list[bool]) -> bool:
-        """Whether the first call gave a loss, and no gradient although there could be one."""
-        return not any(used) and not self._is_frozen() and math.isfinite(self.first_loss)
+    def check_backward(self, used: list[bool], is_first_step: bool) -> None:
+        """Object if the first call gave a loss, and no gradient although there could be one."""
+        if any(used) or self._is_frozen() or not math.isfinite(self.first_loss):
+            return
+        if is_first_step:
+            raise RuntimeError(f"The {_NO_GRADIENT}")
+        # Once training is under way, this may be a pass that only updates statistics.
+        self.warnings["no gradient"] = f"the step was skipped, because the {_NO_GRADIENT}"
 
     def _is_frozen(self) -> bool:
         return not any(param.requires_grad for param in self._params)
@@ -209,7 +216,7 @@ class Calls:
         return call.error or self.ranks.error_elsewhere(Topic.TRIAL)
 
     def _call(self) -> Any:
-        assert self._closure is not None
+        assert self.closure is not None
         self.count += 1
         self.ranks.has_averaged = False
         for param in self._params:  # a closure may never zero them
@@ -217,7 +224,7 @@ class Calls:
         self.last_result = None  # frees its graph
         self._fixed.attach()
         call = self.replay.call if self.count > 1 else self.replay.call_first
-        self.last_result = call(self._closure)
+        self.last_result = call(self.closure)
         self._fixed.detach()
         if self._first and self._first.is_overwritten_by(self.last_result):
             self.first_result, self.first_loss = self._first.copy, self._as_loss(self._first.copy)

@@ -1,9 +1,9 @@
 """Asks the user's stopping rule, and lets the ranks agree on whether a step ends."""
 
 from .. import stopping
+from ..interop.ranks import Ranks, Topic
 from ..report import Ending, Report, Status
 from .calls import Calls
-from .ranks import Ranks, Topic
 
 # When ranks or rules disagree on the status, the later one here stands.
 _PRECEDENCE = [

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import exceptions
+from ..interop import exceptions
 from .autograd import has_reentrant_checkpoint
 from .calls import Closure
 

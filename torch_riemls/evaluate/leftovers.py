@@ -35,6 +35,11 @@ class LeftoverGradients:
         self._streak = 0
 
     @property
+    def are_new(self) -> bool:
+        """What `look_for_new` has last returned."""
+        return self._streak > 0
+
+    @property
     def keep_coming(self) -> bool:
         return self._streak >= _STEPS_OF_A_LOOP
 

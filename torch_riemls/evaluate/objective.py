@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS
+from ..interop import exceptions
+from ..interop.ranks import Topic
 from ..precision import convolution_eps, dot
 from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
-from . import exceptions
 from .calls import Call, Calls, Result
-from .ranks import Topic
 
 # A `LinAlgError` is taken to come from the weights, until so many trials in a row have raised.
 _ERRORS_BEFORE_PROOF = 3

@@ -1,7 +1,7 @@
 """Makes every evaluation of one step start from the same surroundings."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -41,14 +41,14 @@ class Replay(ExitStack):
         self.callback(self._end_batch)
         return self
 
-    def in_inference_mode(self, function: Callable[[], Any]) -> Any:
-        """Run it in inference mode, which saves a third of a small operation's cost.
+    @contextmanager
+    def inference_mode(self) -> Iterator[None]:
+        """For a loop that runs no code of the user's but through `call`, which leaves the mode.
 
-        `call` and `call_without_grad` leave that mode. Tensors made in it can be read anywhere, but
+        It saves a third of a small operation's cost. Tensors made in it can be read anywhere, but
         not changed in place outside.
         """
-        if not torch.autograd.is_multithreading_enabled():  # leaving the mode would turn it on
-            return function()
+        self.randomness.is_idle_between_calls = True
         before, entry, escape = self._with_autograd, *map(torch.inference_mode, (True, False))
 
         def leave() -> None:
@@ -61,17 +61,22 @@ class Replay(ExitStack):
 
         self.callback(leave)
         try:
-            entry.__enter__()
-            self._with_autograd = escape
-            return function()
+            if torch.autograd.is_multithreading_enabled():  # or leaving the mode would turn that on
+                entry.__enter__()
+                self._with_autograd = escape
+            yield
         finally:
             leave()
 
     def call(self, closure: Callable[[], Any]) -> Any:
+        """Run the user's code. If it changes torch's precision, the change lasts."""
         torch.clear_autocast_cache()  # it may hold casts of the last trial's weights
+        had_own_mode = self.precision.restore_user_mode()
         try:
-            return self.precision.as_user(self._call_with_autograd, closure)
+            with self._with_autograd:
+                return closure()
         finally:
+            self.precision.leave_user_mode(only_if_reduced=not had_own_mode)
             self.randomness.see_call()
 
     def call_first(self, closure: Callable[[], Any]) -> Any:
@@ -94,10 +99,6 @@ class Replay(ExitStack):
         """Run a user's callback. It draws fresh random numbers, which no trial repeats."""
         self.randomness.fast_forward()
         return self.call(torch.no_grad()(function))
-
-    def _call_with_autograd(self, function: Callable[[], Any]) -> Any:
-        with self._with_autograd:
-            return function()
 
     def restore_buffers(self) -> None:
         """Undo what the first evaluation did to the buffers. Call it before any other."""

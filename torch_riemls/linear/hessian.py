@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..evaluate.graph import GradientGraph, lacks_derivative
 from ..evaluate.objective import Objective
-from ..evaluate.ranks import Topic
 from ..geometry.base import safe_row_norm
+from ..interop.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate
 from . import scaling

@@ -1,35 +1,88 @@
-"""The `torch.optim.Optimizer` contract for one fixed loss: `step` and `state_dict`."""
+"""What the full-batch and the training optimizers share: options, groups, warnings and reports."""
 
 import math
-from collections import defaultdict
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, TypedDict
 
 import torch
-from torch import Tensor
+import torch.distributed as dist
+from torch import Tensor, nn
 
-from ..checkpoint import record as checkpoint
-from ..checkpoint.migrations import Record
-from ..directions.base import Direction
+from .. import arguments, linesearch, stopping
+from ..checkpoint import pickles
+from ..checkpoint.pickles import GroupHandle
 from ..evaluate import leftovers
-from ..evaluate.autograd import refuse_dependence_on_basis
-from ..evaluate.calls import NO_GRADIENT, Calls, Closure
-from ..evaluate.projection import ProjectedObjective
-from ..report import Ending, Report, Status
-from ..solve import ending, preconditioning
-from ..solve.loop import descend
-from ..solve.memory import map_tensors
-from ..solve.run import Settings
-from ..space.blocks import has_bounds
-from ..space.parameters import check_supported
-from ..space.product import Space
-from . import advice
-from .carryover import Carryover
-from .common import BaseOptimizer
-from .groups import Groups
+from ..evaluate.calls import Calls, Closure
+from ..evaluate.replay import Replay
+from ..interop import callers, sharding
+from ..interop.ranks import Ranks, is_distributed
+from ..linesearch.base import LineSearch
+from ..precision import FullPrecision
+from ..report import Ending, OptimizationWarning, Report, Status
+from ..solve import preconditioning
+from ..space.parameters import refuse_foreign_manifolds
+from .groups import Groups, refuse_ignored_options
+
+# From `step` out through torch's two wrappers of it, to the user's line.
+_STACK_LEVEL = 5
+
+SKIPPED_BY_CLOSURE = Ending(Status.SKIPPED, "the closure returned None")
+NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
+_SEARCH_FAILED = (
+    "away from a stationary point; the weights are at the last accepted one. Run "
+    "torch_riemls.check_gradient: the gradient may not match the loss, or the loss may be "
+    "non-smooth, unbounded or too noisy here, as it is in bfloat16 and TF32. Return a float32 "
+    "loss as it is: as a Python float or cast to float64, it seems to have more digits than it has."
+)
+_NO_TRIAL = (
+    "one evaluation (max_eval=1) leaves none for a trial, so no step can ever move. Allow at least "
+    "two, or use line_search=Constant(step), which makes no trials."
+)
 
 
-class LineSearchOptimizer(BaseOptimizer):
-    """What the full-batch optimizers share. The parameters move as one point of a product manifold.
+class Options(TypedDict, total=False):
+    """The keyword options of every optimizer."""
+
+    weight_decay: float
+    line_search: LineSearch | str | None
+    preconditioner: preconditioning.UserPreconditioner | None
+    retraction: str
+    transport: str
+    stop: stopping.StoppingRule | None
+    maximize: bool
+    model: nn.Module | None
+    process_group: Any
+
+
+def loop_options(
+    lr: float | Tensor,
+    max_iter: int,
+    max_eval: int | None = None,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+) -> dict[str, Any]:
+    """The entries that every optimizer's `defaults` must have."""
+    return {
+        "lr": lr,
+        "max_iter": max_iter,
+        "max_eval": max_eval,
+        "tolerance_grad": tolerance_grad,
+        "tolerance_change": tolerance_change,
+    }
+
+
+def advice_on_search(ending: Ending, report: Report, calls: Calls) -> dict[str, str]:
+    """The warning, by its kind, for a search that had no room or has failed."""
+    if ending.status is Status.MAX_EVALUATIONS and calls.cap == 1 and not report.iterations:
+        return {"no trial": _NO_TRIAL}
+    if ending.status in (Status.SEARCH_FAILED, Status.STEP_TOO_SMALL):
+        return {"search failed": f"{ending.message}, {_SEARCH_FAILED}"}
+    return {}
+
+
+class LineSearchOptimizer(torch.optim.Optimizer):
+    """What all optimizers share. The parameters move as one point of a product manifold.
 
     Args:
         params: Any mix of `geoopt.ManifoldParameter`s and plain parameters, or groups of them.
@@ -60,186 +113,211 @@ class LineSearchOptimizer(BaseOptimizer):
         report: Describes the last `step`.
     """
 
+    def __init__(
+        self,
+        params: Iterable[Any],
+        defaults: dict[str, Any],
+        default_search: LineSearch,
+        own_arguments: dict[str, Any] | None = None,
+        *,
+        weight_decay: float = 0.0,
+        line_search: LineSearch | str | None = None,
+        preconditioner: preconditioning.UserPreconditioner | None = None,
+        retraction: str = "auto",
+        transport: str = "auto",
+        stop: stopping.StoppingRule | None = None,
+        maximize: bool = False,
+        model: nn.Module | None = None,
+        process_group: Any = None,
+        **unknown: Any,
+    ) -> None:
+        arguments.refuse_unknown(type(self), unknown, Options.__annotations__)
+        callers.refuse_zero_redundancy()
+        self.line_search = (
+            default_search if line_search is None else linesearch.resolve(line_search)
+        )
+        if preconditioner is not None:
+            arguments.function("preconditioner", preconditioner, "(points, vectors) -> vectors")
+        if not isinstance(model, nn.Module | None):
+            raise ValueError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+        if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
+            raise ValueError(
+                "process_group must be a ProcessGroup, such as torch.distributed.group.WORLD, not "
+                f"{process_group!r}"
+            )
+        self.model = model
+        self.process_group = process_group
+        transports = ("auto", "manifold", "projection")
+        # The checked arguments that `param_groups` does not hold, by their public names.
+        self._arguments: dict[str, Any] = {
+            "preconditioner": preconditioner,
+            "retraction": arguments.choice("retraction", retraction, ("auto", "retr", "expmap")),
+            "transport": arguments.choice("transport", transport, transports),
+            "stop": None if stop is None else stopping.checked(stop),
+            **(own_arguments or {}),
+        }
+        self._warned: set[str] = set()
+        self.report = Report()
+        self._forget()
+        super().__init__(
+            params, defaults | {"weight_decay": weight_decay, "maximize": bool(maximize)}
+        )
+        self.check_groups(self.param_groups)
+        self._ensure_counters()
+
     def _forget(self) -> None:
-        super()._forget()
-        self._carryover = Carryover()
-        self._has_leftovers = False  # whether `backward` has run since the last step
-        self._is_stuck = False  # whether the last step could not move
-        self._first_trainable: int | None = None  # in the first step
+        """Set all that steps leave behind to what it is before the first."""
+        self._leftovers = leftovers.LeftoverGradients()
+        self._stateful_modules: list[nn.Module] | None = None
+        self._was_alone: bool | None = None
+        self._sharding: tuple[int, Any] | None = None
 
-    # What a subclass supplies.
-
-    def make_direction(self, space: Space, history_size: int | None) -> Direction:
-        """A direction with no memory yet. It is made anew whenever the parameters in use change."""
-        return Direction()
-
-    def method_name(self) -> str:
-        """Saved with the memory, so that no other method loads it."""
-        raise NotImplementedError
-
-    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
-        check_supported(params, names)
-
-    # Stepping.
-
-    @torch.compiler.disable  # traced, a step can do nothing; a compiled closure stays compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Iterate up to `max_iter` times, and return the closure's first result.
 
         The closure computes the loss, calls `backward` and returns the loss. However the step
         ends, the parameters hold the last accepted point.
         """
-        groups = self._begin_step(closure)
-        if self._first_trainable is None:
-            self._first_trainable = checkpoint.first_trainable(groups.params)
-        was_stuck, self._is_stuck = self._is_stuck, False
-        self._has_leftovers = closure is not None and self._leftovers.look_for_new(groups.params)
-        if closure is not None and self._leftovers.keep_coming:
-            closure = leftovers.refusing_accumulation(closure, groups.params)
+        raise NotImplementedError
+
+    def method_name(self) -> str:
+        """Saved with the state, so that no other method loads it."""
+        raise NotImplementedError
+
+    def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
+        """Raise a `ValueError` unless this optimizer can move these parameters."""
+        raise NotImplementedError
+
+    def check_groups(self, groups: list[dict[str, Any]]) -> None:
+        """Likewise for these groups' options, and for their parameters."""
+        read = Groups(groups)
+        self.check_parameters(*read.select(read.movable()))
+        for group in groups:
+            refuse_ignored_options(group, self.defaults, Options.__annotations__)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict) and isinstance(param_group.get("params"), Iterable):
+            if not isinstance(param_group["params"], Tensor | set):
+                param_group["params"] = list(param_group["params"])
+            refuse_foreign_manifolds(param_group["params"])
+        super().add_param_group(param_group)
+        if not self.state:  # the constructor checks all of its groups at once
+            return
         try:
-            calls = self._run_with_closure(closure, groups, self._run)
-        finally:
-            self._add_to_counters(self.report, was_stuck)
-
-        memory = self._carryover.memory
-        changes_weights = memory is not None and memory.projection.is_found
-        warnings = calls.warnings | advice.about_ending(self.report, calls, changes_weights)
-        for kind, message in warnings.items():
-            self.warn_once(kind, message)
-        return calls.first_result
-
-    def _run(self, calls: Calls, groups: Groups) -> Ending:
-        used = self._evaluate_first(calls, groups)
-        in_use = groups.movable(used) if used else []
-        if not in_use:
-            self.report.loss = float(calls.first_loss)
-            return ending.without_parameters(calls, skipped_by_closure=used is None)
-
-        memory = self._carryover.memory_for(groups, in_use, self._space, self.make_direction)
-        if memory.direction.learns and not calls.has_closure:
-            raise ValueError(
-                f"{type(self).__name__} learns from the gradient where each step ends, and without "
-                "that it is plain gradient descent. Call step(closure), or use RiemannianGD."
-            )
-        space, maximize = memory.space, groups.options["maximize"]
-        decay, rates = groups.decay(space, in_use), [groups.rates[index] for index in in_use]
-        objective = ProjectedObjective(calls, space, memory.projection, maximize, decay)
-        end = descend(objective, memory, self._settings(groups, rates, space), self.report)
-        self._is_stuck = ending.is_final(end) and not self.report.iterations
-        if self.report.iterations > 1:
-            is_fitted = end.status is Status.CONVERGED
-            calls.replay.update_statistics(math.inf if is_fitted else calls.count)
-        return end
-
-    def _evaluate_first(self, calls: Calls, groups: Groups) -> list[bool] | None:
-        """Which parameters get a gradient where they are; `None` if the closure skips the step."""
-        if self._carryover.may_be_out_of_bounds():
-            self._enter_bounds(groups)
-        calls.replay.randomness.reseed_kernels()
-        try:
-            used = calls.first(self._has_leftovers, self.line_search.needs_loss, groups.must_agree)
-        except Exception:
-            calls.replay.restore_buffers()  # the batch may have left NaN in them
-            self._refuse_invalid_start(groups)  # the likelier cause, with the better message
+            self.check_groups([self.param_groups[0], param_group])
+        except ValueError:
+            self.param_groups.pop()
             raise
-        if used and calls.lacks_backward(used):
-            # Once training is under way, this may be a pass that only updates statistics.
-            if not self._carryover.iteration:
-                raise RuntimeError(f"The {NO_GRADIENT}")
-            calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
-        if used and not self._carryover.iteration:
-            gradients, loss = [param.grad for param in groups.params], calls.first_loss
-            tolerance = groups.options["tolerance_grad"]
-            refuse_dependence_on_basis(groups.params, gradients, groups.names(), loss, tolerance)
-        return used
 
-    def _refuse_invalid_start(self, groups: Groups) -> None:
-        if movable := groups.movable():
-            space = self._space(groups, movable)
-            space.locate(space.read())
+    def _begin_step(self, closure: Closure | None) -> Groups:
+        if closure is None and self.line_search.needs_loss:
+            raise ValueError(
+                f"{type(self.line_search).__name__} must evaluate the loss at trial points: call "
+                "step(closure), with a closure that computes the loss, calls backward() and "
+                "returns it. Only Constant, Decreasing and the training optimizers' default can "
+                "step without one. GradScaler passes none: use bfloat16, which needs no scaler."
+            )
+        if closure is not None:
+            callers.refuse_accumulation_by_accelerate()
+        if not self.state:  # the way to reset torch's optimizers
+            self._forget()
+        groups = Groups(self.param_groups)
+        self.report = Report(Status.RUNNING)
+        return groups
 
-    def _enter_bounds(self, groups: Groups) -> None:
-        """Refuse or mend a start outside its bounds, before the closure can see it."""
-        if bounded := [i for i in groups.movable() if has_bounds(groups.params[i])]:
-            space = self._space(groups, bounded)
-            start = space.read()
-            if (mended := space.locate(start).x) is not start:
-                with torch.no_grad():
-                    space.write(mended)
+    def _shared_group(self, groups: Groups) -> sharding.DataParallelRanks:
+        """The ranks that the user has named, or those over which the model is sharded."""
+        if self.process_group == GroupHandle.LOST:
+            raise ValueError(
+                "This optimizer was pickled with a process_group, which a pickle cannot hold. Set "
+                "optimizer.process_group to the ranks that share its steps, or to None."
+            )
+        if self.process_group is not None or not is_distributed():
+            return sharding.DataParallelRanks(self.process_group, shares_plain=True)
+        if self._sharding is None or self._sharding[0] != len(groups.params):
+            found = sharding.data_parallel_ranks(groups.params, self.model)
+            self._sharding = len(groups.params), found
+        return self._sharding[1]
 
-    def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
-        options, user = groups.options, self._preconditioner
-        return Settings(
-            lr=max(rates),
-            max_iter=options["max_iter"],
-            tolerance_grad=options["tolerance_grad"] or 0.0,
-            tolerance_change=options["tolerance_change"] or 0.0,
-            search=self.line_search,
-            stop=self._stop,
-            precondition=preconditioning.combine(space, groups.params, rates, user),
-            has_user_preconditioner=user is not None,
+    def _run_with_closure(
+        self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
+    ) -> Calls:
+        """Run a step at full precision and in step with the other ranks, and report its end."""
+        group, shares_plain = self._shared_group(groups)
+        ranks = Ranks(
+            groups.params, groups.device, group, self._was_alone, self.model, shares_plain
         )
-
-    def _space(self, groups: Groups, indices: list[int]) -> Space:
-        params, names = groups.select(indices)
-        self.check_parameters(params, names)
-        return Space(params, names, self._retraction, self._transport)
-
-    def _add_to_counters(self, report: Report, was_stuck: bool) -> None:
-        """As torch does, count an iteration that cannot move; but only once at the same point.
-
-        Loops written for torch end when `n_iter` grows by one, or when it no longer grows.
-        """
-        counts = self._ensure_counters()
-        counts["n_iter"] += report.iterations + (self._is_stuck and not was_stuck)
-        counts["func_evals"] += report.evaluations
-
-    # Saving. `load_state_dict`, `pickle` and `deepcopy` all end in `__setstate__`.
-
-    def _record(self) -> Record:
-        params = Groups(self.param_groups).params
-        return {
-            "format_version": checkpoint.FORMAT_VERSION,
-            "method": self.method_name(),
-            "search": type(self.line_search).__name__,
-            "shapes": [list(param.shape) for param in params],
-            "axes": list(map(checkpoint.constrained_axes, params)),
-            "iteration": self._carryover.iteration,
-            "counts": dict(self._ensure_counters()),
-            "first_trainable": self._first_trainable,
-            "memory": self._carryover.saved(params, self.report.status is Status.RUNNING),
-        }
-
-    def state_dict(self) -> dict[str, Any]:
-        """Holds only tensors and plain values, so it loads with `weights_only=True`."""
-        saved = checkpoint.as_state(self._record(), Groups(self.param_groups).params)
-        live, self.state = self.state, defaultdict(dict, saved)
+        modules = self._stateful_modules if self.model is None else list(self.model.modules())
+        replay = Replay(groups.device, modules)
+        cap = stopping.count_limit(self._arguments["stop"], stopping.MaxEvaluations)
+        cap = min(cap, groups.options["max_eval"] or math.inf)
+        calls = Calls(closure, groups.params, replay, ranks, cap)
         try:
-            return super().state_dict()
+            with torch.set_grad_enabled(torch.is_grad_enabled()), ranks, replay:
+                self.report.status, self.report.message = run(calls, groups)
+        except BaseException as error:
+            self.report.status, self.report.message = Status.INTERRUPTED, type(error).__name__
+            raise
         finally:
-            self.state = live
+            replay.precision.restore_user_mode()  # Ctrl-C can cut a context's exit short
+            self.report.evaluations, self.report.seconds = calls.count, calls.seconds
+            self._was_alone = ranks.group is None if is_distributed() else None
+            self._stateful_modules = replay.modules if self.model is None else None
+            self._leftovers.remember(groups.params)
+        return calls
 
-    def _sealed(self, state_dict: dict[str, Any]) -> dict[str, Any]:
-        return state_dict | {"state": {checkpoint.KEY: checkpoint.find_record(state_dict["state"])}}
+    def _report_ending(self, step: Callable[[], Ending], precision: FullPrecision) -> None:
+        """Run it, and restore the user's modes even if Ctrl-C cuts a context's exit short."""
+        try:
+            with torch.set_grad_enabled(torch.is_grad_enabled()):
+                self.report.status, self.report.message = step()
+        except BaseException as error:
+            self.report.status, self.report.message = Status.INTERRUPTED, type(error).__name__
+            raise
+        finally:
+            precision.restore_user_mode()
+
+    def _ensure_counters(self) -> dict[str, int]:
+        """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""
+        first = next((group["params"][0] for group in self.param_groups if group["params"]), None)
+        counts = {} if first is None else self.state[first]
+        for name in ("n_iter", "func_evals"):
+            counts.setdefault(name, 0)
+        return counts
+
+    def warn_once(self, kind: str, message: str) -> None:
+        """Each kind once, or a training loop would repeat it at every step."""
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(f"{type(self).__name__}: {message}", OptimizationWarning, _STACK_LEVEL)
 
     def __getstate__(self) -> dict[str, Any]:
-        record = self._record()
-        return super().__getstate__() | {"state": {checkpoint.KEY: record}, "_carryover": None}
+        # Hooks and a scheduler's wrapper of `step` stay behind, as they do in torch.
+        state = {k: v for k, v in vars(self).items() if k != "step" and not k.endswith("_hooks")}
+        dropped = dict.fromkeys(("_leftovers", "_sharding", "_stateful_modules"))
+        return state | dropped | {"process_group": GroupHandle(self.process_group)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._restore_options(state)
-        groups = Groups(state["param_groups"])
-        params, names = groups.select(range(len(groups.params)))
-        record = checkpoint.checked(
-            state["state"][checkpoint.KEY], self.method_name(), params, names
-        )
-        # On the host it takes none of the room that the next step needs to restore it.
-        if saved := map_tensors(Tensor.cpu, record["memory"]):
-            checkpoint.check_manifolds(saved, self._space(groups, saved["in_use"]))
-            if record["search"] != type(self.line_search).__name__:
-                saved["line"] = {}
-        super().__setstate__({"state": defaultdict(dict), "param_groups": state["param_groups"]})
-        self._forget()
-        self._carryover = Carryover(saved, record["iteration"])
-        self._first_trainable = record.get("first_trainable")
-        self._ensure_counters().update(record["counts"])
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take up a `state_dict` of this or any earlier release."""
+
+        def checked(optimizer: object, given: Any) -> dict[str, Any]:
+            if not {"state", "param_groups"} <= given.keys():
+                raise ValueError(
+                    f"This is no optimizer's state_dict: its first keys are {list(given)[:3]}. Is "
+                    "it the model's, or a whole checkpoint that holds the optimizer's?"
+                )
+            return self._sealed(given)
+
+        with self.register_load_state_dict_pre_hook(checked):  # it runs after the user's hooks
+            super().load_state_dict(state_dict)
+
+    def _sealed(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        """The same, with all of ours in one record: torch casts what is under a parameter's key."""
+        raise NotImplementedError
+
+    def _restore_options(self, state: dict[str, Any]) -> None:
+        """The first part of `__setstate__`, in which `load_state_dict` and copies all end."""
+        if "defaults" in state:  # a copy, whose constructor never ran
+            vars(self).update(pickles.attributes(state))
+        for group in state["param_groups"]:  # release 0.1 had no weight decay
+            group.setdefault("weight_decay", self.defaults["weight_decay"])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .. import arguments
-from .common import Options
+from .base import Options
 from .training import TrainingOptimizer
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class RiemannianSOAP(TrainingOptimizer):
         tolerance_change: float | None = None,
         **options: "Unpack[Options]",
     ) -> None:
-        self._longest_side = None if max_side is None else arguments.count("max_side", max_side, 0)
+        max_side = None if max_side is None else arguments.count("max_side", max_side, 0)
         super().__init__(
             params,
             lr,
@@ -70,6 +70,7 @@ class RiemannianSOAP(TrainingOptimizer):
             tolerance_change=tolerance_change,
             **options,
         )
+        self._arguments["max_side"] = self._engine.max_side = max_side
 
     def method_name(self) -> str:
         return "RiemannianSOAP"

@@ -12,8 +12,8 @@ from .. import arguments
 from ..checkpoint import training as training_checkpoint
 from ..checkpoint.packing import pack
 from ..evaluate import leftovers
-from ..evaluate.calls import NO_GRADIENT, Calls, Closure
-from ..interop import sharding
+from ..evaluate.calls import Calls, Closure
+from ..interop import callers, sharding
 from ..interop.assigned import restore_after_sharding
 from ..linesearch.fixed import EstimatedStep
 from ..precision import FullPrecision
@@ -27,18 +27,15 @@ from ..training.kinds import enter_manifolds
 from ..training.loop import NOTHING_TO_MOVE, Step, train
 from ..training.schedule import LEAST_GROUP_SHARE, refuse_habitual_lr
 from ..training.weight import Hyperparameters
-from . import advice
-from .common import BaseOptimizer, Options, calling_object, loop_options
+from .base import SKIPPED_BY_CLOSURE, LineSearchOptimizer, Options, advice_on_search, loop_options
 from .groups import Groups
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class TrainingOptimizer(BaseOptimizer):
+class TrainingOptimizer(LineSearchOptimizer):
     """What `LineSearchAdam` and `RiemannianSOAP` share. The first explains the arguments."""
-
-    _longest_side: int | None = 0
 
     def __init__(
         self,
@@ -57,7 +54,9 @@ class TrainingOptimizer(BaseOptimizer):
                 f"{type(self).__name__} takes no preconditioner: its second moment is one."
             )
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
-        super().__init__(params, defaults | {"betas": betas}, EstimatedStep(), **options)
+        super().__init__(
+            params, defaults | {"betas": betas}, EstimatedStep(), {"max_side": 0}, **options
+        )
         if self._lr_is_a_multiplier:
             refuse_habitual_lr(max(float(group["lr"]) for group in self.param_groups))
 
@@ -70,15 +69,15 @@ class TrainingOptimizer(BaseOptimizer):
     def _lr_is_a_multiplier(self) -> bool:
         return self.line_search.needs_loss or isinstance(self.line_search, EstimatedStep)
 
+    def _new_engine(self) -> Engine:
+        own = self._arguments
+        return Engine(defaultdict(dict), (own["retraction"], own["transport"]), own["max_side"])
+
     def _forget(self) -> None:
         super()._forget()
-        self._engine = Engine({}, (self._retraction, self._transport), self._longest_side)
+        self._engine = self._new_engine()
         self._line_memory: dict[str, Any] = {}
         self._versions: list[int] | None = None
-
-    def method_name(self) -> str:
-        """Saved with the state, so that no other method loads it."""
-        raise NotImplementedError
 
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
         restore_after_sharding(params)
@@ -108,8 +107,8 @@ class TrainingOptimizer(BaseOptimizer):
         try:
             must_average = closure is None and self._must_average(groups)
             if must_average:
-                _refuse_a_loss_scaler()
-            if closure is None and self._stop is None and not must_average:
+                callers.refuse_loss_scaler()
+            if closure is None and self._arguments["stop"] is None and not must_average:
                 self._step_alone(groups)
                 result, calls = None, None
             else:
@@ -172,28 +171,23 @@ class TrainingOptimizer(BaseOptimizer):
     def _train_with_calls(
         self, calls: Calls, groups: Groups, first: FirstCall | None, drops_gradients: bool
     ) -> Ending:
-        options = self._retraction, self._transport
+        options = self._arguments["retraction"], self._arguments["transport"]
         bounded = [index for index in groups.movable() if has_bounds(groups.params[index])]
         enter_manifolds(*groups.select(bounded), *options)  # before the closure can see them
         try:
             used = calls.first(drops_gradients, self.line_search.needs_loss, groups.must_agree)
         except Exception:
-            calls.replay.restore_buffers()  # the batch may have left NaN in them
             if not self._engine.schedule.iteration:  # then an invalid start is the likelier cause
                 enter_manifolds(*groups.select(groups.movable()), *options)
             raise
         if used is None:
-            return Ending(Status.SKIPPED, "the closure returned None")
+            return SKIPPED_BY_CLOSURE
         if first and first.did_nothing:
             calls.has_closure, calls.first_result, calls.first_loss = False, None, float("nan")
         error = first.error if first else None
         if any(used):
             calls.ranks.average_gradients()
-        elif calls.has_closure and calls.lacks_backward(used):
-            # Once training is under way, this may be a pass that only updates statistics.
-            if not self._engine.schedule.iteration:
-                raise RuntimeError(f"The {NO_GRADIENT}")
-            calls.warnings["no gradient"] = f"the step was skipped, because the {NO_GRADIENT}"
+        calls.check_backward(used, is_first_step=not self._engine.schedule.iteration)
         # A closure that has failed before `backward` may still succeed one step back.
         step = self._step(groups, used if any(used) else None, calls.replay.precision, calls)
         return train(step, calls.first_loss, error)
@@ -219,7 +213,7 @@ class TrainingOptimizer(BaseOptimizer):
             groups.options,
             self.line_search,
             self._line_memory,
-            self._stop,
+            self._arguments["stop"],
             self.report,
             calls,
         )
@@ -264,7 +258,7 @@ class TrainingOptimizer(BaseOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._restore_options(state)
         groups = Groups(state["param_groups"])
-        engine = Engine(defaultdict(dict), (self._retraction, self._transport), self._longest_side)
+        engine = self._new_engine()
         record = training_checkpoint.restore(
             state["state"][training_checkpoint.KEY],
             self.method_name(),
@@ -281,19 +275,10 @@ class TrainingOptimizer(BaseOptimizer):
         self._ensure_counters().update(record["counts"])
 
 
-def _refuse_a_loss_scaler() -> None:
-    if calling_object("torch.amp.grad_scaler") is not None:
-        raise ValueError(
-            "These gradients are averaged over the ranks within the step, but GradScaler would "
-            "skip it on a rank that overflows. Use bfloat16, which needs no scaler; or shard the "
-            "trainable weights too."
-        )
-
-
 def _about_ending(report: Report, calls: Calls | None) -> dict[str, str]:
     if report.status is Status.NON_FINITE:
         return {"not finite": f"{report.message}, so the batch was skipped."}
-    return advice.about_ending(report, calls, changes_weights=False) if calls else {}
+    return advice_on_search(Ending(report.status, report.message), report, calls) if calls else {}
 
 
 def _betas(group: dict[str, Any]) -> tuple[float, float]:

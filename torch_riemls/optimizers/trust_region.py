@@ -2,35 +2,33 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .. import arguments
 from ..directions.base import Direction
 from ..evaluate.calls import Calls, Closure
 from ..evaluate.graph import GradientGraph
 from ..linesearch import StrongWolfe
-from ..solve.newton import SearchedNewton, TrustRegion
-from ..solve.outcome import Ending
-from ..solve.region import Region
-from ..solve.run import Settings
+from ..report import Ending
+from ..solve.restarts import Method
+from ..solve.state import SolverState
+from ..solve.trust_region import Newton, NewtonMemory
 from ..space.blocks import real_size
 from ..space.face import check_bounds_are_supported
 from ..space.product import Space
-from .base import LineSearchOptimizer
-from .common import Options, loop_options
+from .base import Options, loop_options
+from .full_batch import FullBatchOptimizer
 from .groups import Groups
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 # For each choice of `subproblem`, the most entries for which the whole Hessian is formed.
 _MOST_DENSE = {"auto": 100, "exact": math.inf, "cg": 0}
 _MOST_EXACT = 5000
 
 
-class RiemannianTrustRegion(LineSearchOptimizer):
+class RiemannianTrustRegion(FullBatchOptimizer):
     """Newton's method in a trust region (Absil, Baker and Gallivan, 2007).
 
     Each step s minimizes ⟨grad f, s⟩ + ½⟨s, Hess f[s]⟩ within a scaled radius, which grows while
@@ -66,18 +64,20 @@ class RiemannianTrustRegion(LineSearchOptimizer):
         tolerance_change: float | None = None,
         *,
         subproblem: str = "auto",
-        **options: "Unpack[Options]",
+        **options: Unpack[Options],
     ) -> None:
-        self._subproblem = arguments.choice("subproblem", subproblem, _MOST_DENSE)
-        self._searches = options.get("line_search") is not None
-        self._graph: GradientGraph | None = None
+        own = {
+            "subproblem": arguments.choice("subproblem", subproblem, _MOST_DENSE),
+            "searches": options.get("line_search") is not None,
+        }
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
         # The default search serves only where the Hessian cannot, along the gradient.
-        super().__init__(params, defaults, StrongWolfe(), **options)
+        super().__init__(params, defaults, StrongWolfe(), own, **options)
 
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
         super().check_parameters(params, names)
-        if self._subproblem == "exact" and (size := sum(map(real_size, params))) > _MOST_EXACT:
+        size = sum(map(real_size, params))
+        if self._arguments["subproblem"] == "exact" and size > _MOST_EXACT:
             raise ValueError(
                 f'subproblem="exact" takes at most {_MOST_EXACT:,} entries, not {size:,}. '
                 'Use subproblem="cg", which forms no matrix.'
@@ -85,10 +85,26 @@ class RiemannianTrustRegion(LineSearchOptimizer):
 
     def make_direction(self, space: Space, history_size: int | None) -> Direction:
         check_bounds_are_supported(space)
-        return Region()
+        return NewtonMemory()
 
     def method_name(self) -> str:
         return "RiemannianTrustRegion"
+
+    def make_method(self, state: SolverState, calls: Calls) -> Method:
+        memory, graph, own = state.direction, calls.closure, self._arguments
+        assert isinstance(memory, NewtonMemory) and isinstance(graph, GradientGraph)
+        newton = Newton(memory, graph, _MOST_DENSE[own["subproblem"]], own["searches"])
+        return Method(newton.iterate, newton.confirm, has_burn_in=False)
+
+    def _run_with_closure(
+        self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
+    ) -> Calls:
+        assert closure is not None
+        graph = GradientGraph(closure, groups.params)
+        try:
+            return super()._run_with_closure(graph, groups, run)
+        finally:
+            graph.release()
 
     def _begin_step(self, closure: Closure | None) -> Groups:
         if closure is None:
@@ -97,24 +113,3 @@ class RiemannianTrustRegion(LineSearchOptimizer):
                 "step(closure), with a closure that computes the loss and returns it."
             )
         return super()._begin_step(closure)
-
-    def _run_with_closure(
-        self, closure: Closure | None, groups: Groups, run: Callable[[Calls, Groups], Ending]
-    ) -> Calls:
-        assert closure is not None
-        self._graph = graph = GradientGraph(closure, groups.params)
-        try:
-            return super()._run_with_closure(graph, groups, run)
-        finally:
-            graph.release()
-            self._graph = None
-
-    def _settings(self, groups: Groups, rates: list[float], space: Space) -> Settings:
-        assert self._graph is not None
-        settings = super()._settings(groups, rates, space)
-        kind = SearchedNewton if self._searches else TrustRegion
-        settings.stepper = kind(self._graph, _MOST_DENSE[self._subproblem])
-        return settings
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_graph": None}  # a callback may save during a step

@@ -1,1 +1,5 @@
-"""One step of an optimizer: the loop, what to try when a search fails, and when to end."""
+"""Minimizes one fixed loss.
+
+`descent.py` has the inner loop: propose, search, move, learn. It returns a `Reason`. The outer loop
+in `restarts.py` then ends the run, or applies a remedy and enters the inner loop again.
+"""

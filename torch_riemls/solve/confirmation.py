@@ -1,4 +1,4 @@
-"""Restarts a run that seems to be over, until a new call would gain nothing.
+"""Restarts a run that is at a dead end, until a new call would gain nothing.
 
 One badly scaled parameter can dominate the gradient, and hide that the others are far from done.
 So a run that stops where the gradient is more than rounding goes on without its memory, and with a
@@ -12,80 +12,105 @@ from there would repeat it. From the round's end, a call could still leap off a 
 import torch
 
 from .. import criteria
-from ..report import Status
 from ..space import scales
-from . import ending, stationarity
-from .outcome import Ending
-from .progress import Rescaling
+from . import stationarity
+from .descent import agreed, out_of_evaluations, out_of_iterations
 from .ray import Ray
-from .run import Run
+from .reasons import DEAD_ENDS, Reason
+from .state import Rescaling, Run, SolverState
 
 
-def review(run: Run, end: Ending) -> Ending | None:
-    """The ending if it stands, or `None` if the run goes on. `conclude` must follow."""
-    if not ending.is_dead_end(end):
-        return end
-    progress = run.memory.progress
-    if end is ending.APPARENT_MINIMUM and progress.seems_converged:
-        found = stationarity.test(run.objective, run.here)
-        end = found if found is ending.PRECISION_USED_UP else end
-    if end is ending.PRECISION_USED_UP or progress.has_converged:
-        return _end_here(run, end)
+def confirm(run: Run, reason: Reason) -> Reason | None:
+    """The reason with which the run ends, or `None` if it goes on."""
+    standing = restart_if_in_doubt(run, reason)
+    return standing and return_to_start_of_round(run, standing)
 
-    last, here = progress.rescaling, run.here
-    noise = run.objective.noise_at(here)
-    is_apparent = end.status is Status.CONVERGED
+
+def restart_if_in_doubt(run: Run, reason: Reason) -> Reason | None:
+    """Restart with scales, or begin a new round, unless the last such attempt gained nothing."""
+    if reason not in DEAD_ENDS:
+        return reason
+    state, here = run.state, run.here
+    is_untested = reason is Reason.APPARENT_MINIMUM and state.progress.seems_converged
+    if is_untested and stationarity.test(run) is Reason.PRECISION_USED_UP:
+        reason = Reason.PRECISION_USED_UP
+    if reason is Reason.PRECISION_USED_UP or state.progress.has_converged:
+        drop_restarts(state)
+        return reason
+
+    last, noise = state.phase.rescaling, run.objective.noise_at(here)
+    has_round_gained = state.phase.round_loss - here.loss > noise
     if last is not None:
-        promise = float(scales.predicted_decrease(last.units, here.gradient))
-        if not criteria.has_gained(last.loss - here.loss, noise, promise, last.promise):
-            is_minimum = (is_apparent or last.is_apparent) and end is not ending.DRIFTING
-            return _end_round(run, ending.PRECISION_USED_UP if is_minimum else end)
-    elif not (is_apparent or scales.are_uneven(here.point.x, here.space.is_plain)):
-        return _end_here(run, end) if _has_gained(run) else _end_round(run, end)
-    return _restart_with_scales(run, end, noise)
+        predicted = float(scales.predicted_decrease(last.units, here.gradient))
+        if criteria.has_gained(last.loss - here.loss, noise, predicted, last.predicted_decrease):
+            return _restart_with_scales(run, reason, noise)
+        if (reason.is_converged or last.is_apparent) and reason is not Reason.DRIFTING:
+            reason = Reason.PRECISION_USED_UP
+    elif reason.is_converged or scales.are_uneven(here.point.x, here.space.is_plain):
+        return _restart_with_scales(run, reason, noise)
+    elif has_round_gained:  # a plain failure, which no choice of scales explains
+        drop_restarts(state)
+        return reason
+
+    if has_round_gained:
+        _begin_round(run)
+        state.phase.round_start = here.point if reason.is_converged else None
+        return None
+    began_at_minimum = state.phase.round_start is not None
+    return Reason.PRECISION_USED_UP if began_at_minimum and not reason.is_converged else reason
 
 
-def conclude(run: Run, end: Ending) -> Ending | None:
+def return_to_start_of_round(run: Run, reason: Reason) -> Reason | None:
     """Go back to the start of a round that has gained nothing. That counts as an iteration."""
-    memory, left = run.memory, run.here
-    start = memory.progress.round.start
-    if not ending.is_dead_end(end):
-        return end
-    if start is None or torch.equal(start["x"], left.point.x):
-        return _end_here(run, end)
-    if spent := ending.test_iterations(run) or ending.test_budget(run):
-        return spent
-    back = run.objective.evaluate_accepted(memory.restored_point(start))
+    if reason not in DEAD_ENDS:
+        return reason
+    state, left, start, back = run.state, run.here, run.state.phase.round_start, None
+    if start is not None and not torch.equal(start.x, left.point.x):
+        if spent := out_of_iterations(run) or out_of_evaluations(run):
+            return spent
+        back = run.objective.evaluate_accepted(start)
     if back is None:
-        return _end_here(run, end)
-    run.restart_at(back)
+        drop_restarts(state)
+        return reason
+    run.go_to(back)
     run.count_iteration(run.report.step_size)
     run.report.loss_change = run.objective.sign * (back.loss - left.loss)
-    drift = memory.progress.drift  # which words the ending
-    memory.begin_at(back)
-    memory.progress.has_converged, memory.progress.drift = True, drift
+    drift = state.progress.drift  # it decides which reason is given
+    _begin_round(run)
+    state.progress.has_converged, state.progress.drift = True, drift
     return None
 
 
-def _restart_with_scales(run: Run, end: Ending, noise: float) -> Ending | None:
-    memory, here = run.memory, run.here
+def drop_restarts(state: SolverState) -> None:
+    """What was learnt with a restart's scales is of no use without them."""
+    state.phase.round_start = None
+    if state.phase.rescaling is not None:
+        state.phase.rescaling = None
+        state.forget_curvature()
+
+
+def _begin_round(run: Run) -> None:
+    """Take the state in which a new optimizer would start from here."""
+    state, progress = run.state, run.state.progress.starting_at(run.here)
+    state.jump_to(run.here.point)
+    state.line, state.progress, state.phase.round_loss = {}, progress, run.here.loss
+
+
+def _restart_with_scales(run: Run, reason: Reason, noise: float) -> Reason | None:
     if run.objective.remaining < 1:
-        return ending.out_of_evaluations(run)
-    measured = _measure(run)
-    if measured.leaves_no_doubt:
-        return _end_here(run, ending.PRECISION_USED_UP)
-    if end is ending.DRIFTING and measured.only_run_off:
-        return _end_here(run, end)
-    promise = float(scales.predicted_decrease(measured.units, here.gradient))
-    is_apparent = end.status is Status.CONVERGED or float(measured.gain) <= noise
-    memory.restart()
-    memory.progress = progress = memory.progress.starting_at(here)
-    progress.rescaling = Rescaling(here.loss, is_apparent, measured.units, promise)
-    progress.searches.next_trial = 1.0  # the scales give the direction a natural length
+        return agreed(run, Reason.MAX_EVALUATIONS)
+    measured = _measure_scales(run)
+    if measured.leaves_no_doubt or (reason is Reason.DRIFTING and measured.only_run_off):
+        drop_restarts(run.state)
+        return Reason.PRECISION_USED_UP if measured.leaves_no_doubt else reason
+    predicted = float(scales.predicted_decrease(measured.units, run.here.gradient))
+    is_apparent = reason.is_converged or float(measured.gain) <= noise
+    run.restart(Rescaling(run.here.loss, is_apparent, measured.units, predicted))
+    run.state.progress.next_trial = 1.0  # the scales give the direction a natural length
     return None
 
 
-def _measure(run: Run) -> scales.Scales:
+def _measure_scales(run: Run) -> scales.Scales:
     """It takes one evaluation."""
     here, space = run.here, run.here.space
     x, gradient, is_plain = here.point.x, here.gradient, space.is_plain
@@ -93,24 +118,3 @@ def _measure(run: Run) -> scales.Scales:
     trial = ray.trial(scales.perturbation_share(space.eps))
     change = torch.zeros_like(gradient) if trial is None else trial.gradient - gradient
     return scales.measure(x, gradient, change, is_plain, space.eps)
-
-
-def _has_gained(run: Run) -> bool:
-    return run.memory.progress.round.loss - run.here.loss > run.objective.noise_at(run.here)
-
-
-def _end_round(run: Run, end: Ending) -> Ending | None:
-    memory, here = run.memory, run.here
-    if _has_gained(run):
-        memory.begin_at(here)
-        if end.status is Status.CONVERGED:
-            memory.progress.round.start = memory.saved_point(here.point)
-        return None
-    is_confirmed = memory.progress.round.start is not None and end.status is not Status.CONVERGED
-    return ending.PRECISION_USED_UP if is_confirmed else end
-
-
-def _end_here(run: Run, end: Ending) -> Ending:
-    run.memory.drop_scales()
-    run.memory.progress.round.start = None
-    return end

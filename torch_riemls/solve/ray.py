@@ -8,8 +8,9 @@ from torch import Tensor
 from ..criteria import is_at_pole
 from ..evaluate.objective import Objective
 from ..linesearch.line import SearchEnded
-from ..space.iterate import Iterate, read, root
+from ..space.iterate import Iterate, Move, read, root
 from ..space.product import Path, Point
+from .progress import Step
 
 # All trials are kept while they hold fewer entries than this; beyond, the best and the newest.
 _KEPT_ENTRIES = 2**17
@@ -73,6 +74,11 @@ class Ray:
         """The step of length 1. In a space of unit vectors that is 1 for each, a turn of 45°."""
         return math.sqrt(self.start.space.unit_vectors or 1) / self.length
 
+    @property
+    def model_step(self) -> float:
+        """The step 1 of a quadratic model, which says little about a turn of more than 45°."""
+        return min(1.0, self.unit_step) if self.start.space.unit_vectors and self.is_finite else 1.0
+
     def first_trial(self) -> float:
         """The step to try while nothing is known of the loss's scale: `unit_step`.
 
@@ -114,12 +120,12 @@ class Ray:
 
     def _is_at_pole(self, trial: Iterate, step: float) -> bool:
         start = self.start
-        most_pull = trial.grad_norm * abs(step) * self.length  # mostly spares a read
-        if not (trial.space.has_bounds and is_at_pole(trial.loss, most_pull, start.loss, 0.0)):
+        upper_bound = trial.grad_norm * abs(step) * self.length  # it mostly spares a read
+        if not (trial.space.has_bounds and is_at_pole(trial.loss, upper_bound, start.loss, 0.0)):
             return False
         move = (trial.point.x - start.point.x).abs_()
-        pull, old_pull = read([(trial.gradient.abs(), move), (start.gradient.abs(), move)])
-        return is_at_pole(trial.loss, pull, start.loss, old_pull)
+        change, old_change = read([(trial.gradient.abs(), move), (start.gradient.abs(), move)])
+        return is_at_pole(trial.loss, change, start.loss, old_change)
 
     def _is_past_lowest_kink(self, trial: Iterate, slope: float) -> bool:
         """Whether the loss has fallen, and now rises only because bounds have stopped some entries.
@@ -149,10 +155,23 @@ class Ray:
     def _newest_at(self, step: float) -> Iterate | None:
         return self._newest[1] if self._newest and self._newest[0] == step else None
 
-    def release(self) -> None:
-        """Free the trials and the path, once a trial is accepted."""
-        self._newest, self._earlier = None, {}
-        self._path = _NO_PATH
+    def move(self, step: float, locking: bool) -> Move | None:
+        """The move to a trial, or `None` if the loss cannot be had there."""
+        trial = self.trial(step)
+        if trial is None:
+            return None
+        # Only locking needs the velocity, so it is computed again and not kept with each trial.
+        arrival = self.point(step) if locking else None
+        direction, length = self.direction, self.length
+        if self._objective.changes_points and trial.space.flat:  # the move that was really made
+            direction = (trial.point.x - self.start.point.x) / step
+            length = root(*read([(direction, direction)]))
+        return Move(self.start, trial, direction, length, step, arrival and arrival[1])
+
+    def accept(self, move: Move, evaluations: int, was_cut_deeply: bool = False) -> Step:
+        """End the search with this move, and free the other trials and the path."""
+        self._newest, self._earlier, self._path = None, {}, _NO_PATH
+        return Step(move, self.slope, self.noise, self.sensitivity, evaluations, was_cut_deeply)
 
     def _store_newest(self) -> None:
         """Of the newest trial, keep only the loss and the gradient. The rest can be recomputed."""

@@ -7,12 +7,12 @@ from .. import criteria
 from ..evaluate.objective import Objective
 from ..space import scales
 from ..space.iterate import Iterate
-from .ending import APPARENT_MINIMUM, PRECISION_USED_UP, SEARCH_FAILED, STEP_TOO_SMALL
-from .outcome import Ending
 from .ray import Ray
+from .reasons import Reason
+from .state import Run
 
 
-def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf) -> Ending:
+def test(run: Run, shortest_failure: float = math.inf) -> Reason:
     """Why a run can go no further, as far as the line along the gradient shows.
 
     For a minimum, the slope must turn steeply and gradually upward within a short distance, which
@@ -26,18 +26,39 @@ def test(objective: Objective, here: Iterate, shortest_failure: float = math.inf
     Args:
         shortest_failure: The length of the shortest trial that has failed along the gradient.
     """
-    space = here.space
-    probes = _Probes(objective, here, shortest_failure)
+    if not run.objective.calls.has_closure:
+        return Reason.SEARCH_FAILED
+    here, space = run.here, run.here.space
+    probes = _Probes(run.objective, here, shortest_failure)
     # The ray is projected once more, which removes the gradient's rounding normal to the manifold.
     is_level = criteria.is_level(probes.ray.length, probes.extent, here.loss, space.eps, space.tiny)
     if not probes.ray.is_finite:
-        return APPARENT_MINIMUM if is_level else SEARCH_FAILED
+        return Reason.APPARENT_MINIMUM if is_level else Reason.SEARCH_FAILED
     for step in probes.steps():
         if is_level or probes.encloses_minimizer(step):
-            return PRECISION_USED_UP if probes.leaves_no_doubt(step) else APPARENT_MINIMUM
+            is_certain = probes.leaves_no_doubt(step)
+            return Reason.PRECISION_USED_UP if is_certain else Reason.APPARENT_MINIMUM
     if probes.is_sharp_minimum() or probes.is_level_in_tf32():
-        return APPARENT_MINIMUM
-    return STEP_TOO_SMALL if probes.is_blocked else SEARCH_FAILED
+        return Reason.APPARENT_MINIMUM
+    return Reason.STEP_TOO_SMALL if probes.is_blocked else Reason.SEARCH_FAILED
+
+
+def misses_tolerance(run: Run) -> bool:
+    """Whether `tolerance_grad` is not met, although the dtype's precision would allow it.
+
+    A constant in the loss coarsens the loss's rounding, but not the gradient's. That is measured
+    against the gradient's scale: how much it would change over the point's own size.
+    """
+    objective, here, tolerance = run.objective, run.here, run.settings.tolerance_grad
+    if not 0 < tolerance < here.grad_norm or objective.product_eps:
+        return False
+    extent, progress = here.space.extent(here.point), run.state.progress
+    if not criteria.is_negligible(tolerance, extent, objective.noise_at(here)):
+        return True
+    if progress.gradient_scale is None:
+        progress.gradient_scale = _Probes(objective, here, math.inf).curvature() * extent
+    eps, scale = max(here.space.eps, objective.calls.loss_eps), progress.gradient_scale
+    return 0 < eps * scale < tolerance and here.grad_norm > math.sqrt(eps) * scale
 
 
 class _Probes:
@@ -68,7 +89,7 @@ class _Probes:
 
     @property
     def _just_visible(self) -> float:
-        """The step that promises a visible decrease. It suits a parameter in any units."""
+        """The step that predicts a visible decrease. It suits a parameter in any units."""
         return (
             criteria.VISIBLE * self.ray.noise / -self.ray.slope if self.ray.descends else math.inf
         )
@@ -78,6 +99,13 @@ class _Probes:
         if step not in self._slopes and self._objective.remaining >= 1:
             self._slopes[step] = self.ray.evaluate(step)[1]
         return self._slopes.get(step, math.nan)
+
+    def curvature(self) -> float:
+        """The second derivative by distance, over the first probe; NaN if that fails."""
+        if not self.ray.is_finite:
+            return math.nan
+        step, length = self._nearby(self._here.space.eps), self.ray.length
+        return (self._slope(step) - self.ray.slope) / length / (step * length)
 
     @property
     def is_blocked(self) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..evaluate import exceptions
 from ..evaluate.calls import Calls, Closure, Result
+from ..interop import exceptions
 
 _DISCARDED = (
     "the closure discards gradients that were accumulated before the step. Call zero_grad() "

@@ -8,8 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from ..arguments import is_built_in
-from ..evaluate import endings, exceptions
+from ..evaluate import endings
 from ..evaluate.calls import Calls
+from ..interop import exceptions
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.fixed import EstimatedStep
 from ..linesearch.line import Context, Line

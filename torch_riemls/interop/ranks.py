@@ -1,6 +1,5 @@
 """Keeps data-parallel processes in step."""
 
-import inspect
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,8 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..interop.ddp import Wrappers, average_gradients
-from ..interop.sharding import is_sharded
+from .ddp import Wrappers, average_gradients
+from .sharding import is_sharded
 
 _MESSAGE_VALUES = 6  # the most that any exchange sends
 # Ranks on unlike processors may round differently. Weights that differ by more have parted.
@@ -32,17 +31,6 @@ class Topic(IntEnum):
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
-
-
-def refuse_zero_redundancy() -> None:
-    """Call from a constructor. Later is too late for a rank that is dealt no parameter."""
-    frame = inspect.currentframe() if is_distributed() and dist.get_world_size() > 1 else None
-    while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__") == "torch.distributed.optim.zero_redundancy_optimizer":
-            raise ValueError(
-                "ZeroRedundancyOptimizer gives each rank a shard of the parameters, but a line "
-                "search must move them all together. Use this optimizer directly on each rank."
-            )
 
 
 class Ranks:
@@ -231,18 +219,3 @@ def _out_of_step() -> RuntimeError:
         "optimizer state, a closure that does not change the weights, and a search that uses no "
         "clock and no random numbers."
     )
-
-
-class GroupHandle:
-    """Lets a deep copy share a process group. A pickle, which cannot, holds `LOST`."""
-
-    LOST = "lost in pickling"
-
-    def __init__(self, group: Any = None) -> None:
-        self.group = group
-
-    def __deepcopy__(self, memo: Any) -> "GroupHandle":
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GroupHandle, (None if self.group is None else self.LOST,)

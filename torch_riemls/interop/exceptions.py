@@ -4,13 +4,13 @@ import torch
 
 # What libraries raise on a matrix that is not definite, a negative scale, and the like.
 _OF_THE_VALUES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
-# Subclasses of those that a shorter step cannot cure. Some exist only in some builds of torch.
+# Subclasses of those that a shorter step cannot cure.
 _OF_THE_PROGRAM = (
     NotImplementedError,
     RecursionError,
-    torch.cuda.OutOfMemoryError,
-    getattr(torch, "AcceleratorError", MemoryError),
-    getattr(torch.distributed, "DistError", MemoryError),
+    torch.OutOfMemoryError,
+    torch.AcceleratorError,
+    torch.distributed.DistError,
 )
 # torch reports these as plain RuntimeErrors.
 _WORDS_OF_THE_MACHINE = ("out of memory", "can't allocate memory", "CUDA error")
