@@ -14,6 +14,7 @@ from .diagnostics import check_gradient, check_manifold
 from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
 from .each import minimize_each
+from .implicit import implicit
 from .linesearch import (
     Armijo,
     Backtracking,
@@ -95,6 +96,7 @@ __all__ = [
     "check_gradient",
     "check_manifold",
     "covariance",
+    "implicit",
     "minimize",
     "minimize_each",
 ]
