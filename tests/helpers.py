@@ -1,20 +1,22 @@
 """Problems and probes that many tests share."""
 
 import os
+import random
 import socket
 import subprocess
 import sys
 
 import geoopt
+import pytest
 import torch
-from torch_riemls.optimizers.checkpoint import find_record
 
 import torch_riemls as rl
+from torch_riemls.checkpoint.record import find_record
 
 F32, F64 = torch.float32, torch.float64
 OPTIMIZERS = [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, rl.RiemannianCG, rl.RiemannianGD]
 TRAINING_OPTIMIZERS = [rl.LineSearchAdam, rl.RiemannianSOAP]
-ALL_OPTIMIZERS = [*OPTIMIZERS, *TRAINING_OPTIMIZERS]
+ALL_OPTIMIZERS = [*OPTIMIZERS, rl.RiemannianTrustRegion, *TRAINING_OPTIMIZERS]
 SEARCHES = [
     "exact",
     "backtracking",
@@ -26,6 +28,23 @@ SEARCHES = [
     "nonmonotone",
     "stochastic_armijo",
 ]
+
+
+def covering(times=2, **axes):
+    """Parametrizes over a part of a grid, in which each value occurs at least so many times."""
+    chooser, columns = random.Random(0), []
+    count = times * max(map(len, axes.values()))
+    for values in axes.values():  # a value's occurrences meet other values of the other axes
+        positions = chooser.sample(range(len(values)), len(values))
+        shift = len(columns)
+        columns.append(
+            [positions[(i + shift * (i * times // count)) % len(values)] for i in range(count)]
+        )
+    rows = [
+        [list(values)[position] for values, position in zip(axes.values(), row, strict=True)]
+        for row in dict.fromkeys(zip(*columns, strict=True))
+    ]
+    return pytest.mark.parametrize(list(axes), rows)
 
 
 def normal(*shape, seed=0, dtype=F64):

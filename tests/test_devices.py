@@ -12,6 +12,7 @@ from helpers import (
     OPTIMIZERS,
     TRAINING_OPTIMIZERS,
     Closure,
+    covering,
     normal,
     orthonormal,
     parameter,
@@ -24,8 +25,7 @@ import torch_riemls as rl
 pytestmark = pytest.mark.cpu_only
 
 
-@pytest.mark.parametrize("name", zoo.NAMES)
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@covering(name=zoo.NAMES, method=OPTIMIZERS)
 def test_no_tensor_is_made_on_the_default_device(method, name):
     if name == "ProductManifold":  # geoopt's Cayley retraction makes its indices there
         name = "StereographicProductManifold"

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from itertools import chain
 from pathlib import Path
 
@@ -38,3 +39,21 @@ def test_each_part_imports_only_from_later_ones():
     places, pairs = places_in_the_diagram(), set(imports())
     assert ("training", "linear") in pairs
     assert {(user, used) for user, used in pairs if places[used] <= places[user]} == set()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under `TYPE_CHECKING` count too."""
+    graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
+    assert PACKAGE / "solve" / "descent.py" in graph[PACKAGE / "solve" / "restarts.py"]
+    TopologicalSorter(graph).prepare()  # raises a CycleError that names the files
+
+
+def files_imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                named = source / alias.name  # a module, or a name in one
+                files = named.with_suffix(".py"), named / "__init__.py"
+                files += source.with_suffix(".py"), source / "__init__.py"
+                yield next(file for file in files if file.exists())

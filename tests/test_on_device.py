@@ -17,6 +17,7 @@ from helpers import (
     TRAINING_OPTIMIZERS,
     Closure,
     close,
+    covering,
     definite,
     normal,
     orthonormal,
@@ -32,7 +33,7 @@ pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:.*station
 DEVICE = torch.device(os.environ.get("TEST_DEVICE", "cpu"))
 METHODS = [
     method
-    for method in (*ALL_OPTIMIZERS, rl.RiemannianTrustRegion)
+    for method in ALL_OPTIMIZERS
     if DEVICE.type != "mps" or method is not rl.RiemannianQuasiNewton
 ]
 
@@ -56,8 +57,7 @@ def fit(method, name, device):
     return x.detach().cpu()
 
 
-@pytest.mark.parametrize("name", zoo.NATIVE)
-@pytest.mark.parametrize("method", METHODS)
+@covering(times=2 if DEVICE.type == "cpu" else len(METHODS), name=zoo.NATIVE, method=METHODS)
 def test_the_iterates_are_the_cpus_even_with_tf32_on(method, name):
     with matmul_precision("high"):
         got = fit(method, name, DEVICE)

@@ -1,6 +1,6 @@
 """The thresholds by which a run is judged, for one problem and for each member of a batch.
 
-The functions take floats or tensors alike, so that `descent/` and `each/` decide in the same way.
+The functions take floats or tensors alike, so that `solve/` and `each/` decide in the same way.
 """
 
 from typing import Any, TypeAlias
@@ -28,13 +28,13 @@ DEEP_CUT = 1e-4
 _POLE = 1e3
 
 
-def is_at_pole(loss: Value, pull: Value, old_loss: Value, old_pull: Value) -> Value:
+def is_at_pole(loss: Value, change: Value, old_loss: Value, old_change: Value) -> Value:
     """Whether a lower trial is on a bound that repels it without limit, as 0 does in −log x.
 
-    From there the slope would promise a decrease that no step could deliver. The pulls are
+    From there the slope would predict a decrease that no step could deliver. The changes are
     Σ|gᵢ·Δxᵢ| over the move, with the trial's gradient and with the last one.
     """
-    return (loss < old_loss) & (pull > _POLE * (abs(loss) + abs(old_loss) + old_pull))
+    return (loss < old_loss) & (change > _POLE * (abs(loss) + abs(old_loss) + old_change))
 
 
 # Progress.
@@ -78,7 +78,7 @@ def is_within_rounding(loss: Value, grad_norm: Value, first_loss: Value, eps: fl
 
 
 def is_negligible(grad_norm: Value, extent: Value, noise: Value) -> Value:
-    """Whether this gradient promises no visible decrease, even over the point's own size."""
+    """Whether this gradient predicts no visible decrease, even over the point's own size."""
     return grad_norm * extent <= VISIBLE * noise
 
 
@@ -156,6 +156,6 @@ UNEVEN_SIZES = 1e3
 _STEEPENING = 1e6
 
 
-def has_gained(decrease: Value, noise: Value, promise: Value, first_promise: Value) -> Value:
-    """Whether a restart has achieved anything. The promises are ⟨g,Dg⟩, now and at its start."""
-    return (decrease > noise) | (promise > _STEEPENING * first_promise)
+def has_gained(decrease: Value, noise: Value, slope: Value, first_slope: Value) -> Value:
+    """Whether a restart has achieved anything. The slopes are ⟨g,Dg⟩, now and at its start."""
+    return (decrease > noise) | (slope > _STEEPENING * first_slope)

@@ -7,14 +7,8 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-
-try:
-    from matplotlib import pyplot
-    from matplotlib.axes import Axes
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        "torch_riemls.plot needs matplotlib: pip install matplotlib"
-    ) from error
+from matplotlib import pyplot
+from matplotlib.axes import Axes
 
 from .diagnostics import GradientCheck
 from .linesearch import Backtracking, LineSearch, StrongWolfe

@@ -1,6 +1,7 @@
 """Whatever a release saved must load in every later one: all of it arrives, and is used."""
 
 import gzip
+import importlib
 import io
 from functools import cache
 from pathlib import Path
@@ -17,10 +18,10 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 from torch.nn.utils import parameters_to_vector
-from torch_riemls.optimizers.checkpoint import find_record
 
 import torch_riemls as rl
 from torch_riemls.checkpoint.packing import map_tensors
+from torch_riemls.checkpoint.record import find_record
 from torch_riemls.lightning import LineSearchMonitor, StopOnConvergence
 from torch_riemls.optimizers.training import TrainingOptimizer
 from torch_riemls.space.blocks import as_real
@@ -100,6 +101,10 @@ def test_all_that_a_full_batch_optimizer_saved_arrives_and_matters(file, name):
     model.load_state_dict(record["weights"])
     if name not in ("gd, constant", "sr1"):  # no memory, and one that the next step drops
         assert miss(model, forgetful, record) > 2 * NEAR
+
+
+def test_the_manuals_path_leads_to_find_record():
+    assert importlib.import_module("torch_riemls.optimizers.checkpoint").find_record is find_record
 
 
 @every_record

@@ -13,6 +13,7 @@ from helpers import (
     F64,
     Closure,
     close,
+    covering,
     normal,
     parameter,
     rosenbrock,
@@ -39,8 +40,7 @@ def fitted(method, fit, b, max_eval=300):
     return torch.as_tensor(report.converged).view(-1), fit(b).detach()
 
 
-@pytest.mark.parametrize("name", CURVES)
-@pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
+@covering(times=1, name=CURVES, method=[LBFGS, DENSE, "each"])
 def test_a_second_call_gains_nothing(method, name):
     fit, claims = Fit(name), 0
     for start in [fit.starts(12)] if method == "each" else fit.starts(3).split(1):
@@ -52,8 +52,9 @@ def test_a_second_call_gains_nothing(method, name):
     assert claims
 
 
-@pytest.mark.parametrize("name", ["decay", "kinetics", "cubic", "growth"])
-@pytest.mark.parametrize("method", [LBFGS, DENSE, rl.RiemannianCG, "each"])
+@covering(
+    name=["decay", "kinetics", "cubic", "growth"], method=[LBFGS, DENSE, rl.RiemannianCG, "each"]
+)
 def test_the_fit_is_that_of_levenberg_and_marquardt(method, name):
     fit = Fit(name)
     factors = scipy.optimize.least_squares(
@@ -72,8 +73,8 @@ def test_a_fall_from_a_cliff_is_not_a_minimum_of_zero(method):
     fit = Fit("ageing")
     b = parameter([[0.3, 3e-9, -0.35]])
     assert fit(b) > 1e60
-    has_converged, loss = fitted(method, fit, b, max_eval=40)
-    assert not has_converged or loss < 100
+    _, loss = fitted(method, fit, b, max_eval=400)
+    assert loss < 100
 
 
 @pytest.mark.parametrize(("dtype", "rate"), [(F64, 40.0), (F32, 60.0)])

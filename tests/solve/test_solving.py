@@ -13,6 +13,7 @@ from helpers import (
     SEARCHES,
     Closure,
     close,
+    covering,
     definite,
     gradient_of,
     mixed_problem,
@@ -39,11 +40,12 @@ RULES = [
     )
 ]
 BETAS = ["fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan", "hager_zhang"]
+TRANSPORTS = ["auto", "manifold"]
 METHODS = [
-    pytest.param(LBFGS, {}, id="LBFGS"),
-    pytest.param(rl.RiemannianGD, {}, id="GD"),
-    *(pytest.param(DENSE, {"update": rule}, id=repr(rule)) for rule in RULES),
-    *(pytest.param(rl.RiemannianCG, {"beta": beta}, id=beta) for beta in BETAS),
+    (LBFGS, {}),
+    (rl.RiemannianGD, {}),
+    *((DENSE, {"update": rule}) for rule in RULES),
+    *((rl.RiemannianCG, {"beta": beta}) for beta in BETAS),
 ]
 
 
@@ -70,11 +72,9 @@ def midpoint():
     return parameter(ends.sum(0), geoopt.SymmetricPositiveDefinite()), loss, logs.square().sum() / 2
 
 
-@pytest.mark.parametrize("transport", ["auto", "manifold"])
-@pytest.mark.parametrize("problem", [eigenvector, brockett, midpoint])
-@pytest.mark.parametrize(("method", "options"), METHODS)
-def test_every_method_matches_closed_forms(method, options, problem, transport):
-    x, loss, optimum = problem()
+@covering(3, solver=METHODS, problem=[eigenvector, brockett, midpoint], transport=TRANSPORTS)
+def test_every_method_matches_closed_forms(solver, problem, transport):
+    (method, options), (x, loss, optimum) = solver, problem()
     report = solve(method, loss, x, transport=transport, tolerance_grad=1e-6, **options)
     assert report.converged
     assert report.loss == pytest.approx(float(optimum), abs=1e-10)

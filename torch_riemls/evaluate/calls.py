@@ -144,7 +144,7 @@ class Calls:
             if has_no_loss or not lacks_gradient or self.cap < 2 or not fixed.adopt():
                 return result
         except AttributeError as error:  # as from `x.grad.copy_(...)`
-            if "NoneType" not in str(error) or not fixed.adopt():
+            if error.obj is not None or not fixed.adopt():
                 raise
         finally:
             fixed.release()
