@@ -30,6 +30,14 @@ class Status(str, Enum):
         return self.value
 
 
+# When ranks or rules disagree on the status, the later one here stands.
+PRECEDENCE = [
+    Status.RUNNING,
+    *(status for status in Status if status not in (Status.RUNNING, Status.CONVERGED)),
+    Status.CONVERGED,
+]
+
+
 class Ending(NamedTuple):
     """Why a step ends, as its report will say."""
 

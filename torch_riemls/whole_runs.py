@@ -1,7 +1,6 @@
 """What `minimize` and `minimize_each` share: the default budget, and the progress bar."""
 
 import math
-import sys
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -23,10 +22,5 @@ def iteration_limit(stop: stopping.StoppingRule | None) -> int:
 
 def progress_bar(progress: bool | None, **options: Any) -> "tqdm[Any]":
     """Unless `progress` decides, it appears after a second, in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=False,
-        **options,
-    )
+    disable = None if progress is None else not progress
+    return tqdm(disable=disable, delay=0 if progress else _QUIET_SECONDS, leave=False, **options)

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..interop import exceptions
-from ..interop.cuda_graphs import FirstResult, FixedGradients
+from ..interop.cuda_graphs import FixedGradients, shares_memory
 from ..interop.ranks import Ranks, Topic
+from ..report import PRECEDENCE, Ending, Report, Status
+from ..stopping import StoppingRule, rules_met
 from .autograd import refuse_inference_mode
 from .replay import Replay
 
@@ -78,7 +80,7 @@ class Calls:
         self.warnings: dict[str, str] = {}
         self.closure, self._params = closure, params
         self._fixed = FixedGradients(params if self.has_closure else ())
-        self._first: FirstResult | None = None
+        self._copy_of_first: Any = None
         self._began = time.perf_counter()
 
     @property
@@ -111,16 +113,20 @@ class Calls:
     def _call_first(self, has_outside_gradients: bool, needs_loss: bool) -> bool:
         """Whether the step can go on."""
         outside = [param.grad for param in self._params] if has_outside_gradients else []
+        self.replay.callback(self._fixed.put_back)
         try:
-            self.first_result = self._call_finding_gradients()
+            undo = self.replay.restore_buffers
+            self.first_result = self._fixed.first_call(self._call, undo, may_repeat=self.cap > 1)
         except Exception as error:
             refuse_inference_mode()
-            if self._is_frozen() and "does not require grad" in str(error):
+            if self._is_frozen() and exceptions.is_about_a_constant_loss(error):
                 return True
             raise
         if self.first_result is not None:
             self.first_loss = self._as_loss(self.first_result)
-            self._first = FirstResult(self.first_result)
+            if isinstance(self.first_result, Tensor):  # a graph's replay would overwrite it
+                self._copy_of_first = self.first_result.detach().clone()
+                self.first_loss = self._as_loss(self._copy_of_first)
             return True
         made_gradients = any(param.grad is not None for param in self._params)
         if not (outside or made_gradients):
@@ -132,26 +138,6 @@ class Calls:
                 param.grad = gradient
         self.has_closure = False
         return True
-
-    def _call_finding_gradients(self) -> Any:
-        """The first call, and one more if the closure may write into the old `grad` tensors."""
-        fixed = self._fixed
-        self.replay.callback(fixed.put_back)
-        try:
-            result = self._call()
-            lacks_gradient = all(param.grad is None for param in self._params)
-            has_no_loss = result is None or (isinstance(result, float) and math.isnan(result))
-            if has_no_loss or not lacks_gradient or self.cap < 2 or not fixed.adopt():
-                return result
-        except AttributeError as error:  # as from `x.grad.copy_(...)`
-            if error.obj is not None or not fixed.adopt():
-                raise
-        finally:
-            fixed.release()
-        self.replay.restore_buffers()
-        result = self._call()
-        fixed.confirm()
-        return result
 
     def check_backward(self, used: list[bool], is_first_step: bool) -> None:
         """Object if the first call gave a loss, and no gradient although there could be one."""
@@ -211,6 +197,15 @@ class Calls:
             )
         return Call(worst, _mean(losses), call.error)
 
+    def ask_rule(self, rule: StoppingRule, report: Report) -> Ending | None:
+        """Whether the user's rule ends the step. The parameters must hold an accepted point."""
+        report.evaluations, report.seconds = self.count, self.seconds
+        met = self.replay.call_without_grad(lambda: rules_met(rule, report))
+        status = max((each.status for each in met), key=PRECEDENCE.index, default=Status.RUNNING)
+        if status is Status.RUNNING:
+            return None
+        return Ending(status, f"ended by {' and '.join(map(repr, met))}")
+
     def error_of(self, call: Call) -> Exception:
         """The exception for this rank to raise for a call that has failed on some rank."""
         return call.error or self.ranks.error_elsewhere(Topic.TRIAL)
@@ -226,8 +221,8 @@ class Calls:
         call = self.replay.call if self.count > 1 else self.replay.call_first
         self.last_result = call(self.closure)
         self._fixed.detach()
-        if self._first and self._first.is_overwritten_by(self.last_result):
-            self.first_result, self.first_loss = self._first.copy, self._as_loss(self._first.copy)
+        if shares_memory(self.first_result, self.last_result):
+            self.first_result = self._copy_of_first
         return self.last_result
 
     def _as_loss(self, result: Any) -> Tensor | float:

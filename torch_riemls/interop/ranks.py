@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..report import PRECEDENCE, Ending, Status
 from .ddp import Wrappers, average_gradients
 from .sharding import is_sharded
 
@@ -134,6 +135,16 @@ class Ranks:
         if self._all_know_of_error and topic is not Topic.ERROR:
             raise self.error_elsewhere(topic) if Topic.ERROR in topics else _out_of_step()
         return columns[: len(values)]
+
+    def agree(self, ending: Ending | None) -> Ending | None:
+        """Clocks and callbacks differ between ranks. If the step ends on one, it ends on all."""
+        if self.group is None:
+            return ending
+        (codes,) = self.exchange(Topic.ENDING, PRECEDENCE.index(ending.status) if ending else 0)
+        status = PRECEDENCE[int(max(codes))]
+        if status is Status.RUNNING or (ending and ending.status is status):
+            return ending
+        return Ending(status, "ended by a rule on another rank")
 
     def _send(self, topic: Topic, values: Sequence[float]) -> list[tuple[float, ...]]:
         rows = [[0.0] * (1 + _MESSAGE_VALUES) for _ in range(dist.get_world_size(self.group))]

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed._composable_state import _module_state_mapping as fully_sharded
+from torch.distributed.fsdp import FSDPModule
+from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
 
 def is_sharded(tensor: Any) -> bool:
-    """By name, since importing `DTensor` is slow and needs a distributed build of torch."""
-    return type(tensor).__name__ == "DTensor"
+    return isinstance(tensor, DTensor)
 
 
 def local(tensor: Any) -> Tensor:
@@ -26,13 +28,10 @@ def whole(tensor: Any) -> Tensor:
 
 def sharded_like(values: Tensor, like: Any, axis: int | None = None) -> Tensor:
     """Values that all ranks have, sharded as `like` is, or along another axis. Nothing is sent."""
-    from torch.distributed.tensor import DTensor, Replicate, Shard
-
     placements = like.placements
     if axis is not None:
         placements = [each if each.is_replicate() else Shard(axis) for each in placements]
-    copies = DTensor.from_local(values, like.device_mesh, [Replicate()] * len(placements))
-    return copies.redistribute(like.device_mesh, placements)
+    return distribute_tensor(values, like.device_mesh, placements, src_data_rank=None)
 
 
 def layout(sharded: Any) -> Hashable:
@@ -62,7 +61,7 @@ def from_each_shard(values: Tensor, like: Any) -> Tensor:
 def gather_all(tensors: Sequence[Any]) -> list[Tensor]:
     """As `whole` for each of several tensors on one mesh, but with a single collective."""
     axes = _sharded_axes(tensors[0]) if tensors else []
-    if len(axes) != 1 or any(type(t.placements[axes[0]]).__name__ != "Shard" for t in tensors):
+    if len(axes) != 1 or any(type(t.placements[axes[0]]) is not Shard for t in tensors):
         return [whole(tensor).clone() for tensor in tensors]
     ranks = tensors[0].device_mesh.size(axes[0])
     dims = [tensor.placements[axes[0]].dim for tensor in tensors]
@@ -139,8 +138,6 @@ def _group_of(sharded: Any) -> Any:
 
 def _sharded_beside(params: Sequence[Tensor], model: nn.Module | None) -> list[Tensor]:
     """The sharded parameters of the model that holds these."""
-    from torch.distributed._composable_state import _module_state_mapping as fully_sharded
-
     if model is not None:
         return _sharded_in(model)
     ours, modules = set(map(id, params)), list(fully_sharded)
@@ -159,6 +156,6 @@ def _sharded_beside(params: Sequence[Tensor], model: nn.Module | None) -> list[T
 def _sharded_in(model: nn.Module) -> list[Tensor]:
     for module in model.modules():
         # Without a backward pass, FSDP leaves a frozen module's parameters gathered.
-        if any(cls.__name__ == "FSDPModule" for cls in type(module).__mro__):
-            cast(Any, module).reshard()
+        if isinstance(module, FSDPModule):
+            module.reshard()
     return list(filter(is_sharded, model.parameters()))

@@ -9,7 +9,6 @@ the direction learns from s = t·d and y = the change of the gradient
 from collections.abc import Callable
 
 from .. import criteria
-from ..evaluate import endings
 from ..linesearch import first_step
 from ..report import Status
 from .progress import Step
@@ -137,9 +136,9 @@ def agreed(run: Run, reason: Reason | None) -> Reason | None:
     if run.settings.stop is not None:
         run.report.failed_trials = run.objective.failed_trials
         run.restore_parameters()
-        by_rule = endings.ask_rule(run.settings.stop, run.report, calls)
+        by_rule = calls.ask_rule(run.settings.stop, run.report)
     own = reason and reason.ending
-    ending = endings.agree(calls.ranks, by_rule or own)
+    ending = calls.ranks.agree(by_rule or own)
     if ending is None or ending is own:
         return reason
     run.rule_ending = ending

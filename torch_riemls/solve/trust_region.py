@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .. import stopping
 from ..directions.base import Direction
-from ..evaluate.endings import agree
 from ..evaluate.graph import GradientGraph
 from ..linear.hessian import Hessian, NoHessian, OutOfEvaluations
 from ..newton.dense import DenseModel
@@ -187,7 +186,7 @@ class Newton:
 
     def _leave_saddle(self, run: Run, reason: Reason) -> Reason | None:
         ranks, rule = run.objective.calls.ranks, run.settings.stop
-        if agree(ranks, reason.ending if _has_reached_loss(rule, run.report) else None):
+        if ranks.agree(reason.ending if _has_reached_loss(rule, run.report) else None):
             return reason
         try:
             step = escape_saddle(run, self._model_at(run, inspected=True), _FIRST_RADIUS)
@@ -199,7 +198,7 @@ class Newton:
             self._memory.is_confirmed = True
             return reason
         limit = min(run.settings.max_iter, stopping.count_limit(rule, stopping.MaxIterations))
-        if agree(ranks, reason.ending if run.report.iterations >= limit else None):
+        if ranks.agree(reason.ending if run.report.iterations >= limit else None):
             return Reason.STOPPED_AT_SADDLE
         run.restart()
         return move_and_learn(run, step)

@@ -8,7 +8,6 @@ from typing import Any
 from torch import Tensor
 
 from ..arguments import is_built_in
-from ..evaluate import endings
 from ..evaluate.calls import Calls
 from ..interop import exceptions
 from ..linesearch.base import LineSearch, ask
@@ -193,11 +192,11 @@ def _test_convergence(step: Step, batch: Batch) -> Ending | None:
 def _ask_rule(step: Step) -> Ending | None:
     if step.stop is None or step.calls is None:
         return None
-    return endings.ask_rule(step.stop, step.report, step.calls)
+    return step.calls.ask_rule(step.stop, step.report)
 
 
 def _agreed(step: Step, end: Ending | None) -> Ending | None:
-    return endings.agree(step.calls.ranks, end) if step.calls else end
+    return step.calls.ranks.agree(end) if step.calls else end
 
 
 def _move(step: Step, batch: Batch) -> Ending | None:
