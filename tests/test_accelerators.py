@@ -8,7 +8,17 @@ import pytest
 import torch
 import zoo
 from emulation import NoFloat64, tf32, tf32_convolutions, tf32_is_on
-from helpers import ALL_OPTIMIZERS, F32, Closure, close, normal, orthonormal, parameter, solve
+from helpers import (
+    ALL_OPTIMIZERS,
+    F32,
+    Closure,
+    close,
+    covering,
+    normal,
+    orthonormal,
+    parameter,
+    solve,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_riemls as rl
@@ -16,7 +26,7 @@ from torch_riemls.geometry import linalg
 from torch_riemls.precision import dot
 
 pytestmark = pytest.mark.cpu_only
-every_tuned = pytest.mark.parametrize("name", zoo.NATIVE)
+every_native = pytest.mark.parametrize("name", zoo.NATIVE)
 
 
 def problem(name):
@@ -45,9 +55,8 @@ def test_the_emulations_bite():
         x.double()
 
 
-@every_tuned
+@covering(times=1, name=zoo.NATIVE, method=ALL_OPTIMIZERS)
 @pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
-@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
 def test_tf32_and_autocast_do_not_reach_our_arithmetic(method, name):
     wanted, ours = train(method, *problem(name)), problem(name)
     with tf32(), torch.autocast("cpu"):
@@ -56,7 +65,7 @@ def test_tf32_and_autocast_do_not_reach_our_arithmetic(method, name):
         close(got, weight, 1e-5)
 
 
-@every_tuned
+@every_native
 def test_nor_do_they_reach_constrain_and_the_checks(name):
     (x, bias), loss = problem(name)
     module = torch.nn.ParameterDict({"x": torch.nn.Parameter(1.01 * x.detach())})
@@ -83,7 +92,6 @@ def test_the_users_code_keeps_the_users_mode_however_the_step_ends(error):
     assert len(modes) > 5 and set(modes) == {("high", True)}
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="came with torch 2.9")
 @pytest.mark.parametrize("owner", [torch.backends, torch.backends.cuda.matmul])
 def test_torchs_newer_settings_are_heeded_and_restored(owner):
     seen, x = [], parameter(normal(4), dtype=F32)
@@ -112,9 +120,8 @@ def test_a_loss_with_the_digits_of_tf32_converges_soon(seed):
     close(loss(), rl.minimize(loss, layer.parameters()).loss, 2**-11)  # the rounding of TF32
 
 
-@every_tuned
+@covering(name=zoo.NATIVE, method=[m for m in ALL_OPTIMIZERS if m is not rl.RiemannianQuasiNewton])
 @pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
-@pytest.mark.parametrize("method", [m for m in ALL_OPTIMIZERS if m is not rl.RiemannianQuasiNewton])
 def test_a_float32_problem_needs_no_float64(method, name):
     params, loss = problem(name)
     before = loss(*params)
@@ -122,7 +129,7 @@ def test_a_float32_problem_needs_no_float64(method, name):
         assert loss(*train(method, params, loss, scale=1e-20)) < 0.95 * before
 
 
-@every_tuned
+@every_native
 @pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
 def test_minimize_each_under_both_emulations(name):
     def solved(*modes):

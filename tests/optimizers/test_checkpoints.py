@@ -16,6 +16,7 @@ from helpers import (
     SEARCHES,
     Closure,
     close,
+    covering,
     mixed_problem,
     normal,
     parameter,
@@ -77,9 +78,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("batches", [False, True])
-@pytest.mark.parametrize("options", CASES, ids=str)
-@pytest.mark.parametrize("method", OPTIMIZERS)
+@covering(times=3, options=CASES, method=OPTIMIZERS, batches=[False, True])
 def test_resuming_is_bit_identical(method, options, batches):
     options = options | {"max_iter": 2} | ({"history_size": 4} if method is LBFGS else {})
     optimizer = method(mixed_problem()[0], **options)

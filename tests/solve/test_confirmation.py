@@ -70,11 +70,13 @@ def test_the_fit_is_that_of_levenberg_and_marquardt(method, name):
 
 @pytest.mark.parametrize("method", [LBFGS, DENSE, "each"])
 def test_a_fall_from_a_cliff_is_not_a_minimum_of_zero(method):
-    fit = Fit("ageing")
-    b = parameter([[0.3, 3e-9, -0.35]])
-    assert fit(b) > 1e60
-    _, loss = fitted(method, fit, b, max_eval=400)
-    assert loss < 100
+    def cliff(b):
+        return (200 * b[:, 0]).exp() + (b[:, 0] + 1) ** 2 + 1e-3 * (b[:, 1] - 3) ** 2 + 1
+
+    b = parameter([[0.7, 0.0]])
+    assert cliff(b) > 1e60
+    assert fitted(method, cliff, b, max_eval=1000)[0]
+    close(b, [[-1, 3]], 1e-5)
 
 
 @pytest.mark.parametrize(("dtype", "rate"), [(F64, 40.0), (F32, 60.0)])

@@ -116,7 +116,7 @@ class Calls:
         self.replay.callback(self._fixed.put_back)
         try:
             undo = self.replay.restore_buffers
-            self.first_result = self._fixed.first_call(self._call, undo, may_repeat=self.cap > 1)
+            self.first_result = self._fixed.first_call(self._call, undo, can_retry=self.cap > 1)
         except Exception as error:
             refuse_inference_mode()
             if self._is_frozen() and exceptions.is_about_a_constant_loss(error):

@@ -28,16 +28,14 @@ class FixedGradients:
         self._in_use = [pair for pair in old if hasattr(pair[1], _IS_FIXED)]
         self._candidates = [] if self._in_use else old
 
-    def first_call(
-        self, call: Callable[[], Any], undo: Callable[[], None], may_repeat: bool
-    ) -> Any:
+    def first_call(self, call: Callable[[], Any], undo: Callable[[], None], can_retry: bool) -> Any:
         """Call the closure; and once more, after `undo`, if it may need the old tensors."""
         candidates, self._candidates = self._candidates, []  # so they are freed if it does not
         try:
             result = call()
             has_loss = not (result is None or (isinstance(result, float) and math.isnan(result)))
             has_gradient = any(param.grad is not None for param in self._params)
-            if has_gradient or not (has_loss and candidates and may_repeat):
+            if has_gradient or not (has_loss and candidates and can_retry):
                 return result
         except AttributeError as error:  # as from `x.grad.copy_(...)`
             if error.obj is not None or not candidates:

@@ -58,7 +58,7 @@ class FirstCall:
             result = self._closure()
         except Exception as error:
             is_suspect = exceptions.may_be_caused_by_weights(error)
-            if not (self._can_retreat and is_suspect) or "does not require grad" in str(error):
+            if not (self._can_retreat and is_suspect) or exceptions.is_about_a_constant_loss(error):
                 raise
             self.error = error
             return math.nan
