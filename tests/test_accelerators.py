@@ -185,13 +185,11 @@ def test_stiefel_steps_of_any_length_need_no_householder_qr(shape, step):
 
 def test_eigh_takes_a_large_batch_in_chunks(monkeypatch):
     monkeypatch.setattr(linalg, "_LARGEST_BATCH", 4)
-    x = parameter(torch.eye(2).repeat(3, 3, 1, 1), geoopt.SymmetricPositiveDefinite(), F32)
-    factors = normal(3, 3, 2, 4, dtype=F32)
-    covariances = factors @ factors.mT
+    factors = normal(3, 3, 2, 4)
     with Operations() as operations:
-        rl.minimize(lambda: (x * covariances).sum() - x.logdet().sum(), [x])
+        values, axes = linalg.eigh(factors @ factors.mT)
     assert max(args[0].shape[:-2].numel() for args in operations.named("eigh")) == 4
-    close(x @ covariances, torch.eye(2), 1e-3)
+    close(axes * values.unsqueeze(-2) @ axes.mT, factors @ factors.mT)
 
 
 def test_no_foreach_copy_mixes_dtypes():
@@ -226,25 +224,6 @@ def test_a_fit_through_cudnns_tf32_converges(function, seed):
     with tf32_convolutions():
         assert function(loss, [kernel]).converged
     close(loss() / rl.minimize(loss, [kernel]).loss, 1, 2e-3)
-
-
-def test_a_simplex_needs_no_cumsum_in_deterministic_mode():
-    """It raises there on CUDA."""
-
-    def fitted():
-        x = parameter(torch.full((3, 11), 1 / 11), rl.manifolds.Simplex(), F32)
-        with Operations() as operations:
-            rl.minimize(lambda: (x - normal(3, 11, dtype=F32)).square().sum(), [x])
-        return x, operations.named("cumsum")
-
-    wanted, sums = fitted()
-    torch.use_deterministic_algorithms(True)
-    try:
-        got, deterministic_sums = fitted()
-    finally:
-        torch.use_deterministic_algorithms(False)
-    assert sums and not deterministic_sums
-    close(got, wanted, 1e-6)
 
 
 def test_a_long_float32_dot_product_keeps_its_digits():

@@ -8,8 +8,8 @@ import torch
 from helpers import F32, F64, close, normal, parameter, solve
 
 import torch_riemls as rl
-from torch_riemls.geometry import exponential, small
-from torch_riemls.geometry.base import for_each_entry, row_dot, row_norm, symmetric
+from torch_riemls.geometry import small
+from torch_riemls.geometry.base import MAX_EXPONENT, for_each_entry, row_dot, row_norm, symmetric
 from torch_riemls.geometry.spd import PositiveDefinite
 
 
@@ -22,18 +22,21 @@ def test_short_rows(shape):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-13), (F32, 1e-5)])
-@pytest.mark.parametrize("size", [1e-12, 1e-3, 0.2, 1.0])
-@pytest.mark.parametrize(("slack", "unit"), [(1, 1.0), (100, 1e-25), (1, 1e25)])
-@pytest.mark.parametrize("shape", [(50, 3, 3), (40, 40)])
-def test_the_series_gives_the_exponential(shape, slack, unit, size, dtype, tolerance):
+@pytest.mark.parametrize(
+    ("size", "slack", "unit"),
+    [(1e-12, 1, 1e25), (1e-3, 100, 1), (0.2, 1, 1e-25), (1.0, 100, 1)],
+)
+@pytest.mark.parametrize("shape", [(300, 3, 3), (2, 2), (40, 40)])
+def test_the_curve_is_the_exponential_at_any_scale(shape, slack, unit, size, dtype, tolerance):
     w = symmetric(normal(*shape)) / shape[-1] ** 0.5
     values, axes = torch.linalg.eigh(w)
-    wanted = axes * (size * values).expm1().unsqueeze(-2) @ axes.mT
-    product = small.product if len(shape) == 3 else torch.matmul
-    series = exponential.by_series(small.batch_innermost((unit * w).to(dtype)), product)
-    got = series.minus_identity(size / unit, slack * size * values.abs().max().item())
-    close(got / size, wanted / size, tolerance)
-    excess = series.radius / unit / values.abs().amax(-1)
+    wanted = axes * (size * values / 2).expm1().unsqueeze(-2) @ axes.mT
+    identity = torch.eye(shape[-1], dtype=dtype).expand(shape)
+    curve = PositiveDefinite().curve(identity, (unit * w).to(dtype))
+    got = curve.at(size / unit, slack * size * values.abs().max().item()).frame
+    close(got, identity + wanted, tolerance)
+    close(got.triu(1) / size, wanted.triu(1) / size, tolerance)  # a short step keeps its digits
+    excess = MAX_EXPONENT * curve.rate / unit / values.abs().amax(-1)
     assert 0.999 < excess.min() <= excess.max() <= shape[-1] ** 0.25
 
 

@@ -20,7 +20,7 @@ from .noise import noise
 
 _STEPS = [2.0**-k for k in range(1, 36)]
 _SHORTEST_STEP = 16  # times eps: a shorter step barely changes the point
-_DOUBT_MARGIN = 10  # the two slopes may differ by this many times the differences' own error
+_ERROR_MARGIN = 10  # the two slopes may differ by this many times the differences' own error
 # The order is read from the last few errors that are this many times the loss's rounding.
 _CLEAR_OF_ROUNDING, _ERRORS_FOR_ORDER = 100, 6
 
@@ -119,7 +119,7 @@ def _inward_ray(objective: Objective, here: Iterate, direction: Tensor) -> Ray:
             inside, u = block.adapter.well_inside(x, parts[i])
             parts[i] = inside - x + u
     direction = space.project(point, space.join(parts))
-    # Nothing is held where the gradient seems to agree with the direction.
+    # With the gradient replaced by −direction, no bound holds any entry.
     ray = Ray(objective, replace(here, gradient=-direction), direction)
     (ray.slope,) = read([(here.euclidean, space.decode(point, ray.direction))])
     return ray
@@ -144,13 +144,13 @@ def _taylor(ray: Ray, extent: float, is_one_sided: bool = False) -> GradientChec
     differences = _differences(ray, steps, ahead, is_one_sided)
     slopes = [(4 * fine - coarse) / 3 for coarse, fine in pairwise(differences)]
     rounding = ray.noise * eps ** (1 / 3)
-    doubts = [
+    uncertainties = [
         abs(slopes[i] - slopes[i - 1]) + abs(slopes[i] - slopes[i + 1]) + rounding / steps[i + 1]
         for i in range(1, len(slopes) - 1)
     ]
-    finite = [(doubt, i + 1) for i, doubt in enumerate(doubts) if math.isfinite(doubt)]
-    doubt, best = min(finite, default=(math.nan, 1))
-    ok = abs(slopes[best] - ray.slope) <= _DOUBT_MARGIN * doubt + eps**0.5 * abs(ray.slope)
+    finite = [(each, i + 1) for i, each in enumerate(uncertainties) if math.isfinite(each)]
+    uncertainty, best = min(finite, default=(math.nan, 1))
+    ok = abs(slopes[best] - ray.slope) <= _ERROR_MARGIN * uncertainty + eps**0.5 * abs(ray.slope)
 
     # The order shows at the shortest steps whose error is well above rounding.
     least = _CLEAR_OF_ROUNDING * rounding

@@ -1,15 +1,16 @@
 """Symmetric positive definite matrices under the affine-invariant metric."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from . import exponential, small
+from . import small
 from .base import MAX_EXPONENT, Curve, CurvePoint, Geometry, HessianMap, identity_like, symmetric
 
-# With fewer entries in all, the series' many calls into torch take longer than `eigh`.
-_FEWEST_FOR_SERIES = 2**11
+# The exponential's series is summed for matrices of at most this norm.
+_SERIES_NORM = 0.5
 
 
 class PositiveDefinite(Geometry):
@@ -50,20 +51,46 @@ class PositiveDefinite(Geometry):
         return frame @ v @ frame.mT
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
-        product: exponential.Product = torch.matmul
+        product: Callable[[Tensor, Tensor], Tensor] = torch.matmul
         start, w = frame, v
         if small.are_many_and_small(frame):
             product, start, w = small.product, *map(small.batch_innermost, (frame, v))
-        is_large = v.numel() >= _FEWEST_FOR_SERIES
-        exp = exponential.by_series(w, product) if is_large else exponential.by_eigenvalues(w)
+        size = w.abs().amax((-2, -1), keepdim=True).clamp_min_(torch.finfo(w.dtype).tiny)
+        unit = w / size  # w's own square could leave the dtype's range
+        square = product(unit, unit)
 
         def at(t: float, length: float) -> CurvePoint:
-            growth = exp.minus_identity(t / 2, min(length, MAX_EXPONENT) / 2)
+            bound = min(length, MAX_EXPONENT) / 2
+            growth = _expm1(unit, square, size * (t / 2), bound, product)
             factor = product(start, growth).add_(start)
             y = symmetric(product(factor, factor.mT))
             return CurvePoint(y.contiguous(), factor, v, is_safely_definite(y))
 
-        return Curve(at, exp.radius / MAX_EXPONENT)
+        # √‖w²‖ bounds the eigenvalues of an n×n matrix w, and is at most n^¼ times too large.
+        radius = square.square().sum((-2, -1)).sqrt_().sqrt_().mul_(size[..., 0, 0])
+        return Curve(at, radius / MAX_EXPONENT)
+
+
+def _expm1(
+    w: Tensor, square: Tensor, t: Tensor, bound: float, product: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    """exp(t·w) − I, given w² and a bound on the eigenvalues of t·w. A short step keeps its digits.
+
+    It scales and squares (Higham, Functions of Matrices, 2008, section 10.3), and sums the series
+    by Horner's rule in w². Both `eigh` and `matrix_exp` take two to ten times as long on a batch.
+    """
+    squarings = max(0, math.frexp(bound / _SERIES_NORM)[1])
+    t, bound, degree = t * 0.5**squarings, bound * 0.5**squarings, 2
+    while bound ** (degree + 1) / math.factorial(degree + 1) > torch.finfo(w.dtype).eps:
+        degree += 2
+    a, square = w * t, square * t.square()
+    total = (a / math.factorial(degree - 1)).add_(square, alpha=1 / math.factorial(degree))
+    for k in range(degree - 2, 0, -2):
+        total = product(square, total)
+        total.add_(a, alpha=1 / math.factorial(k - 1)).add_(square, alpha=1 / math.factorial(k))
+    for _ in range(squarings):
+        total = product(total, total).add_(total, alpha=2)
+    return total
 
 
 def is_safely_definite(x: Tensor) -> Tensor:

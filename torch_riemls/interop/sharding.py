@@ -16,6 +16,12 @@ def is_sharded(tensor: Any) -> bool:
     return isinstance(tensor, DTensor)
 
 
+def is_flat_shard(param: Tensor) -> bool:
+    """Whether it is a flat shard of the first FSDP, or a view of one. No method can move those."""
+    marks = ("_is_flat_param", "_fsdp_flattened")
+    return type(param).__name__ == "FlatParameter" or any(hasattr(param, mark) for mark in marks)
+
+
 def local(tensor: Any) -> Tensor:
     """This rank's part, in the same memory."""
     return tensor.to_local() if is_sharded(tensor) else tensor

@@ -88,9 +88,7 @@ class Box(Embedded):
             return False, f"bounds of the shape {own} do not broadcast to `{name}`, {tuple(shape)}"
         return True, None
 
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float, rtol: float) -> Verdict:
         nearest = self.projx(x)
         outside = ~torch.isclose(x, nearest, atol=atol, rtol=rtol)
         if not outside.any():

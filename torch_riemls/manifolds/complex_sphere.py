@@ -34,9 +34,7 @@ class ComplexSphere(Embedded):
         angle = torch.linalg.vector_norm(u, dim=-1, keepdim=True)
         return angle.cos() * x + torch.sinc(angle / torch.pi) * u
 
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float, rtol: float) -> Verdict:
         norms = torch.linalg.vector_norm(x, dim=-1)
         ok = torch.allclose(norms, torch.ones_like(norms), atol=atol, rtol=rtol)
         return ok, None if ok else "the norm is not 1"

@@ -45,7 +45,7 @@ class Embedded(geoopt.Manifold):
         return geoopt.ManifoldTensor(self.projx(values), manifold=self)
 
     def _check_vector_on_tangent(
-        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+        self, x: Tensor, u: Tensor, *, atol: float, rtol: float
     ) -> Verdict:
         ok = torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol)
         return ok, None if ok else "the vector differs from its projection"

@@ -48,9 +48,7 @@ class Orthonormal(Embedded):
         return super()._check_shape(shape, name)
 
     @full_precision
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float, rtol: float) -> Verdict:
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         ok = torch.allclose(x.mH @ x, identity, atol=atol, rtol=rtol)
         return ok, None if ok else "the columns are not orthonormal"
@@ -110,9 +108,7 @@ class Rotations(Orthonormal):
         return super()._check_shape(shape, name)
 
     @full_precision
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float, rtol: float) -> Verdict:
         ok, reason = super()._check_point_on_manifold(x, atol=atol, rtol=rtol)
         if ok and not (torch.linalg.det(x) > 0).all():
             return False, "it is a reflection, with the determinant −1"

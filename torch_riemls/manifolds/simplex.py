@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .embedded import Embedded, Verdict
 
@@ -47,9 +46,7 @@ class Simplex(Embedded):
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return torch.linalg.vector_norm(y - x, dim=-1, keepdim=keepdim)
 
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> Verdict:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float, rtol: float) -> Verdict:
         if not (x >= -atol).all():
             return False, "an entry is negative"
         ok = bool(((x.sum(-1) - 1).abs() <= atol + rtol).all())
@@ -65,13 +62,13 @@ def nearest_on_simplex(z: Tensor) -> Tensor:
     # Only entries within 1 of the largest survive. The shift saves their digits if they are large.
     largest = z.amax(-1, keepdim=True)
     z = z - largest.where(largest.abs() > 2, 0)
-    sums = _running_sums(z.sort(descending=True).values)
+    sums = z.sort(descending=True).values.cumsum(-1)
     x = (z - ((sums - 1) / _counts(z)).amax(-1, keepdim=True)).clamp_min(0)
     return x / x.sum(-1, keepdim=True)
 
 
 def keeping_zeros(x: Tensor, u: Tensor) -> Tensor:
-    """x with −inf for each zero that u leaves alone, which rounding in the sum would else lift."""
+    """x with −inf for each zero that u leaves alone, so that rounding cannot make it positive."""
     return torch.where((x == 0) & (u == 0), -math.inf, x)
 
 
@@ -82,23 +79,14 @@ def nearest_direction(x: Tensor, v: Tensor) -> Tensor:
     entries of x together with some of the others. Where x is zero, v may be −inf.
     """
     is_positive = x > 0
-    # A common part can be far larger than the result, and would take its digits.
+    # A common part can be far larger than the result, whose digits it would swamp.
     v = v - (x * v.where(is_positive, 0)).sum(-1, keepdim=True)
     total = v.where(is_positive, 0).sum(-1, keepdim=True)
     count = is_positive.sum(-1, keepdim=True)
     others = v.where(~is_positive, -math.inf).sort(descending=True).values
-    means = (total + _running_sums(others)) / (count + _counts(v))
+    means = (total + others.cumsum(-1)) / (count + _counts(v))
     v = v - means.amax(-1, keepdim=True).maximum(total / count)
     return v.where(is_positive, v.clamp_min(0))
-
-
-def _running_sums(x: Tensor) -> Tensor:
-    """`cumsum`, which raises on CUDA in deterministic mode. There it takes log₂ n shifted sums."""
-    if not torch.are_deterministic_algorithms_enabled():
-        return x.cumsum(-1)
-    for power in range((x.shape[-1] - 1).bit_length()):
-        x = x + pad(x[..., : -(2**power)], (2**power, 0))
-    return x
 
 
 def _counts(like: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """An evaluated point, and the move from one to the next: the vectors that directions see."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -130,10 +131,12 @@ class Move:
         space = end.space
         mean_velocity, old_gradient = direction, start.gradient
         self.turn = 0.0
-        if space.is_native and space.has_compact_part and step * length > 1:
+        if step * length > 1 and space.is_native and any(g.is_compact for g in space.geometries):
             if space.unit_vectors:
                 self.turn = step * length / math.sqrt(space.unit_vectors)
-            mean_velocity = space.chord(start.point, end.point, step, direction)
+            parts = self._parts(direction)
+            chords = [(y - x).div_(step) if g.is_compact else v for g, x, y, v in parts]
+            mean_velocity = space.join(chords)
         self.is_restricted = space.has_bounds
         if self.is_restricted:
             mean_velocity, old_gradient = self.free_part(mean_velocity)
@@ -148,11 +151,20 @@ class Move:
             self.locking = length / (root(*read([(velocity, end.lower(velocity))])) or length)
         self._y: Tensor | None = None
 
+    def _parts(self, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """For each block: its geometry, its frames at both ends, and its part of each vector."""
+        space, frames = self.end.space, (self.start.point.frames, self.end.point.frames)
+        return zip(space.geometries, *frames, *map(space.split, vectors), strict=True)
+
     def free_part(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The restricted mean velocity and old gradient, at the start. v serves without bounds."""
-        start, end = self.start, self.end
-        vectors = v, start.euclidean, start.gradient, end.gradient
-        return end.space.free_part(start.point, end.point, self.step, *vectors)
+        parts = self._parts(v, self.start.euclidean, self.start.gradient, self.end.gradient)
+        free = [
+            g.free_part(y, new, (y - x).div_(self.step), euclidean) if g.has_bounds else (u, old)
+            for g, x, y, u, euclidean, old, new in parts
+        ]
+        velocity, gradient = map(self.end.space.join, zip(*free, strict=True))
+        return velocity, gradient
 
     def carry(self, vectors: Tensor) -> Tensor:
         """Transport a stack of vectors in one call."""

@@ -1,6 +1,5 @@
 """Which parameters can be optimized, and whether they are still what they were."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,7 +10,6 @@ from torch import Tensor
 from ..geometry.adapted.adapter import own_tensors
 from ..geometry.rounding import HALF_DTYPES
 from ..interop import sharding
-from ..precision import by_device_and_dtype
 from .blocks import manifolds_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -42,7 +40,7 @@ def check_trainable(params: Sequence[Tensor], names: Sequence[str]) -> None:
     if len(set(map(id, params))) < len(params):
         raise ValueError("A parameter is given twice. Pass each one once.")
     for param, name in zip(params, names, strict=True):
-        if _is_flat_shard(param):
+        if sharding.is_flat_shard(param):
             raise ValueError(
                 f"{name} is sharded by the first FSDP, which flattens the weights and is not "
                 "supported. Use fully_shard with a training optimizer, or DistributedDataParallel."
@@ -94,12 +92,6 @@ def refuse_foreign_manifolds(params: Any) -> None:
             )
 
 
-def _is_flat_shard(param: Tensor) -> bool:
-    """By name, since importing that class is slow and needs a distributed build of torch."""
-    marks = ("_is_flat_param", "_fsdp_flattened")  # FSDP's flat shards, and its views of them
-    return type(param).__name__ == "FlatParameter" or any(hasattr(param, mark) for mark in marks)
-
-
 def _check_separate_storage(params: Sequence[Tensor], names: Sequence[str]) -> None:
     """Views of one buffer are fine, as a recurrent layer's are on CUDA, unless they overlap."""
     sharers: dict[int, list[int]] = {}
@@ -146,29 +138,23 @@ class Fingerprint:
         ]
         self._description, self._devices, self._values = self._take(params)
 
-    def _take(
-        self, params: Sequence[Tensor]
-    ) -> tuple[list[Hashable], list[torch.device], list[Tensor]]:
-        """What is known on the host, the devices, and the manifolds' own tensors, joined."""
+    def _take(self, params: Sequence[Tensor]) -> tuple[Hashable, Hashable, list[Tensor]]:
+        """What the host knows, the devices, and the manifolds' own tensors, joined by dtype."""
         constants = [getattr(module, name).detach() for module, name in self._constants]
-        description: list[Hashable] = [
+        description = (
             *((id(p), p.dtype, p.shape, getattr(p, "manifold", None)) for p in params),
             *((t.dtype, t.shape) for t in constants),
-        ]
-        devices = [tensor.device for tensor in (*params, *constants)]
-        groups = by_device_and_dtype(constants)
-        return description, devices, [torch.cat([t.flatten() for t in alike]) for alike in groups]
+        )
+        groups: dict[torch.dtype, list[Tensor]] = {}
+        for tensor in constants:
+            group = groups.setdefault(tensor.dtype, [])
+            group.append(tensor.flatten().to(group[0].device) if group else tensor.flatten())
+        devices = tuple(tensor.device for tensor in (*params, *constants))
+        return description, devices, list(map(torch.cat, groups.values()))
 
     def matches(self, params: Sequence[Tensor], anywhere: bool = False) -> bool:
         """With `anywhere`, a move to another device is no change."""
         description, devices, values = self._take(params)
-        if description != self._description:
+        if description != self._description or not (anywhere or devices == self._devices):
             return False
-        if devices == self._devices:
-            return all(map(torch.equal, values, self._values))
-        return anywhere and _as_numbers(values) == _as_numbers(self._values)
-
-
-def _as_numbers(tensors: Sequence[Tensor]) -> Counter[Hashable]:
-    """In no order, since that in which the constants are joined depends on their devices."""
-    return Counter(number for tensor in tensors for number in tensor.tolist())
+        return all(a.equal(b.to(a.device)) for a, b in zip(values, self._values, strict=True))

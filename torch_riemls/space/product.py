@@ -57,7 +57,6 @@ class Space:
         self.layout = Layout(self.params, self.blocks)
         self.is_native = all(block.geometry.is_native for block in self.blocks)
         self.flat = all(block.adapter is None for block in self.blocks)
-        self.has_compact_part = any(block.geometry.is_compact for block in self.blocks)
         counts = (math.prod(b.shape) // b.shape[-b.geometry.ndim] for b in self.blocks)
         self.unit_vectors = sum(counts) if all(b.geometry.is_compact for b in self.blocks) else 0
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
@@ -142,28 +141,6 @@ class Space:
         moved = [g.transport(*part) for g, part in zip(self.geometries, parts, strict=True)]
         return self.join(moved)
 
-    def chord(self, start: Point, end: Point, t: float, v: Tensor) -> Tensor:
-        """v, with (end − start)/t in its place on compact manifolds."""
-        parts = zip(self.geometries, start.frames, end.frames, self.split(v), strict=True)
-        return self.join([(y - x).div_(t) if g.is_compact else part for g, x, y, part in parts])
-
-    def free_part(
-        self, start: Point, end: Point, t: float, *vectors: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`Geometry.free_part` where there are bounds; elsewhere, v and the old gradient.
-
-        The vectors are v, the old Euclidean gradient, and the old and the new Riemannian one.
-        """
-        parts = zip(
-            self.geometries, start.frames, end.frames, *map(self.split, vectors), strict=True
-        )
-        free = [
-            g.free_part(y, new, (y - x).div_(t), euclidean) if g.has_bounds else (v, old)
-            for g, x, y, v, euclidean, old, new in parts
-        ]
-        velocities, gradients = zip(*free, strict=True)
-        return self.join(velocities), self.join(gradients)
-
     def steps_to_bounds(self, point: Point, v: Tensor) -> tuple[float, float]:
         """The steps along v at which the first and the last moving entry meet a bound."""
         if not self.has_bounds:
@@ -194,7 +171,7 @@ class Space:
                     return arrival
                 # An interior's curve is not valid where it meets the wall.
                 arrival = self._follow(curves_of(self.geometries), t, length)
-            return arrival and (self._placed(arrival[0].x, arrival[0].frames), arrival[1])
+            return arrival and (self.point(arrival[0].x, arrival[0].frames), arrival[1])
 
         curves = curves_of(self.geometries if point.on_wall else self._interiors)
         return Path(at, [curve.rate.amax() for curve in curves if curve.rate is not None])
@@ -208,7 +185,8 @@ class Space:
             return None
         x, velocity = self.join(xs), self.join(velocities)
         if self.layout.is_large and len(xs) > 1:  # views of x let the parts be freed
-            return Point(x, self._frames(x, self.own_frames(frames))), velocity
+            parts = zip(self.geometries, frames, self.split(x), strict=True)
+            return Point(x, [f if g.has_own_frame else part for g, f, part in parts]), velocity
         return Point(x, list(frames)), velocity
 
     def own_frames(self, frames: Sequence[Tensor]) -> list[Tensor | None]:
@@ -216,17 +194,12 @@ class Space:
         pairs = zip(self.geometries, frames, strict=True)
         return [frame if geometry.has_own_frame else None for geometry, frame in pairs]
 
-    def point(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> Point:
-        return self._placed(x, self._frames(x, own_frames))
-
-    def _frames(self, x: Tensor, own_frames: Sequence[Tensor | None]) -> list[Tensor]:
-        pairs = zip(self.split(x), own_frames, strict=True)
-        return [part if frame is None else frame for part, frame in pairs]
-
-    def _placed(self, x: Tensor, frames: list[Tensor]) -> Point:
-        pairs = zip(self.geometries, frames, strict=True)
-        is_clear = _all_true([g.is_inside(frame) for g, frame in pairs if g.interior])
-        return Point(x, frames, not is_clear)
+    def point(self, x: Tensor, frames: Sequence[Tensor | None]) -> Point:
+        """The inverse of `own_frames`: where a frame is `None`, x serves."""
+        pairs = zip(self.split(x), frames, strict=True)
+        full = [part if frame is None else frame for part, frame in pairs]
+        walled = [(g, frame) for g, frame in zip(self.geometries, full, strict=True) if g.interior]
+        return Point(x, full, on_wall=not _all_true([g.is_inside(frame) for g, frame in walled]))
 
     @torch.no_grad()
     def read(self) -> Tensor:
@@ -269,7 +242,7 @@ class Space:
             if not block.geometry.is_native:
                 adapter.check_methods(parts[i])
         pairs = zip(self.geometries, parts, strict=True)
-        return self._placed(x, [geometry.frame(part) for geometry, part in pairs])
+        return self.point(x, [geometry.frame(part) for geometry, part in pairs])
 
     def _off_manifold(self, block: Block, adapter: Adapter, x: Tensor) -> ValueError:
         points = x if len(block.members) > 1 else [x]

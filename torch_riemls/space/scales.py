@@ -1,7 +1,7 @@
-"""The scale of each entry, measured by a perturbation of every entry by a share of itself.
+"""The scale of each entry, measured by changing every entry by a small share of itself.
 
 The functions work along the last axis, on one flat vector or on a row for each problem. Entries
-that are not *plain* belong to points on curved manifolds. They count as one entry of the size 1.
+that are not *plain* belong to points on curved manifolds, and together count as one of the size 1.
 """
 
 import math
@@ -13,16 +13,17 @@ from torch import Tensor
 from ..criteria import UNEVEN_SIZES
 from ..geometry.base import row_dot, safe_row_norm
 
-# As powers of eps: the perturbation's share, and the change of the point that counts as rounding.
-_SHARE_POWER, _ROUNDING_POWER = 1 / 3, 5 / 6
-# Between the entries' sizes and responses. It is about the ratio of the least unit to the largest.
+# The relative change of the point that counts as rounding is δ = eps to this power.
+_ROUNDING_POWER = 5 / 6
+# Entries have like units if the cosine between their sizes and their gradients' changes exceeds
+# this. That cosine is about the ratio of the least unit to the largest.
 _LEAST_COSINE = 1e-2
-# As a share of an entry's size.
+# A move by more than this share of an entry's size is no longer local.
 _LONG_MOVE = 0.1
 
 
 def perturbation_share(eps: float) -> float:
-    return eps**_SHARE_POWER
+    return eps ** (1 / 3)
 
 
 def perturbation(x: Tensor, gradient: Tensor, is_plain: Tensor) -> Tensor:
@@ -36,12 +37,12 @@ class Scales(NamedTuple):
 
     Attributes:
         units: The root of the diagonal preconditioner D, which itself may underflow.
-        gain: The decrease that is left to each entry by itself, in all. It is `inf` if an entry has
-            kept its slope, and so may lead much further.
+        gain: The sum of the decreases that each entry could still make by itself. It is `inf` if
+            an entry's slope has not changed, since the loss may then fall much further.
         leaves_no_doubt: Whether rounding the point would explain every entry of the gradient, and
-            the entries' units are alike. If they are not, a new call's first steps can go far.
-        only_run_off: Whether all entries that have kept their slopes lead away from zero. One that
-            leads towards it is on a plateau, at whose edge the loss may fall again.
+            the entries' units are alike. With unlike units, a restart can still go far.
+        only_run_off: Whether all entries with unchanged slopes lead away from zero. One that leads
+            towards it is on a plateau, at whose edge the loss may fall again.
     """
 
     units: Tensor
@@ -65,15 +66,16 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
     sizes = x.abs().where(is_plain, 1.0)
     units = _completed(sizes.sqrt() / (response + slopes).sqrt_())
     is_rounding = slopes <= eps**_ROUNDING_POWER * response
-    promises = (units * gradient).square_()
-    of_rounding = promises.where(is_rounding, 0).sum(-1, keepdim=True)
-    of_others = promises.where(~is_rounding, 0).sum(-1, keepdim=True)
-    # On a plateau a true slope is smaller than the other entries' rounding. Those then stay put.
+    decreases = (units * gradient).square_()
+    of_rounding = decreases.where(is_rounding, 0).sum(-1, keepdim=True)
+    of_others = decreases.where(~is_rounding, 0).sum(-1, keepdim=True)
+    # On a plateau, a true slope can be smaller than the rounding of the other entries' slopes.
+    # Their units are then reduced, so that the step follows the true slope.
     is_hidden = is_rounding & (of_others < eps * of_rounding)
     damped = units * (of_others.sqrt() / of_rounding.sqrt() * eps**0.5)
     units = torch.where(is_hidden & (of_others > 0), damped.clamp_min_(tiny), units)
     all_respond = responds(gradient, gradient + change)
-    # In like units the mean may stand in for a response that cancellation has made small.
+    # Cancellation can make one entry's response small. If all respond, their mean stands in.
     is_rounding |= all_respond & (slopes <= eps**_ROUNDING_POWER * response.mean(-1, keepdim=True))
     leaves_no_doubt = is_rounding.all(-1, keepdim=True) & _are_alike(sizes, response)
     gain = (of_rounding + of_others).where(all_respond, math.inf)
@@ -82,7 +84,7 @@ def measure(x: Tensor, gradient: Tensor, change: Tensor, is_plain: Tensor, eps: 
 
 
 def _are_alike(sizes: Tensor, response: Tensor) -> Tensor:
-    """Whether the units are. An entry in small units is small, and has a large slope as well."""
+    """Whether the units are alike. An entry in small units is small and has a large slope."""
     cosine = row_dot(sizes / safe_row_norm(sizes), response / safe_row_norm(response))
     return cosine > _LEAST_COSINE
 
@@ -119,7 +121,7 @@ def responds_alike(
 ) -> Tensor:
     """`responds`, after a move by a share of the whole point's size.
 
-    If the units differ, that is a long way for some entries, and may lead off their plateau.
+    With unlike units such a move is long for some entries, and proves nothing about their plateau.
     """
     sizes = x.abs().clamp_min_(1).where(is_plain, 1.0)
     is_short = ((nearby_x - x).abs_() < _LONG_MOVE * sizes).all(-1, keepdim=True)

@@ -16,11 +16,10 @@ from ... import manifolds
 from ...manifolds.embedded import Embedded
 from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
 from ..linalg import eigh, orthonormality_error
-from ..spd import is_safely_definite
+from ..spd import PositiveDefinite, is_safely_definite
 from ..stereographic import boundary_rate
-from .adapter import Adapter
+from .adapter import Adapter, Product
 from .bounded import BoxAdapter, SimplexAdapter
-from .product import Product
 
 # `constrain` raises an SPD matrix's eigenvalues, and a Birkhoff matrix's entries, to these shares
 # of the largest, so that the start is well inside the manifold.
@@ -117,9 +116,8 @@ class _PositiveDefinite(Adapter):
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
         """`expmap` overflows, and `retr` turns back where an eigenvalue of x⁻¹u passes −1."""
-        factor = torch.linalg.cholesky_ex(x).L
-        half = torch.linalg.solve_triangular(factor, u, upper=False)
-        values = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))[0]
+        native = PositiveDefinite()
+        values = eigh(native.encode(native.frame(x), u))[0]
         rate = values.abs().amax() / MAX_EXPONENT
         if self._method == "expmap":
             return rate
