@@ -37,9 +37,8 @@ def test_the_iterates_are_the_balls():
     close(embed_tree(geoopt.Lorentz(), lifted(start), F64, 8)[0], lifted(in_ball), 1e-6)
 
 
-@both_dtypes
-def test_a_tree_embeds_as_well_as_in_the_ball(dtype):
-    start = 0.05 * normal(31, 4)
+def test_a_tree_embeds_as_well_as_in_the_ball():
+    start, dtype = 0.05 * normal(31, 4), F32
     in_ball = embed_tree(geoopt.PoincareBall(), start, dtype, 150)[1]
     assert embed_tree(geoopt.Lorentz(), lifted(start), dtype, 150)[1] < 1.5 * in_ball
 

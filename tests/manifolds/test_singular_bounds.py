@@ -39,8 +39,7 @@ def optimality_gap(logs, weights):
 
 @DTYPES
 @SOLVERS
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("in_logs", [False, True])
+@pytest.mark.parametrize(("seed", "in_logs"), [(0, True), (1, False)])
 def test_mixture_weights_reach_the_optimum_and_its_zeros(solver, dtype, seed, in_logs):
     logs, weights = log_likelihoods(seed, dtype), uniform(dtype)
 

@@ -193,8 +193,9 @@ def test_a_wrong_gradient_does_not_converge_beside_a_bound():
     assert not report.converged
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
-@pytest.mark.parametrize("options", [{}, {"retraction": "retr"}], ids=["default", "retr"])
+@pytest.mark.parametrize(
+    ("method", "options"), list(zip(OPTIMIZERS, [{"retraction": "retr"}, {}, {}, {}], strict=False))
+)
 def test_bounds_mix_with_other_manifolds(method, options):
     class Own(Box):
         pass

@@ -294,7 +294,7 @@ class BatchSpace:
         return (exact != points.x).any(-1, keepdim=True)
 
     def free_part(self, start: Points, end: Points, *vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """`Geometry.free_part`, for the vectors of `Space.free_part` with the step 1."""
+        """`Geometry.free_part`, for the vectors of `Move.free_part` with the step 1."""
         pieces = zip(self.parts, start.frames, end.frames, *map(self.split, vectors), strict=True)
         free = [
             p.geometry.free_part(y, new, y - x, euclidean) if p.geometry.has_bounds else (v, old)

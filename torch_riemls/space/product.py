@@ -61,11 +61,9 @@ class Space:
         self.unit_vectors = sum(counts) if all(b.geometry.is_compact for b in self.blocks) else 0
         self.eps = max(torch.finfo(block.dtype).eps for block in self.blocks)
         self.tiny = max(torch.finfo(block.dtype).tiny for block in self.blocks)
-        radius = min(
-            b.scale * b.adapter.injectivity_radius if b.adapter else math.inf for b in self.blocks
-        )
+        radii = (b.scale * b.adapter.injectivity_radius for b in self.blocks if b.adapter)
+        self.injectivity_radius = min(radii, default=0.0) or math.inf
         self._least_scale = min(block.scale for block in self.blocks)
-        self.injectivity_radius = radius or math.inf
         self._sizes = [block.size for block in self.blocks]
         self.confine(None)
         self._has_walls = any(geometry.interior for geometry in self.geometries)
@@ -261,13 +259,8 @@ class Space:
     def describe(self) -> list[dict[str, Any]]:
         """What a saved vector's entries mean. Checkpoints call a native geometry `tuned`."""
         return [
-            {
-                "manifold": b.name,
-                "tuned": b.geometry.is_native,
-                "members": b.members,
-                "size": b.size,
-            }
-            for b in self.blocks
+            {"manifold": b.name, "tuned": g.is_native, "members": b.members, "size": b.size}
+            for b, g in zip(self.blocks, self.geometries, strict=True)
         ]
 
 
