@@ -72,8 +72,7 @@ def check_manifold(
         retraction: `"expmap"` checks that in place of `retr`.
         seed: Chooses the tangent vectors.
     """
-    x = point.detach().clone()
-    x = x if type(x) is Tensor else x.as_subclass(Tensor)
+    x = point.detach().as_subclass(Tensor).clone()
     tolerance = 10 * torch.finfo(x.dtype).eps ** 0.5
     errors = _Errors(adapt(manifold, x, retraction), x, seed)
 

@@ -14,6 +14,7 @@ from ..precision import dot
 FRACTION_TO_BOUNDARY = 0.9
 # Where a retraction is exponential, one step may scale a point by at most e to this power.
 MAX_EXPONENT = 4.0
+# From this many entries on, rows of up to these lengths are summed and broadcast by products.
 _MANY_ENTRIES, _SHORT_ROW, _SHORTEST_ROW = 2**11, 7, 3
 
 HessianMap = Callable[[Tensor, Tensor], Tensor]

@@ -169,7 +169,9 @@ class Layout:
         self.device = params[0].device
         is_mixed = len({block.dtype.to_real() for block in blocks}) > 1
         self._copy = _copy_each if is_mixed else torch._foreach_copy_  # noqa: SLF001
-        self._is_single = len(params) == 1 and not (self._any_complex or blocks[0].folded)
+        is_one_run = len(blocks) == 1 and not (self._any_complex or blocks[0].folded)
+        self._is_stack = is_one_run and len(set(self._shapes)) == 1
+        self._is_single = self._is_stack and len(params) == 1
         is_staged = self.size < _SMALL * len(params) and not self._is_single
         self._stage = self._empty() if is_staged else None
         self._stage_views = [] if self._stage is None else self._views(self._stage)
@@ -197,9 +199,9 @@ class Layout:
 
     def gather(self, tensors: list[Tensor]) -> Tensor:
         """A new vector, from one tensor for each parameter."""
-        if self._is_single:
-            copy = cast(tensors[0].clone(), self.dtype)
-            return copy if copy.ndim == 1 else copy.flatten()
+        if self._is_stack:  # several times faster than a copy for each tensor
+            stack = tensors[0].clone() if self._is_single else torch.stack(tensors)
+            return cast(stack if stack.ndim == 1 else stack.flatten(), self.dtype)
         if self._stage is not None:
             self._copy(self._stage_views, self._real(tensors))
             return self._stage.clone()

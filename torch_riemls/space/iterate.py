@@ -33,7 +33,7 @@ def read(pairs: Sequence[tuple[Tensor, Tensor]], scalars: Sequence[Tensor] = ())
 
 
 def _scaled_dot(u: Tensor, v: Tensor) -> Tensor:
-    """Three numbers whose product is the dot product. It goes by pieces, to keep copies small."""
+    """Three numbers whose product is the dot product. Pieces keep the temporaries small."""
     tiny, size = torch.finfo(u.dtype).tiny, max(_SMALLEST_PIECE, len(u) // _MOST_PIECES)
     a, b = (torch.linalg.vector_norm(each, math.inf).clamp_min_(tiny) for each in (u, v))
     pieces = zip(u.split(size), v.split(size), strict=True)

@@ -1,4 +1,4 @@
-"""Where geoopt 0.5's geometry is not consistent enough for a line search, and the mend.
+"""Where geoopt 0.5's geometry is not consistent enough for a line search, and the fix.
 
 Each class corrects one of geoopt's and its subclasses. geoopt itself is never changed.
 """
@@ -166,14 +166,14 @@ class _Lorentz(Adapter):
         return ((projected - x)[..., 0].abs() / projected[..., 0]).amax()
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        """geoopt floors ‖u‖ at 1e-4, which ruins short steps: they take the Taylor series."""
+        """geoopt floors ‖u‖ at 1e-4, which ruins short steps. Those use the Taylor series here."""
         squared = self.manifold.inner(x, u, keepdim=True)
         angle = squared / self.manifold.k
         series = (1 + angle / 2 + angle.square() / 24) * x + (1 + angle / 6) * u
         return torch.where(squared < _LORENTZ_FLOOR, series, super().retract(x, u))
 
     def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        """geoopt's formula divides by that floored distance. This equal one does not."""
+        """geoopt's formula divides by that floored length. Short steps use an equivalent one."""
         moved = super()._own_transport(x, y, u, v)
         inner = self.manifold.inner
         gap = self.manifold.k - inner(x, x, y, keepdim=True)
@@ -182,7 +182,7 @@ class _Lorentz(Adapter):
         return torch.where(short, closed_form, moved)
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
-        """cosh and sinh overflow."""
+        """A long step would overflow cosh and sinh."""
         angles = self.lengths(x, u) / self.manifold.k.sqrt()
         return angles.amax() / MAX_EXPONENT
 
@@ -215,11 +215,11 @@ class _Birkhoff(Adapter):
         return n * self._scaled(lambda g: self.manifold.egrad2rgrad(frame, g), euclidean)
 
     def project(self, frame: Tensor, v: Tensor) -> Tensor:
-        """`proju` multiplies by x, and so does `transp`."""
+        """geoopt's `proju` multiplies its argument by x, so it is divided first."""
         return self._scaled(lambda w: self.manifold.proju(frame, w), v / frame)
 
     def _own_transport(self, x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        """It keeps v/√x, as the metric does. A fixed v would drive a small entry to zero."""
+        """Keeps v/√x, and so the norm. Keeping v itself would drive a small entry to zero."""
         return self._scaled(lambda w: self.manifold.transp(x, y, w), v / (x * y).sqrt())
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
@@ -264,7 +264,7 @@ class _BoundedDomain(_Siegel):
         return a @ symmetric(euclidean) @ a.mT
 
     def rate(self, x: Tensor, u: Tensor) -> Tensor:
-        """Here the boundary can be as near as 1/2."""
+        """The boundary can be as near as 1/2 in this metric."""
         return 2 * super().rate(x, u)
 
 
