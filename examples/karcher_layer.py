@@ -13,7 +13,7 @@ from torch import nn
 
 import torch_riemls as rl
 
-STEPS, ESTIMATES = 25, 8
+STEPS, ESTIMATES = 15, 8
 
 
 def recordings(count):
@@ -71,14 +71,15 @@ def draw(matrix, **style):
 
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-left.semilogy(history)
+left.plot(history)
 left.set(xlabel="training step", ylabel="squared distance from the truth")
-for index, estimate in enumerate(estimates[0]):
+worst = squared_distance(means["equal"], truth).argmax()
+for index, estimate in enumerate(estimates[worst]):
     draw(estimate, color="lightgray", label=None if index else "estimates")
-draw(truth[0], color="black", linestyle="--", label="truth")
+draw(truth[worst], color="black", linestyle="--", label="truth")
 for name, mean in means.items():
-    draw(mean[0], label=f"mean, {name} weights")
-right.set(aspect="equal", adjustable="datalim", title="One held-out recording")
+    draw(mean[worst], label=f"mean, {name} weights")
+right.set(aspect="equal", adjustable="datalim", title="The recording with the worst plain mean")
 right.legend()
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/karcher_layer.png")

@@ -13,7 +13,7 @@ from torch import nn
 
 import torch_riemls as rl
 
-STEPS, WIDTH, TEMPERATURE, RADIUS = 300, 32, 0.05, 0.1
+STEPS, WIDTH, TEMPERATURE, RADIUS = 150, 32, 0.05, 0.1
 
 
 class SortPairs(nn.Module):
@@ -55,7 +55,7 @@ figure, ax = plt.subplots(layout="constrained")
 ax.contourf(x, y, scores, levels=torch.linspace(-1, 1, 21), cmap="RdBu", alpha=0.4, extend="both")
 ax.contour(x, y, scores, levels=[0], colors="black")
 ax.scatter(*points.T, c=signs, s=6, cmap="RdBu", vmin=-1.3, vmax=1.3)
-for point, radius in zip(points[:25], radii.abs(), strict=False):
+for point, radius in zip(points[:15], radii.abs(), strict=False):
     ax.add_patch(plt.Circle(point, radius, fill=False, color="dimgray"))
 ax.set(aspect="equal", title="No label changes within its circle")
 Path("output").mkdir(exist_ok=True)

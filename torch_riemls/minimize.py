@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from . import arguments, stopping
 from .evaluate.autograd import has_reentrant_checkpoint
+from .nn.spectrum import leave_limits
 from .optimizers.base import LineSearchOptimizer
 from .optimizers.lbfgs import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion
@@ -101,6 +102,7 @@ def minimize(
         params = [params] if isinstance(params, Tensor) else params
         optimizer = method(params, stop=rule, **options)
         trainable = [p for g in optimizer.param_groups for p in g["params"] if p.requires_grad]
+        leave_limits(trainable)
         optimizer.step(closure)
 
     report = optimizer.report

@@ -70,6 +70,15 @@ def test_values_leave_a_limit_on_which_they_all_start(case, start):
     close(layer.weight, nearest(target, **limits), 2e-3)
 
 
+@pytest.mark.parametrize(("case", "dtype"), [(1, torch.float32), (1, F64), (10, F64), (11, F64)])
+def test_values_leave_a_limit_on_which_an_earlier_fit_has_put_them(case, dtype):
+    shape, limits = CASES[case]
+    layer, matrix = linear(normal(*shape, dtype=dtype), **limits), normal(*shape, seed=1).to(dtype)
+    for target in (10 * matrix, matrix / 3, -matrix):
+        rl.minimize(lambda t=target: (layer.weight - t).square().sum(), layer.parameters())
+        close(layer.weight, nearest(target, **limits), 1e-6 if dtype is F64 else 2e-3)
+
+
 @pytest.mark.parametrize(
     ("case", "method"), zip([0, 1, 3, 7], 2 * TRAINING_OPTIMIZERS, strict=True)
 )

@@ -144,8 +144,7 @@ def constrain_spectrum(
     for slots, spectrum in changes:
         factors = parametrized.register([(s.owner, s.attribute) for s in slots], spectrum)
         for i, manifold in enumerate(spectrum.manifolds(slots[0].content.is_complex())):
-            if manifold is not None:
-                keep(factors, f"original{i}", manifold)
+            keep(factors, f"original{i}", manifold)
     return module
 
 

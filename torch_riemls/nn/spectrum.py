@@ -16,6 +16,7 @@ optimization landscapes", Math. Program. 209, 2025).
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import geoopt
 import torch
@@ -57,11 +58,14 @@ class Spectrum(nn.Module):
     def limits(self) -> tuple[int, float, float, bool]:
         return self.rank, self.lower, self.upper, self.symmetric
 
-    def manifolds(self, is_complex: bool) -> list[geoopt.Manifold | None]:
-        """One for each factor."""
-        stiefel = ComplexStiefel() if is_complex else geoopt.EuclideanStiefel()
-        of_y = stiefel if self._y_norm < math.inf else None
-        return [of_y] + [stiefel] * (self._has_u + self._has_v)
+    def manifolds(self, is_complex: bool) -> list[geoopt.Manifold]:
+        """One for each factor. That of Y tells `leave_limits` which rows vanish on a limit."""
+        stiefel = ComplexStiefel if is_complex else geoopt.EuclideanStiefel
+        of_y, rows = geoopt.Euclidean(), [] if self._is_linear else [slice(None)]
+        if self._y_norm < math.inf:
+            of_y, rows = stiefel(), [slice(-self.rank, None)] + [slice(-self.rank)] * len(rows)
+        of_y.vanishing_rows = rows
+        return [of_y] + [stiefel() for _ in range(self._has_u + self._has_v)]
 
     def forward(self, y: Tensor, *frames: Tensor) -> Tensor:
         # Either way a new tensor, since code that initializes a weight writes to it.
@@ -125,3 +129,20 @@ class Spectrum(nn.Module):
 
     def extra_repr(self) -> str:
         return "rank={}, lower={}, upper={}, symmetric={}".format(*self.limits)
+
+
+@torch.no_grad()
+def leave_limits(params: Sequence[Tensor]) -> None:
+    """Move the values that an earlier fit has left on a limit inside by the margin.
+
+    Otherwise a new loss with the same singular vectors would find itself at a saddle.
+    """
+    for y in params:
+        manifold: Any = getattr(y, "manifold", None)
+        for rows in getattr(manifold, "vanishing_rows", ()):
+            with FullPrecision(y.device):
+                block = y[rows].to(working_dtype(y.dtype))
+                left, values, right = torch.linalg.svd(block, full_matrices=False)
+                least = torch.finfo(values.dtype).eps ** (_MARGIN_POWER / 2) * y.abs().amax()
+                if values[-1] < least / 2:
+                    y[rows] = left * values.maximum(least) @ right
