@@ -38,6 +38,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/counts.py
 	$(BIN)/python benchmarks/training.py --plot docs/training.png
+	$(BIN)/python benchmarks/layers.py
 	$(BIN)/python benchmarks/step_cost.py
 	$(BIN)/python benchmarks/launches.py
 

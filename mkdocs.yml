@@ -54,6 +54,7 @@ nav:
   - tutorial.md
   - examples.md
   - Guide:
+      - layers.md
       - training.md
       - optimizers.md
       - second-order.md

@@ -50,7 +50,7 @@ CONSTRAINTS = {
 
 
 def layer(apply, is_square, width=WIDTH):
-    linear = nn.Linear(width, width if is_square else width * 3 // 4)
+    linear = nn.Linear(width, width if is_square else width * 5 // 4)
     apply(linear, "weight")
     return linear
 

@@ -73,13 +73,13 @@ def draw(matrix, **style):
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 left.plot(history)
 left.set(xlabel="training step", ylabel="squared distance from the truth")
-worst = squared_distance(means["equal"], truth).argmax()
-for index, estimate in enumerate(estimates[worst]):
+typical = squared_distance(means["equal"], truth).median(0).indices
+for index, estimate in enumerate(estimates[typical]):
     draw(estimate, color="lightgray", label=None if index else "estimates")
-draw(truth[worst], color="black", linestyle="--", label="truth")
+draw(truth[typical], color="black", linestyle="--", label="truth")
 for name, mean in means.items():
-    draw(mean[worst], label=f"mean, {name} weights")
-right.set(aspect="equal", adjustable="datalim", title="The recording with the worst plain mean")
+    draw(mean[typical], label=f"mean, {name} weights")
+right.set(aspect="equal", adjustable="datalim", title="A typical held-out recording")
 right.legend()
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/karcher_layer.png")

@@ -65,6 +65,16 @@ def test_the_curve_fit_has_the_errors_of_scipy(tmp_path, monkeypatch):
     assert Path("output/curve_fit.png").stat().st_size > 10_000
 
 
+def test_the_lipschitz_classifier_is_certified(run):
+    printed = run("lipschitz")
+    assert figures("bound", printed)[0] < 1.0001 and figures("certified", printed)[0] > 0.95
+
+
+def test_a_network_learns_through_the_karcher_mean(run):
+    equal, learnt = figures("error", run("karcher_layer"))
+    assert learnt < equal / 5
+
+
 def test_the_drawn_step_ends_at_the_nearest_point_of_the_circle(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     step = runpy.run_path(str(ROOT / "examples" / "one_step.py"))

@@ -23,6 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from ..geometry.rounding import working_dtype
+from ..interop.sharding import is_sharded
 from ..manifolds.orthonormal import ComplexStiefel
 from ..precision import FullPrecision
 from .points import check_finite
@@ -140,6 +141,8 @@ def leave_limits(params: Sequence[Tensor]) -> None:
     for y in params:
         manifold: Any = getattr(y, "manifold", None)
         for rows in getattr(manifold, "vanishing_rows", ()):
+            if is_sharded(y) or not y.isfinite().all():
+                break
             with FullPrecision(y.device):
                 block = y[rows].to(working_dtype(y.dtype))
                 left, values, right = torch.linalg.svd(block, full_matrices=False)
