@@ -4,13 +4,11 @@ import geoopt
 import pytest
 import torch
 from helpers import (
-    Closure,
     close,
     definite,
     gradient_of,
     iterates,
     normal,
-    orthonormal,
     parameter,
     solve,
     unit,
@@ -168,51 +166,3 @@ def test_bfgs_on_the_sphere_rotates_its_matrix_with_the_point(locking, reproject
         points.append(x := new)
     options = {"initial_scale": None, "locking": locking, "reproject": reproject, **FIXED}
     close(iterates(DENSE, quadratic, unit(N), 6, sphere, **options), torch.stack(points))
-
-
-@pytest.mark.parametrize("inverse", [True, False])
-@pytest.mark.parametrize("pairs", [8, 16, 32])
-def test_a_rebuilt_matrix_gives_the_direction_of_lbfgs(pairs, inverse):
-    """L-BFGS, made to take the same steps as the matrix, proposes the same next one."""
-    curvature = definite(80, condition=100)
-    scales = torch.cat([torch.ones(40), torch.full([40], 5.0)])
-
-    def loss(a, b):
-        return (scales * torch.cat([a, b])) @ curvature @ (scales * torch.cat([a, b]))
-
-    params, moves = [parameter(normal(40, seed=k)) for k in range(2)], []
-
-    class Recording(DENSE):
-        def make_direction(self, space, history_size):
-            self.dense = super().make_direction(space, history_size)
-            self.limited = rl.RiemannianLBFGS(params).make_direction(space, None)
-            learn = self.dense.learn
-
-            def both_learn(move, precondition):
-                moves.append(move)
-                self.limited.learn(move, precondition)
-                self.limited.finish_learning(move.end)
-                return learn(move, precondition)
-
-            self.dense.learn = both_learn
-            return self.dense
-
-    optimizer = Recording(params, max_iter=pairs, update=rl.BFGS(inverse))
-    optimizer.step(Closure(loss, *params))
-    assert len(moves) == pairs
-    close(*(each.propose(moves[-1].end, None) for each in (optimizer.dense, optimizer.limited)))
-
-
-def test_a_full_matrix_gains_from_the_scales_within_a_stiefel_matrix():
-    a, weights = definite(20, condition=1e3), torch.arange(6, 0, -1, dtype=torch.float64)
-    target = -(torch.linalg.eigvalsh(a).flip(0)[:6] @ weights).item() * (1 - 1e-10)
-
-    def evaluations(method):
-        x = parameter(orthonormal(20, 6, seed=1), geoopt.Stiefel())
-        report = solve(
-            method, lambda x: -(x * (a @ x) * weights).sum(), x, stop=rl.LossBelow(target)
-        )
-        assert "LossBelow" in report.message
-        return report.evaluations
-
-    assert evaluations(DENSE) < 1.4 * evaluations(rl.RiemannianLBFGS)

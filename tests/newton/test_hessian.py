@@ -157,7 +157,7 @@ def test_differences_stay_within_bounds(inspect, manifold, is_central):
     closure = Closure(lambda x: x @ a @ x / 2 - 50 * x[:2].sum(), x)
 
     def look(hessian):
-        hessian.is_central, hessian.stiffness = is_central, a.diagonal().sqrt()
+        hessian.is_central, hessian.scale = is_central, a.diagonal().sqrt()
         v = hessian.face.project(torch.tensor([1.0, -1.0, -2.0, 0.5, 1.0], dtype=F64))
         close(hessian(v), hessian.face.project(a @ v), 1e-4)
 

@@ -79,8 +79,10 @@ def assert_continues(model, optimizer, record):
 
 def tensors_of(state):
     """Each with its entries sorted, since a ring of pairs may be unrolled."""
-    found = []
-    map_tensors(found.append, find_record(state["state"])["memory"])
+    found, memory = [], find_record(state["state"])["memory"]
+    # These served heuristics that are gone: copies of a full matrix's first pairs, and a statistic.
+    memory = memory | {"direction": memory["direction"] | {"early": None, "shares": None}}
+    map_tensors(found.append, memory)
     return [tensor.flatten().sort().values for tensor in found]
 
 

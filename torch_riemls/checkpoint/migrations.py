@@ -1,5 +1,6 @@
 """Turns a saved record of each older format into one of the next. None changes its argument."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -59,16 +60,14 @@ def _from_format_2(record: Record) -> Record:
     if memory is not None:
         direction = memory["direction"]
         if "initial" in direction:
-            direction = _with_selection(direction) | {"length": None, "shares": []}
-        elif direction.get("early"):
-            direction = direction | {"early": _with_selection(direction["early"])}
+            direction = _with_selection(direction) | {"length": None}
         memory = memory | {"direction": direction}
     return record | {"format_version": 3, "memory": memory}
 
 
-def _with_selection(owner: Record) -> Record:
-    """Block scales that were fitted are the candidate in use, and have no scores yet."""
-    old, selection = owner["initial"], None
+def _with_selection(direction: Record) -> Record:
+    """Fitted block scales are the candidate in use. A period of good scores keeps them so."""
+    old, selection = direction["initial"], None
     blocks = old["blocks"]
     if blocks and blocks["norm"] is not None:
         fit = {"scales": blocks["scales"], "columns": blocks["columns"]}
@@ -77,10 +76,10 @@ def _with_selection(owner: Record) -> Record:
             "cosines": [],
             "is_diagonal": False,
             "norm": blocks["norm"],
-            "candidates": {"blocks": {"is_active": True, "fit": fit}},
+            "candidates": {"blocks": {"fit": fit, "scores": [2.0] * 7}},
         }
     initial = {"gamma": old["gamma"], "pairs_seen": old["pairs_seen"], "selection": selection}
-    return owner | {"initial": initial}
+    return direction | {"initial": initial}
 
 
 def _from_format_3(record: Record) -> Record:
@@ -88,6 +87,7 @@ def _from_format_3(record: Record) -> Record:
     record = {"first_trainable": None} | record | {"format_version": 4, "axes": None}
     if memory := record.get("memory"):
         direction = {key.replace("stiffness", "scale"): v for key, v in memory["direction"].items()}
+        direction = _with_one_candidate(direction)
         record["memory"] = {"is_lifted": False} | _with_phase(memory) | {"direction": direction}
     return record
 
@@ -106,6 +106,28 @@ def _with_phase(memory: Record) -> Record:
     }
     searches = progress.pop("searches")
     return memory | {"progress": progress | searches, "phase": phase}
+
+
+def _with_one_candidate(direction: Record) -> Record:
+    """Only the initial operator in use is kept. A full matrix no longer keeps its first pairs."""
+    direction = {key: value for key, value in direction.items() if key not in ("early", "shares")}
+    if "initial" not in direction:
+        return direction
+    selection = old = direction["initial"]["selection"]
+    if old:
+        standing = old["candidates"].get(old["in_use"], {})
+        selection = {key: old[key] for key in ("in_use", "cosines", "is_diagonal")} | {
+            "fit": standing.get("fit"),
+            "next_trial": {old["in_use"]: 0},
+            "products": standing.get("unread", []),
+            "scores": standing.get("scores", []),
+            "rival": 1.0,
+            "divisor": old["norm"],
+        }
+    return direction | {
+        "initial": direction["initial"] | {"selection": selection},
+        "length": direction["length"] or sys.maxsize,  # before format 3 it was the capacity
+    }
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {

@@ -11,6 +11,8 @@ from ..linesearch import first_step
 from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Point
 
+InitialScale = float | str | tuple[str, ...] | None
+
 
 class Direction:
     """Steepest descent, −Pg. Subclasses add what they learn from earlier moves."""
@@ -87,13 +89,14 @@ class QuasiNewtonOptions:
     """What the limited-memory and the full-matrix methods share. `RiemannianLBFGS` explains."""
 
     theta: Any
-    initial_scale: float | str | tuple[str, ...] | None
+    initial_scale: InitialScale
     reproject: bool
     locking: bool
     nondescent: str
 
     @property
     def factor(self) -> float:
+        """The c of `initial_scale=c`, which multiplies the initial operator."""
         return self.initial_scale if isinstance(self.initial_scale, float) else 1.0
 
     def accepts(self, move: Move, products: Sequence[float], positive_only: bool = True) -> bool:

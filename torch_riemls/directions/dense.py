@@ -11,9 +11,6 @@ from ..space.basis import Basis
 from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Point, Space
 from .base import Direction, QuasiNewtonOptions
-from .early_pairs import EarlyPairs
-from .elimination import eliminate, newly_held
-from .initial.operator import BLOCKS, SCALAR, AutomaticOperator
 from .updates import SR1, UpdateRule, apply_rule
 
 # After this many steps in a row that were too short, H is enlarged.
@@ -29,10 +26,8 @@ class Dense(Direction):
     Since the basis is transported, the matrix need not be (Huang, Gallivan and Absil, SIAM J.
     Optim. 25, 2015). The initial matrix is scaled by γ just before its first update.
 
-    `initial_scale="auto"` corrects that first guess in two ways. If the problem has several parts,
-    the matrix is rebuilt early in the run from L-BFGS's initial operator; see `EarlyPairs`. And
-    since BFGS is slow to enlarge an H that is too small, H is multiplied by sᵀBs/sᵀy once that has
-    exceeded 1 for several steps in a row, as it does near a singular minimum.
+    BFGS is slow to enlarge an H that is too small, as it is near a singular minimum. So with
+    `initial_scale="auto"`, H is multiplied by sᵀBs/sᵀy once that has exceeded 1 for several steps.
 
     Args:
         user_basis: Returns the user's basis at a point, as a stack of flat vectors.
@@ -69,7 +64,6 @@ class Dense(Direction):
     def reset(self) -> None:
         self._matrix: Tensor | None = None
         self._proposal: Tensor | None = None
-        self._early: EarlyPairs | None = None
         self._learnt = False
         self._short_steps = 0
 
@@ -92,14 +86,8 @@ class Dense(Direction):
         if not self._options.accepts(move, (ss, sy, yy), self._rule.needs_positive_curvature):
             return False
 
-        point, is_first = move.end.point, not self._learnt
-        matrix, self._learnt = self._matrix_at(point, precondition), True
-        early = self._early_pairs(is_first)
-        basis = self._basis_at(point)
-        if early and early.add(move, torch.stack([s, y]), (ss, sy, yy), basis, precondition):
-            self._rebuild(matrix, move.end, early, precondition)
-            return True
-
+        is_first, self._learnt = not self._learnt, True
+        matrix = self._matrix_at(move.end.point, precondition)
         gamma = self._first_scale(matrix, s, y) if is_first else self._enlargement(s, sy, bs)
         if gamma != 1:
             matrix.mul_(gamma if self._rule.inverse else 1 / gamma)
@@ -125,15 +113,16 @@ class Dense(Direction):
         return s, y, -move.step * factor * g  # since s = −step·factor·Hg
 
     def _eliminate_held(self, move: Move) -> bool:
-        """Make the matrix a model of the entries that are still free. Returns if it has changed."""
-        normals, matrix = newly_held(move, self._basis_at(move.end.point)), self._matrix
-        if matrix is None or not len(normals):
+        """Cut off the entries that a bound has begun to hold. Returns whether there were any."""
+        start, end, matrix = move.start, move.end, self._matrix
+        before, after = (self._space.held(each.point, each.gradient) for each in (start, end))
+        entries = (after > before).nonzero()
+        if matrix is None or not len(entries):
             return False
-        if self._rule.inverse:
-            matrix.copy_(eliminate(matrix, normals))
-        else:
-            h = eliminate(torch.linalg.inv_ex(matrix).inverse, normals)
-            matrix.copy_(torch.linalg.inv_ex(h).inverse)
+        axes = after.new_zeros(len(entries), len(after)).scatter_(1, entries, 1.0)
+        normals = self._basis_at(end.point).components(end.point, axes)
+        h = _eliminate(matrix if self._rule.inverse else torch.linalg.inv_ex(matrix)[0], normals)
+        matrix.copy_(h if self._rule.inverse else torch.linalg.inv_ex(h)[0])
         return True
 
     def _first_scale(self, matrix: Tensor, s: Tensor, y: Tensor) -> float:
@@ -152,31 +141,6 @@ class Dense(Direction):
         self._short_steps = self._short_steps + 1 if shortfall > 1 else 0
         return shortfall if self._short_steps >= _SHORT_STEPS else 1.0
 
-    def _new_early_pairs(self) -> EarlyPairs:
-        scale = self._options.initial_scale
-        assert isinstance(scale, str | tuple)
-        # The last rebuild comes before there is evidence enough for Kronecker factors.
-        allowed = (SCALAR, BLOCKS) if scale == "auto" else scale
-        return EarlyPairs(AutomaticOperator(self._space, allowed, damped=True))
-
-    def _early_pairs(self, is_first: bool) -> EarlyPairs | None:
-        """They are kept from the first pair to the last rebuild, if the problem has parts."""
-        if is_first and self._rescales:
-            early = self._new_early_pairs()
-            self._early = early if early.initial.has_candidates else None
-        if self._early and self._early.is_complete:
-            self._early = None
-        return self._early
-
-    def _rebuild(
-        self, matrix: Tensor, here: Iterate, early: EarlyPairs, precondition: Preconditioner | None
-    ) -> None:
-        """Start again from the initial operator that the pairs suggest, and apply them all."""
-        self._write_operator(here.point, early.initial.unscaled(here, precondition), matrix)
-        matrix.mul_(early.initial.gamma if self._rule.inverse else 1 / early.initial.gamma)
-        for s, y in early.pairs:
-            apply_rule(self._rule, matrix, s, y, None)
-
     def _inverse_hessian_times(self, matrix: Tensor, v: Tensor) -> Tensor:
         return matrix @ v if self._rule.inverse else torch.linalg.solve_ex(matrix, v).result
 
@@ -192,27 +156,22 @@ class Dense(Direction):
     def _matrix_at(self, point: Point, precondition: Preconditioner | None) -> Tensor:
         """The matrix. If there is none yet, it is the initial one at this point."""
         if self._matrix is None:
-            n = self._basis_at(point).dimension
-            matrix = point.x.new_empty(n, n, dtype=torch.float64)
-            if self._initial_operator is None:
-                self._write_operator(point, precondition and partial(precondition, point), matrix)
-            elif self._initial_operator.shape == (n, n):
-                matrix.copy_(self._initial_operator)
-            else:
+            basis, given = self._basis_at(point), self._initial_operator
+            n = basis.dimension
+            if given is not None and given.shape != (n, n):
                 raise ValueError(
                     f"initial_operator must be {n}×{n}, the dimension of the manifold of the "
-                    f"parameters in use, not {tuple(self._initial_operator.shape)}."
+                    f"parameters in use, not {tuple(given.shape)}."
                 )
+            matrix = point.x.new_empty(n, n, dtype=torch.float64)
+            if given is not None:
+                matrix.copy_(given)
+            else:
+                basis.write_operator(point, precondition and partial(precondition, point), matrix)
+                if precondition and not self._rule.inverse:
+                    matrix.copy_(torch.linalg.inv_ex(matrix).inverse)
             self._matrix = matrix
         return self._matrix
-
-    def _write_operator(
-        self, point: Point, h0: Callable[[Tensor], Tensor] | None, matrix: Tensor
-    ) -> None:
-        """Overwrite the matrix with H₀ in the rule's form. `None` stands for the identity."""
-        self._basis_at(point).write_operator(point, h0, matrix)
-        if h0 is not None and not self._rule.inverse:
-            matrix.copy_(torch.linalg.inv_ex(matrix).inverse)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -221,7 +180,6 @@ class Dense(Direction):
             "short_steps": self._short_steps,
             "basis": self._basis and self._basis.stacks,
             "rotation": self._basis and self._basis.rotation,
-            "early": self._early and self._early.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -231,6 +189,15 @@ class Dense(Direction):
                 self._matrix = self._matrix.clone()
         self._short_steps = state["short_steps"]
         self._basis = state["basis"] and Basis(self._space, state["basis"], state["rotation"])
-        if self._rescales and state.get("early"):
-            self._early = self._new_early_pairs()
-            self._early.restore(state["early"])
+
+
+def _eliminate(h: Tensor, normals: Tensor) -> Tensor:
+    """The inverse Hessian H with the rows of N, the `normals`, cut off from all other directions.
+
+    With G = NHNᵀ it is H − HNᵀG⁻¹NH + NᵀDN. The first two terms are the inverse of the free
+    entries' own Hessian, which the free block of H is not (Nocedal and Wright, section 16.2). D
+    holds the reciprocals of the diagonal of G⁻¹, and gives an entry its scale when it is set free.
+    """
+    images = normals @ h
+    inverse = torch.linalg.inv_ex(images @ normals.T).inverse
+    return h - images.T @ (inverse @ images) + normals.T @ (normals / inverse.diagonal()[:, None])

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
+from statistics import median
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..geometry.base import cast, identity_like, multiplier
+from ..geometry.base import cast, identity_like
 from ..precision import LONGEST_SUM, has_inexact_sums
 from ..space.blocks import Layout
-from .scaled import Scaled, is_moderate
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -23,6 +23,12 @@ _FEWEST_SLICES = 5
 _ROWS_AT_A_TIME = 8
 # A longer history is often meant as one without a limit, so it gets its memory as it fills.
 _FIRST_ROOM = 128
+# A short ring grows to its capacity if the median cosine between s and y is below this, which shows
+# a condition number above 100. Then 100 pairs can save a classifier two thirds of its evaluations.
+# A smooth field stays above it, and there they would save a few percent and double the time.
+_ILL_CONDITIONED = 0.2
+# Products of two numbers within this factor of 1 are well within float32's range.
+_MODERATE = 1e10
 
 
 def _products(rows: Tensor, v: Tensor) -> Tensor:
@@ -41,28 +47,30 @@ class History:
     dtype, so that a float32 problem also runs on a device that lacks float64.
 
     Args:
+        lengths: The length of the ring at first, and the capacity to which it may grow.
         compress: Hold a large problem's pairs in float32. Its cost is memory traffic, which that
             halves. All vector work is then done in float32 too.
         is_transported: Whether the pairs change when the point moves. Then they are never
             compressed or padded.
 
     Attributes:
-        length: That of the ring.
-        first_length: The length after `start_over`. It may be below the capacity; see `lengthen`.
         count: The number of pairs. The matrices may have more rows, which are zero.
         r_inverse: R⁻¹; `r_inverse_t` is R⁻ᵀ.
         diagonal: D, which holds ⟨s,y⟩/⟨y,y⟩ for each pair.
+        newest_cosine: cos(s, y) of the pair that was last added; `newest_ratio` is its entry of D.
     """
 
-    def __init__(self, layout: Layout, capacity: int, compress: bool, is_transported: bool) -> None:
+    def __init__(
+        self, layout: Layout, lengths: tuple[int, int], compress: bool, is_transported: bool
+    ) -> None:
         self.is_transported = is_transported
         is_compressed = compress and layout.is_large and not is_transported
         self.dtype = torch.float32 if is_compressed else layout.dtype
-        self.capacity = self.length = self.first_length = capacity
+        self._first_length, self.capacity = lengths
         self._tiny = torch.finfo(layout.dtype).tiny
         self._is_large = layout.is_large
         self._growth = 1 if is_transported or layout.is_large else _ROWS_AT_A_TIME
-        room = min(capacity, _FIRST_ROOM)
+        room = min(self.capacity, _FIRST_ROOM)
         self._pairs = torch.empty(2, room, layout.size, dtype=self.dtype, device=layout.device)
         self._r_inverse = self._pairs.new_zeros(room, room, dtype=layout.dtype)
         self._diagonal = self._pairs.new_zeros(room, dtype=layout.dtype)
@@ -70,20 +78,17 @@ class History:
         self.clear()
 
     def clear(self) -> None:
+        self._length = self._first_length
         self._restart(0)
-
-    def start_over(self) -> None:
-        self.length = self.first_length
-        self.clear()
 
     def _restart(self, count: int) -> None:
         """Begin with `count` pairs, which the caller fills in with their R⁻¹ and D."""
         self._r_inverse.zero_()
-        self.count, self._next = count, count % self.length
+        self.count, self._next = count, count % self._length
         self._view_rows()
 
     def _view_rows(self) -> None:
-        rows = min(math.ceil(self.count / self._growth) * self._growth, self.length)
+        rows = min(math.ceil(self.count / self._growth) * self._growth, self._length)
         self._rows = rows
         if rows > len(self._diagonal):
             self._make_room(min(2 * rows, self.capacity))
@@ -105,18 +110,16 @@ class History:
 
     # Products with S and Y.
 
-    def compress(self, v: Tensor, norm: float) -> Scaled:
-        """A vector of about this norm, in the history's dtype."""
-        return Scaled.of(v, norm, self.dtype)
+    def compress(self, v: Tensor, norm: float) -> tuple[Tensor, float]:
+        """v/c in the history's dtype, and a factor c that keeps its products within range."""
+        if 1 / _MODERATE < norm < _MODERATE:
+            return cast(v, self.dtype), 1.0
+        factor = 2.0 ** math.frexp(norm)[1]  # dividing by a power of two does not round
+        return cast(v / factor, self.dtype), factor
 
     def st_times(self, v: Tensor) -> Tensor:
         """Sᵀv."""
         return cast(_products(self._st, v), self.diagonal.dtype)
-
-    def padded(self, st_v: Scaled) -> Scaled:
-        """An Sᵀv from before the last `store`, with zeros for the rows that it added."""
-        missing = self._rows - st_v.vector.shape[0]
-        return Scaled(st_v.factor, pad(st_v.vector, (0, missing))) if missing else st_v
 
     def residual(
         self, g: Tensor, a: Tensor, h0: Operator | None, lower: Operator | None
@@ -138,7 +141,7 @@ class History:
     def minus_s_times(self, r: Tensor, b: Tensor, factor: float, dtype: torch.dtype) -> Tensor:
         """factor·(r − Sb) in the given dtype. It overwrites r."""
         b = cast(b, self.dtype)
-        if is_moderate(factor):
+        if 1 / _MODERATE < abs(factor) < _MODERATE:
             return cast(r.addmv_(self._s, b, beta=factor, alpha=-factor), dtype)
         return cast(r.addmv_(self._s, b, alpha=-1), dtype).mul_(factor)
 
@@ -148,36 +151,31 @@ class History:
         """Whether this ⟨s,y⟩/⟨y,y⟩ and its reciprocal are within the range of D's dtype."""
         return self._tiny < ratio < 1 / self._tiny
 
-    def store(self, s: Scaled, y: Scaled) -> None:
-        """Put two unit vectors in place of the oldest pair. `extend_triangle` must follow."""
+    def store(self, s: Tensor, s_norm: float, y: Tensor, y_norm: float) -> None:
+        """Normalize a pair into the place of the oldest. `extend_triangle` must follow."""
+        if self._next == 0 and self.count == self._length < self.capacity:
+            cosines = [1 / each for each in self.r_inverse.diagonal().tolist()]
+            if median(cosines) < _ILL_CONDITIONED:
+                self._length, self._next = self.capacity, self.count
         slot = self._next
-        self._next = (slot + 1) % self.length
+        self._next = (slot + 1) % self._length
         if slot < self.count:
             self.r_inverse[slot].zero_()
         else:
             self.count += 1
         if self.count > self._rows:
             self._view_rows()
-        torch.mul(s.vector, s.factor, out=self._st[slot])
-        torch.mul(y.vector, y.factor, out=self._yt[slot])
+        for rows, v, norm in (self._st, s, s_norm), (self._yt, y, y_norm):
+            v, factor = self.compress(v, norm)
+            torch.mul(v, factor / norm, out=rows[slot])
 
-    def extend_triangle(self, st_y: Scaled, cosine: float, ratio: float) -> None:
+    def extend_triangle(self, st_y: Tensor, cosine: float, ratio: float) -> None:
         """Extend R by the column Sᵀy, whose own entry is `cosine`, and D by `ratio`."""
         slot, corner = self._slot(1), 1 / cosine
-        unit, weight = self._identity[slot], multiplier(-corner * st_y.factor, st_y.vector)
-        column = torch.addmv(unit, self.r_inverse, st_y.vector, beta=corner, alpha=weight)
+        column = torch.addmv(self._identity[slot], self.r_inverse, st_y, beta=corner, alpha=-corner)
         self.r_inverse_t[slot].copy_(column)
         self.diagonal[slot].fill_(ratio)
-
-    @property
-    def pairs_to_lap(self) -> int:
-        """How many more pairs until the ring is full, with the oldest in its first row."""
-        return -self._next % self.length if self.count else self.length
-
-    def lengthen(self) -> None:
-        """Let the ring fill the capacity. `pairs_to_lap` must be 0."""
-        self.length = self.capacity
-        self._next = self.count % self.length
+        self.newest_cosine, self.newest_ratio = cosine, ratio
 
     def transport(self, transport: Operator, lower: Operator, eps: float) -> None:
         """Move all pairs to a new point. Their products change, so R is made afresh."""
@@ -203,10 +201,6 @@ class History:
         slot = self._slot(1)
         return self._st[slot], self._yt[slot]
 
-    def older_half(self, weights: Tensor) -> Tensor:
-        """Of one number for each row, those of the older pairs."""
-        return weights[: self.count].roll(-self._next)[: self.count // 2]
-
     def newest(self, count: int) -> list[Tensor]:
         """The newest pairs, in batches (2, pairs, size). Small ones are copied into one batch."""
         slots = [self._slot(age + 1) for age in range(min(self.count, count))]
@@ -216,21 +210,21 @@ class History:
     def state(self) -> dict[str, Any]:
         n = self.count
         triangle = {"r_inverse": self.r_inverse[:n, :n], "diagonal": self.diagonal[:n]}
-        ring = {"next": self._next, "length": self.length}
+        ring = {"next": self._next, "length": self._length}
         return {"s": self._st[:n], "y": self._yt[:n], **triangle, **ring}
 
     def restore(self, state: dict[str, Any]) -> None:
         """A ring of another capacity is unrolled, and keeps the newest pairs that fit."""
         saved = len(state["s"])
-        self.length = min(state["length"] or self.capacity, self.capacity)
+        self._length = min(state["length"], self.capacity)
         order = list(range(saved))
-        if saved != self.length:
-            order = (order[state["next"] :] + order[: state["next"]])[-self.length :]
+        if saved != self._length:
+            order = (order[state["next"] :] + order[: state["next"]])[-self._length :]
         self._restart(n := len(order))
         for slot, row in enumerate(order):  # one by one, so that no second history is made
             self._st[slot].copy_(state["s"][row])
             self._yt[slot].copy_(state["y"][row])
         self.r_inverse[:n, :n] = state["r_inverse"][order][:, order]
         self.diagonal[:n] = state["diagonal"][order]
-        if saved == self.length:
+        if saved == self._length:
             self._next = state["next"]

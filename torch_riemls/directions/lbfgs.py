@@ -1,49 +1,44 @@
-"""L-BFGS in compact form."""
+"""L-BFGS in compact form. `history` stores its pairs, and `initial/` provides its H₀."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..geometry.base import multiplier
 from ..space.iterate import Iterate, Move, Preconditioner
 from ..space.product import Space
 from .base import Direction, QuasiNewtonOptions, preconditioned
 from .history import History
-from .history_size import Lengthening, default_history_size, first_length
-from .initial.operator import make_initial_operator
-from .scaled import Scaled
+from .initial.operator import InitialOperator
 
-# If y is this much shorter than g, a difference of float32 gradients has lost too many digits.
+# The default history has between this many pairs.
+_FEWEST_PAIRS, _MOST_PAIRS = 10, 100
+# It shares this many numbers with H₀. A large history is held in float32, so that is 512 MiB.
+_MOST_NUMBERS = 2**27
+# It starts with the pairs that fill half of a CPU's cache, which are almost free, or with twelve.
+_CACHED_NUMBERS, _SHORT_HISTORY = 2**19, 12
+# Where every parameter is on a curved manifold, more pairs than this save next to no evaluations.
+_ENOUGH_IF_CURVED = 30
+
+# If y is this much shorter than g, the difference Sᵀg₊ − Sᵀg has lost too many digits in float32.
 _CANCELLATION = 1e-2
 # Pairs are not transported on a sphere or a Stiefel manifold. After a move that turns the unit
 # vectors by about this angle, the pairs so far belong to other tangent spaces. They give one more
-# direction, which is still better than the gradient, and are then dropped.
+# direction, and are then dropped, which saves eigenvector problems up to 14% of their evaluations.
 _LONG_TURN = 0.6
 
 
 class _Gradient(NamedTuple):
-    """A gradient, and what is computed from it once and used twice."""
+    """A gradient, its copy g = original/factor in the history's dtype, and Sᵀg."""
 
     original: Tensor
-    g: Scaled
-    """In the history's dtype."""
-    st_g: Scaled
-    """Sᵀg, with the same factor."""
-
-
-class _Pair(NamedTuple):
-    s: Scaled
-    y: Scaled
-    ss: float
-    sy: float
-    yy: float
-
-    @classmethod
-    def at(cls, here: Iterate, s: Scaled, y: Scaled) -> "_Pair":
-        (a, u), (b, v) = s, y
-        uu, uv, vv = here.products(u, v)
-        return cls(s, y, a * a * uu, a * b * uv, b * b * vv)
+    g: Tensor
+    factor: float
+    st_g: Tensor
 
 
 class LBFGS(Direction):
@@ -54,7 +49,9 @@ class LBFGS(Direction):
 
         a = R⁻¹Sᵀg,    r = H₀(g − Ya),    b = R⁻ᵀ(Yᵀr − Da),    Hg = r − Sb,
 
-    which costs four passes over the history and no read by the host.
+    which equals the two-loop recursion, and costs four passes over the history and no read by the
+    host. On a native manifold a vector is transported by keeping its coordinates, so the pairs stay
+    as they are when the point moves.
     """
 
     learns = True
@@ -62,96 +59,84 @@ class LBFGS(Direction):
     def __init__(
         self, space: Space, options: QuasiNewtonOptions, history_size: int | None, compress: bool
     ) -> None:
-        is_transported = not space.is_native or (options.reproject and not space.flat)
-        initial = make_initial_operator(options.initial_scale, space, damped=not is_transported)
-        capacity = history_size or default_history_size(space, is_transported, initial.numbers)
-        history = History(space.layout, capacity, compress, is_transported)
-        if history_size is None and not is_transported:
-            history.length = history.first_length = first_length(space, capacity)
-        self._history, self._initial, self._options = history, initial, options
-        self.locking, self.nondescent = options.locking, options.nondescent
+        self._options, self.locking, self.nondescent = options, options.locking, options.nondescent
         self.calls_user_code = options.theta is not None
+        spare_numbers = _MOST_NUMBERS - 2 * space.layout.size * _FEWEST_PAIRS
+        self._initial = InitialOperator(space, options, spare_numbers)
+        is_transported = not space.is_native or (options.reproject and not space.flat)
+        lengths = _default_lengths(space, is_transported, self._initial.numbers)
+        lengths = (history_size, history_size) if history_size else lengths
+        self._history = History(space.layout, lengths, compress, is_transported)
         self._last_gradient: _Gradient | None = None
+        self._fit_initial: Callable[[], None] | None = None
         self._has_turned = False
-        self._lengthening = Lengthening(history)
 
     @property
     def has_memory(self) -> bool:
         return self._history.count > 0
 
-    @property
-    def is_scaled(self) -> bool:
-        return self.has_memory
+    is_scaled = has_memory
 
     def reset(self) -> None:
         self._history.clear()
         self._initial.reset()
-        self._lengthening = Lengthening(self._history)
-        self._last_gradient, self._has_turned = None, False
-
-    def jump(self) -> None:
-        self._history.start_over()
-        self.reset()
+        self._last_gradient, self._fit_initial, self._has_turned = None, None, False
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         history, gamma = self._history, self._initial.gamma
         if not history.count:
             return preconditioned(precondition, here.point, here.gradient) * -gamma
         # γ and the gradient's factor can be huge or tiny, so they are applied last.
-        _, (factor, g), (_, st_g) = self._gradient(here)
+        _, g, factor, st_g = self._gradient(here)
         h0 = self._initial.unscaled(here, precondition)
         a = history.r_inverse.mv(st_g)
-        self._lengthening.see_direction(a, here.grad_norm / factor)
         r, yt_r = history.residual(g, a, h0, None if here.space.is_native else here.lower)
         yt_r.addcmul_(history.diagonal, a, value=multiplier(-1 / gamma, a))
         b = history.r_inverse_t.mv(yt_r)
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
-        history, end = self._history, move.end
+        """Add the pair s = step·direction, y = g₊ − g to the history, if ⟨s,y⟩ is positive."""
+        history = self._history
         if self._has_turned:
             self.reset()
         self._has_turned = move.turn > _LONG_TURN
         if history.is_transported:
             self._transport(move)
-        if history.is_transported or move.is_restricted:
-            before, old = None, history.compress(move.old_gradient, move.start.grad_norm)
-        else:
-            before = self._gradient(move.start)
-            old = before.g
-        new = history.compress(end.gradient, end.grad_norm)
-        s = history.compress(move.mean_velocity, move.length).times(move.step)
-        pair = _Pair.at(end, s, new.times(1 / move.locking).minus(old))
-        is_compressed = history.dtype is not end.gradient.dtype
-        if is_compressed and not math.sqrt(pair.yy) > _CANCELLATION * end.grad_norm:
-            before, pair = None, _Pair.at(end, s, history.compress(move.y, end.grad_norm))
-        if not self._options.accepts(move, (pair.ss, pair.sy, pair.yy)):
+        v, step = move.mean_velocity, move.step  # s = step·v
+        vv, vy, yy = move.end.products(v, move.y)
+        ss, sy = step * step * vv, step * vy
+        if not (self._options.accepts(move, (ss, sy, yy)) and history.can_hold(sy / yy)):
             return False
-        if not history.can_hold(pair.sy / pair.yy):
-            return False
-
-        s_norm, y_norm = math.sqrt(pair.ss), math.sqrt(pair.yy)
-        history.store(pair.s.times(1 / s_norm), pair.y.times(1 / y_norm))
-        self._last_gradient = None
-        if before is None:
-            st_y = Scaled(1.0, history.st_times(end.lower(history.newest_pair[1])))
-        else:  # Sᵀy is the change of Sᵀg, which the next direction needs anyway
-            st_g = self._gradient(end, new).st_g.times(1 / move.locking)
-            st_y = st_g.minus(history.padded(before.st_g)).times(1 / y_norm)
-        history.extend_triangle(st_y, pair.sy / s_norm / y_norm, pair.sy / pair.yy)
-        self._lengthening.see_new_pair()
-        self._initial.update(move, (pair.ss, pair.sy, pair.yy), history.count, precondition)
+        v_norm, y_norm = math.sqrt(vv), math.sqrt(yy)
+        history.store(v, v_norm, move.y, y_norm)
+        history.extend_triangle(self._st_y(move, y_norm), vy / v_norm / y_norm, sy / yy)
+        self._fit_initial = partial(self._initial.learn, move.end, precondition, history)
         return True
 
-    def finish_learning(self, here: Iterate) -> None:
-        self._initial.refit(here, self._history)
+    def _st_y(self, move: Move, y_norm: float) -> Tensor:
+        """Sᵀy/‖y‖. As Sᵀg₊ − Sᵀg it takes no pass of its own, since `propose` needs Sᵀg₊ anyway."""
+        old, self._last_gradient, history = self._last_gradient, None, self._history
+        is_lost = y_norm < _CANCELLATION * move.end.grad_norm
+        if old is None or old.original is not move.old_gradient or is_lost:
+            return history.st_times(move.end.lower(history.newest_pair[1]))
+        new = self._gradient(move.end)
+        added_rows = len(new.st_g) - len(old.st_g)
+        old_st_g = pad(old.st_g, (0, added_rows)) if added_rows else old.st_g
+        st_y = new.st_g * (new.factor / move.locking / y_norm)
+        return st_y.sub_(old_st_g, alpha=old.factor / y_norm)
 
-    def _gradient(self, here: Iterate, compressed: Scaled | None = None) -> _Gradient:
+    def finish_learning(self, here: Iterate) -> None:
+        fit, self._fit_initial = self._fit_initial, None
+        if fit:
+            fit()
+
+    def _gradient(self, here: Iterate) -> _Gradient:
+        """That of this point. `learn` and `propose` both need it, so the last one is kept."""
         if self._last_gradient is None or self._last_gradient.original is not here.gradient:
-            g = compressed or self._history.compress(here.gradient, here.grad_norm)
-            covector = g.vector if here.space.is_native else here.covector / g.factor
-            st_g = Scaled(g.factor, self._history.st_times(covector))
-            self._last_gradient = _Gradient(here.gradient, g, st_g)
+            g, factor = self._history.compress(here.gradient, here.grad_norm)
+            st_g = self._history.st_times(g if here.space.is_native else here.covector / factor)
+            self._last_gradient = _Gradient(here.gradient, g, factor, st_g)
         return self._last_gradient
 
     def _transport(self, move: Move) -> None:
@@ -166,17 +151,27 @@ class LBFGS(Direction):
             self._initial.gamma = self._options.factor
 
     def state(self) -> dict[str, Any]:
-        return {
-            **self._history.state(),
-            "initial": self._initial.state(),
-            "has_turned": self._has_turned,
-            "shares": self._lengthening.shares,
-        }
+        own = {"initial": self._initial.state(), "has_turned": self._has_turned}
+        return self._history.state() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state)
         self._has_turned = state["has_turned"]
-        self._lengthening.shares = list(state["shares"])
         # Fitted operators have the history's dtype. If that has changed, they are fitted again.
         same_dtype = state["s"].dtype == self._history.dtype
         self._initial.restore(state["initial"] | ({} if same_dtype else {"selection": None}))
+
+
+def _default_lengths(space: Space, is_transported: bool, reserved: int) -> tuple[int, int]:
+    """The first and the greatest length of the history, beside `reserved` numbers for H₀."""
+    numbers_per_pair = 2 * space.layout.size
+    cached = _CACHED_NUMBERS // numbers_per_pair
+    if is_transported:  # moving a pair costs far more than reading it
+        useful = cached
+    elif any(block.is_plain for block in space.blocks):
+        useful = _MOST_PAIRS
+    else:
+        useful = max(cached, _ENOUGH_IF_CURVED)
+    room = (_MOST_NUMBERS - reserved) // numbers_per_pair
+    capacity = max(_FEWEST_PAIRS, min(useful, _MOST_PAIRS, room))
+    return min(max(cached // 2, _SHORT_HISTORY), capacity), capacity

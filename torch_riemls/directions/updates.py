@@ -14,7 +14,7 @@ from .. import arguments
 from ..linesearch import LineSearch, StrongWolfe
 
 # DFP corrects a poor matrix only if its steps are nearly exact (Powell, 1986). So does any member
-# of Broyden's family that has more than this share of DFP in it.
+# of Broyden's family that has more than this fraction of DFP in it.
 _NEARLY_DFP = 0.9
 _NEARLY_EXACT_C2 = 0.1
 # Two vectors count as parallel if the squared tangent of their angle is at most this.
@@ -30,7 +30,7 @@ class UpdateRule(arguments.PrintsAsCall):
     and need not allocate a second matrix. The optimizer calls the one that the subclass defines.
     All tensors are float64, in an orthonormal basis of the tangent space.
 
-    A rule holds settings only, since the optimizer may show it a pair more than once.
+    A rule holds settings only, since a `state_dict` does not include it.
 
     Attributes:
         inverse: Whether the matrix is the inverse Hessian's approximation H, so that a direction

@@ -1,1 +1,1 @@
-"""H₀, the estimate of the inverse Hessian to which a quasi-Newton method applies its updates."""
+"""H₀, the estimate of the inverse Hessian to which L-BFGS applies its pairs. See `operator`."""

@@ -13,11 +13,11 @@ from ...linear.kronecker import Factor, KroneckerFactors
 from ...space.iterate import Iterate
 from ...space.matrices import Matrices
 from ...space.product import Space
-from .candidate import PERIOD, Candidate, NewestPairs
+from .candidate import NewestPairs
 
-# With each new pair, the earlier ones keep this share of their weight.
+# With each new pair, the earlier ones keep this fraction of their weight.
 _DECAY = 0.97
-# This share of the mean square is added to each, which bounds the eigenvalues of A and B.
+# This fraction of the mean square is added to each, which bounds the eigenvalues of A and B.
 _FLOOR = 1e-6
 # A and B are fitted in turn, this many times.
 _ROUNDS = 3
@@ -32,12 +32,10 @@ _MOST_NUMBERS, _MATRICES_PER_SIDE = 2**25, 3
 # Beside them there are two sums of squares, and for a long vector its moment and its diagonal.
 _VECTORS = 4
 
-# The price for short sides. It doubles where the full sides of a matrix add up to the given length.
-_PRICE, _DEAR_SIDES = 2500.0, 1000
-# The least patience, in pairs. It doubles where the full sides add up to a length at which a trial
-# is slow, or at which they have little to teach; and on a problem so small that the history soon
-# holds most of what there is to learn.
-_PATIENCE, _SLOW_SIDES, _SHORT_SIDES, _SMALL_SIZE = 30, 240, 12, 2000
+# A first trial comes after 30 pairs at the soonest. The wait doubles for each of three reasons: the
+# full sides of a matrix add up to a length at which a trial is slow, or to one at which they have
+# little to teach, or the problem is so small that the history soon holds what there is to learn.
+_SHORTEST_WAIT, _SLOW_SIDES, _SHORT_SIDES, _SMALL_SIZE = 30, 240, 12, 2000
 
 
 def _longest_full_sides(matrices: Matrices) -> list[int]:
@@ -116,7 +114,7 @@ class _Stack:
         return left.with_eigenvalues(a.pow(power)), right.with_eigenvalues(b.pow(power)).mT
 
 
-class KroneckerScaling(Candidate):
+class KroneckerScaling:
     """Maps each parameter's part V of a vector to A·V·B.
 
     A and B have the eigenvectors of the Kronecker factors of y's second moment; see `kronecker`.
@@ -133,7 +131,7 @@ class KroneckerScaling(Candidate):
 
     # Smooth fields, where the factors save nothing, score up to 1.1. Where they save much, the
     # first period can still score 0.9: its fit has seen only steps that were made without them.
-    bars = 0.85, 1.1, 1.2
+    thresholds = 0.85, 1.05, 1.15
 
     def __init__(self, space: Space) -> None:
         self._matrices = matrices = Matrices(space)
@@ -144,25 +142,21 @@ class KroneckerScaling(Candidate):
             for shape, longest in zip(matrices.shapes, self._longest, strict=True)
         )
         sides, size = max(products / space.layout.size, 1), space.layout.size
-        self.price = _PRICE * (1 + sides / _DEAR_SIDES)
-        delay = (sides / _SLOW_SIDES) ** 2 + _SHORT_SIDES / sides + _SMALL_SIZE / size
-        self.patience = _PATIENCE * (1 + delay)
-        self.forget()
-
-    def forget(self) -> None:
+        delay = min(sides / _SLOW_SIDES, 3) ** 2 + _SHORT_SIDES / sides + min(_SMALL_SIZE / size, 3)
+        self.first_trial = _SHORTEST_WAIT * (1 + delay)
         self._stacks: list[_Stack] = []
-        self._sides: dict[float, list[tuple[Tensor, Tensor]]] = {}
+        self._sides: dict[float, list[tuple[Tensor, Tensor]]] = {}  # A and B, by their power
 
     def fit(self, here: Iterate, newest: NewestPairs) -> bool:
         self._sides = {}
         if not self._stacks:  # the same pairs first find the bases, and then the squares in them
-            parts = self._matrices.split(next(iter(newest(1)))[0, 0])
+            parts = self._matrices.split(next(iter(newest()))[0, 0])
             self._stacks = list(map(_Stack.zeros, parts, self._longest))
-            if not self._learn(newest(PERIOD)):
+            if not self._learn(newest()):
                 return False
             for stack in self._stacks:
                 stack.squares.zero_()
-        return self._learn(newest(PERIOD))
+        return self._learn(newest())
 
     def _learn(self, pairs: Iterable[Tensor]) -> bool:
         for batch in pairs:
@@ -172,13 +166,8 @@ class KroneckerScaling(Candidate):
                 stack.add(part, 1 - _DECAY ** len(cosines))
         return all(stack.refresh() for stack in self._stacks)
 
-    def apply(self, here: Iterate, v: Tensor) -> Tensor:
-        return self._apply(here, v, 1.0)
-
-    def apply_root(self, here: Iterate, v: Tensor) -> Tensor:
-        return self._apply(here, v, 0.5)
-
-    def _apply(self, here: Iterate, v: Tensor, power: float) -> Tensor:
+    def apply(self, here: Iterate, v: Tensor, root: bool = False) -> Tensor:
+        power = 0.5 if root else 1.0
         if power not in self._sides:  # only one power is kept
             self._sides = {power: [stack.sides(power) for stack in self._stacks]}
         parts = self._matrices.split(_restricted(here, v))
@@ -188,8 +177,9 @@ class KroneckerScaling(Candidate):
     def state(self) -> dict[str, Any]:
         return {"stacks": [stack.state() for stack in self._stacks]}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._stacks, self._sides = list(map(_Stack.from_state, state["stacks"])), {}
+    def restore(self, state: dict[str, Any] | None) -> None:
+        self._stacks = list(map(_Stack.from_state, state["stacks"])) if state else []
+        self._sides = {}
 
 
 def _restricted(here: Iterate, v: Tensor) -> Tensor:

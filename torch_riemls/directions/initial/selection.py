@@ -1,9 +1,7 @@
-"""Chooses the initial operator's shape by how well each candidate predicts new pairs."""
+"""Chooses among the candidates, by how well the one in use predicts new pairs."""
 
 import logging
 import math
-from dataclasses import dataclass, field
-from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -11,236 +9,155 @@ import torch
 from torch import Tensor
 
 from ...precision import dot, norm
-from ...space.iterate import Iterate, Preconditioner
-from .candidate import PERIOD, Candidate, Pairs
-from .composition import Composition, SingularPreconditioner, is_diagonal
+from ...space.iterate import Iterate
+from ..history import History, Operator
+from .candidate import PERIOD, Candidate
+from .composition import Composition, is_diagonal
 
 SCALAR = "scalar"
 _logger = logging.getLogger("torch_riemls")
 
-# A score is the median over this many pairs, or over those since the candidate's trial began.
-_SCORED_PAIRS = 3 * PERIOD
-# Each loss multiplies the price of a candidate's next trial by this.
-_BACKOFF = 4
-# A smaller cosine earns no more credit than this one.
-_LEAST_COSINE = 0.02
+_SCORED_PAIRS = 3 * PERIOD  # a score is the median over at most this many
+# A candidate that is dropped after n pairs has its next trial after this many times n. So trials
+# that fail take a small part of any run.
+_BACKOFF = 16
+# The condition number that D leaves is at least about 4/cos²(s, Dy), by Kantorovich's inequality.
+# Smooth fields stay above this cosine. Below it there is more to gain, as on a network, and the wait
+# for a trial shrinks in proportion, down to the given fraction.
+_ILL_CONDITIONED, _SHORTEST_WAIT = 0.15, 1 / 8
 
 
 class NewPair(NamedTuple):
-    """What the host knows of the newest pair."""
+    """The history's newest pair, with its |cos(s, Py)| and ⟨y,Py⟩/⟨y,y⟩ for the preconditioner."""
 
-    precondition: Preconditioner | None
+    history: History
     cosine: float
-    """|cos(s, Py)|."""
-    gain: float
-    """⟨y,Py⟩/⟨y,y⟩."""
-
-
-@dataclass
-class _Standing:
-    """How a candidate has fared.
-
-    Attributes:
-        is_active: Whether it is being fitted and scored. If not, it holds nothing.
-        scores: |cos(s, Dy)/cos(s, Py)|, for each of the latest pairs.
-        unread: For each pair since the last review, ⟨s,Dy⟩ and ‖Dy‖, still on the device.
-        credit: What it has earned towards its next trial.
-        losses: The reviews that it has lost.
-    """
-
-    is_active: bool = False
-    scores: list[float] = field(default_factory=list)
-    unread: list[Tensor] = field(default_factory=list)
-    credit: float = 0.0
-    losses: int = 0
+    ypy: float
 
 
 class Selection:
-    """D in H₀ = γ·D: the preconditioner P (by default I), or its `Composition` with a candidate.
+    """Decides whether D in H₀ = γ·D is the preconditioner P, or its composition with a candidate.
 
-    Each new pair scores the active candidates before they are fitted to it, by
-    |cos(s, Dy)/cos(s, Py)|. Every `PERIOD` pairs, the one whose median score is furthest above its
-    bar is put to use. P itself, the *scalar* choice, has the score 1 and the bar 1. The sign is
-    dropped since only ⟨s,y⟩ is sure to be positive: where s and y are nearly orthogonal, ⟨s,Dy⟩ is
-    often negative even for a D that helps greatly.
+    Every `PERIOD` pairs, the costliest candidate whose trial is due is fitted and put to use. Each
+    new pair then scores it by |cos(s, Dy)/cos(s, Py)|, and it is dropped once its median score is
+    below its threshold. The sign is ignored: where s and y are nearly orthogonal, ⟨s,Dy⟩ is often
+    negative even for a D that helps greatly.
 
-    A candidate that loses becomes inactive, and then costs nothing. It comes back by a *trial*,
-    in which it is used for at least one period. Scoring it from the side would not do: on a
-    network, steps that were made without Kronecker factors never enter the flat directions where
-    those help.
-
-    Trials are paid for with credit. Each pair earns 1/cos²(s, Dy) for the D in use, which is about
-    a quarter of the condition number that D leaves. So they come early where there is much to
-    gain, and otherwise only in a run that outlasts the candidate's `patience`. Nothing here depends
-    on the clock.
+    A candidate must be in use to be scored. On a network, steps that were made without Kronecker
+    factors never enter the flat directions where those help.
 
     Args:
         candidates: By name, from the cheapest to the costliest.
-        allows_scalar: If not, the cheapest candidate takes its place whenever it can be fitted.
+        allows_scalar: If not, the cheapest candidate serves whenever no other does.
 
     Attributes:
-        in_use: A candidate's name, or `SCALAR`.
+        in_use: A candidate's name, or `SCALAR` for P alone.
     """
 
     def __init__(self, candidates: dict[str, Candidate], allows_scalar: bool) -> None:
-        self._candidates = candidates
+        self.candidates = candidates
         self._default = SCALAR if allows_scalar else next(iter(candidates), SCALAR)
         self.in_use = SCALAR
-        _logger.debug("initial operator is scalar at first; candidates %s", list(candidates))
         self.reset()
 
     def reset(self) -> None:
-        self._use(SCALAR, "the memory is dropped")
-        self._standings = {
-            name: _Standing(credit=each.starting_credit) for name, each in self._candidates.items()
-        }
-        self._cosines: list[float] = []  # |cos(s, Py)|, for each pair since the last review
-        self._norm: Tensor | None = None
-        self._is_diagonal = False  # of the preconditioner
-        for candidate in self._candidates.values():
-            candidate.forget()
+        self._next_trial = {name: each.first_trial for name, each in self.candidates.items()}
+        self._cosines: list[float] = []  # |cos(s, Py)| for each pair of this period
+        self._products: list[Tensor] = []  # ⟨s,Dy⟩ and ‖Dy‖ for each, which are read at its end
+        self._scores: list[float] = []
+        self._rival = 1.0  # the score of the operator that the one in use has replaced
+        self._divisor: Tensor | None = None  # ⟨y,Dy⟩/⟨y,Py⟩ for the newest pair
+        self._is_diagonal = False
+        self._use(SCALAR, math.nan)
 
-    def apply(self, here: Iterate, precondition: Preconditioner | None, v: Tensor) -> Tensor:
-        """Dv for the candidate in use, scaled so that ⟨y,Dy⟩ = ⟨y,Py⟩ for the newest pair."""
-        assert self._norm is not None
-        return self._apply(self.in_use, here, precondition, v).div_(self._norm)
+    def operator(self, here: Iterate, p: Operator | None) -> Operator | None:
+        """D, scaled so that ⟨y,Dy⟩ = ⟨y,Py⟩ for the newest pair. `None` is the identity."""
+        if self._divisor is None:
+            return p
+        d = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)
+        divisor = self._divisor
+        return lambda v: d(v).div_(divisor)
 
-    def _apply(
-        self, name: str, here: Iterate, precondition: Preconditioner | None, v: Tensor
-    ) -> Tensor:
-        return Composition(here, precondition, self._is_diagonal).apply(self._candidates[name], v)
-
-    def learn(self, here: Iterate, pairs: Pairs, count: int, new: NewPair) -> None:
+    def learn(self, here: Iterate, p: Operator | None, new: NewPair, count: int) -> None:
         """Take in the newest of `count` pairs."""
-        self._cosines.append(new.cosine)
         if count % PERIOD == 0:
-            self._review(here, pairs, new)
+            score, cosines = self._judge(count)
+            chosen = self._costliest_due(count, cosines)
+            if chosen != SCALAR and not self._fit(self.candidates[chosen], here, p, new):
+                self._next_trial[chosen], chosen = _BACKOFF * count, SCALAR
+            self._use(chosen, score)
             return
-        for name in self._active():
-            s, y = pairs.newest_pair
-            image = self._apply(name, here, new.precondition, y)
-            self._standings[name].unread += [dot(s, image), norm(image)]
-            if name == self.in_use:
-                self._norm = _norm(y, image, new)
+        self._cosines.append(new.cosine)
+        if self.in_use != SCALAR:
+            s, y = new.history.newest_pair
+            dy = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)(y)
+            self._products += [dot(s, dy), norm(dy)]
+            self._divisor = dot(y, dy) if new.ypy == 1 else dot(y, dy) / new.ypy
 
-    def _active(self) -> list[str]:
-        return [name for name, standing in self._standings.items() if standing.is_active]
+    def _judge(self, count: int) -> tuple[float, list[float]]:
+        """Keep or drop the operator in use. Returns its score, and its latest |cos(s, Dy)|."""
+        with_p, self._cosines = self._cosines, []
+        if not self._products:
+            return 1.0, with_p
+        values, self._products = torch.stack(self._products).tolist(), []
+        products = zip(values[::2], values[1::2], strict=True)
+        with_d = [abs(sdy) / length if 0 < length < math.inf else 0.0 for sdy, length in products]
+        self._scores += [d / p for d, p in zip(with_d, with_p, strict=True)]
+        del self._scores[:-_SCORED_PAIRS]
+        threshold = self.candidates[self.in_use].thresholds[(len(self._scores) - 1) // PERIOD]
+        if len(self._scores) < _SCORED_PAIRS:  # it is still on trial
+            threshold *= self._rival
+        score = median(self._scores)
+        self._next_trial[self.in_use] = 0 if score >= threshold else _BACKOFF * count
+        return score, with_d
 
-    def _review(self, here: Iterate, pairs: Pairs, new: NewPair) -> None:
-        cosines = self._read_scores()
-        scores: dict[str, float] = {}
-        winner = chosen = self.in_use
-        # After loading a checkpoint of release 0.2, a period can have too few scores to judge by.
-        if len(self._cosines) >= PERIOD or not self._active():
-            scores = {name: median(self._standings[name].scores) for name in self._active()}
-            winner = self._judge(scores)
-            chosen = self._begin_trial(winner, median(cosines[winner])) or winner
-        if new.precondition is not None and self._active():
-            self._is_diagonal = is_diagonal(new.precondition, here, pairs.newest_pair[1])
-        for name in self._active():
-            if not self._fit(name, here, pairs, new, is_chosen=name == chosen):
-                self._retire(name)
-                chosen = SCALAR if name == chosen else chosen
-        self._use(chosen, {name: round(score, 2) for name, score in scores.items()})
-        self._cosines = []
+    def _costliest_due(self, count: int, cosines: list[float]) -> str:
+        wait = min(max(_SHORTEST_WAIT, (median(cosines or [1.0]) / _ILL_CONDITIONED) ** 2), 1)
+        due = [name for name, trial in self._next_trial.items() if wait * trial <= count]
+        return due[-1] if due else self._default
 
-    def _use(self, name: str, reason: object) -> None:
-        if name != self.in_use:
-            _logger.debug("initial operator: %s in place of %s; %s", name, self.in_use, reason)
-        self.in_use = name
-
-    def _fit(self, name: str, here: Iterate, pairs: Pairs, new: NewPair, is_chosen: bool) -> bool:
-        """Returns whether it has an operator. The chosen one must also give a usable norm."""
-        newest = partial(Composition(here, new.precondition, self._is_diagonal).pairs, pairs)
+    def _fit(self, candidate: Candidate, here: Iterate, p: Operator | None, new: NewPair) -> bool:
+        """Returns whether the candidate now has a usable operator."""
+        _, y = new.history.newest_pair
+        self._is_diagonal = p is not None and is_diagonal(p, y)
+        d = Composition(candidate, here, p, self._is_diagonal)
         try:
-            is_fitted = self._candidates[name].fit(here, newest)
-            if not (is_fitted and is_chosen):
-                return is_fitted
-            _, y = pairs.newest_pair
-            self._norm = _norm(y, self._apply(name, here, new.precondition, y), new)
-        except (torch.linalg.LinAlgError, SingularPreconditioner):
+            if not d.fit(new.history.newest(PERIOD)):
+                return False
+            self._divisor = dot(y, d(y)) / new.ypy
+        except torch.linalg.LinAlgError:
             return False
-        return 0 < self._norm.item() < math.inf
+        return 0 < self._divisor.item() < math.inf
 
-    def _read_scores(self) -> dict[str, list[float]]:
-        """Bring the scores up to date, with one read. Returns each one's latest |cos(s, Dy)|."""
-        cosines = {SCALAR: self._cosines}
-        unread = [value for name in self._active() for value in self._standings[name].unread]
-        values = iter(torch.stack(unread).tolist() if unread else [])
-        for name in self._active():
-            standing = self._standings[name]
-            products = [(next(values), next(values)) for _ in standing.unread[::2]]
-            cosines[name] = [abs(sdy) / n if 0 < n < math.inf else 0.0 for sdy, n in products]
-            # The pair that brings the review is not scored, since that would take one more product.
-            scalars = self._cosines[-1 - len(products) : -1]
-            ratios = [new / old for new, old in zip(cosines[name], scalars, strict=True)]
-            standing.scores = (standing.scores + ratios)[-_SCORED_PAIRS:]
-            standing.unread = []
-        return cosines
-
-    def _judge(self, scores: dict[str, float]) -> str:
-        """Return the best for its cost, and retire the others."""
-        merits = {name: score / self._bar(name) for name, score in scores.items()}
-        if self._default not in merits:
-            merits = {SCALAR: 1.0} | merits
-        winner = max(merits, key=merits.__getitem__)
-        for name in scores:
-            if name not in (winner, self._default):
-                self._retire(name)
-        return winner
-
-    def _bar(self, name: str) -> float:
-        bars, scores = self._candidates[name].bars, self._standings[name].scores
-        return bars[min((len(scores) - 1) // PERIOD, len(bars) - 1)]
-
-    def _begin_trial(self, winner: str, cosine: float) -> str | None:
-        """Give credit to those costlier than the winner. Returns one that can now pay, if any."""
-        names = list(self._candidates)
-        challengers = names if winner == SCALAR else names[names.index(winner) + 1 :]
-        for name in challengers:
-            least = self._candidates[name].price / self._candidates[name].patience
-            self._standings[name].credit += PERIOD * max(max(cosine, _LEAST_COSINE) ** -2, least)
-        trial = next(filter(self._can_pay, reversed(challengers)), None)
-        if trial is not None:
-            self._standings[trial].credit = 0.0
-            for name in names[: names.index(trial) + 1]:  # it must beat all cheaper ones
-                self._standings[name].is_active = True
-        return trial
-
-    def _can_pay(self, name: str) -> bool:
-        standing, price = self._standings[name], self._candidates[name].price
-        return name == self._default or standing.credit >= price * _BACKOFF**standing.losses
-
-    def _retire(self, name: str) -> None:
-        standing = self._standings[name]
-        self._standings[name] = _Standing(credit=standing.credit, losses=standing.losses + 1)
-        self._candidates[name].forget()
+    def _use(self, name: str, score: float) -> None:
+        if name != self.in_use:
+            _logger.debug("initial operator: %s replaces %s (score %.2f)", name, self.in_use, score)
+            was_kept = self._next_trial.get(self.in_use) == 0
+            self.in_use, self._scores, self._rival = name, [], score if was_kept else 1.0
+        if name == SCALAR:
+            self._divisor = None
+        for unused in self.candidates.keys() - {name}:
+            self.candidates[unused].restore(None)
 
     def state(self) -> dict[str, Any]:
-        candidates = {
-            name: vars(standing) | {"fit": self._candidates[name].state()}
-            for name, standing in self._standings.items()
-        }
         return {
             "in_use": self.in_use,
+            "fit": None if self.in_use == SCALAR else self.candidates[self.in_use].state(),
+            "next_trial": self._next_trial,
             "cosines": self._cosines,
-            "norm": self._norm,
+            "products": self._products,
+            "scores": self._scores,
+            "rival": self._rival,
+            "divisor": self._divisor,
             "is_diagonal": self._is_diagonal,
-            "candidates": candidates,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """What was saved of a candidate that is not on offer now is left out."""
-        self.reset()
-        for name in self._candidates.keys() & state["candidates"].keys():
-            saved = dict(state["candidates"][name])
-            self._candidates[name].restore(saved.pop("fit"))
-            self._standings[name] = _Standing(**saved)
-        self._cosines, self._is_diagonal = state["cosines"], state["is_diagonal"]
-        if state["in_use"] in self._candidates:
-            self.in_use, self._norm = state["in_use"], state["norm"]
-
-
-def _norm(y: Tensor, image: Tensor, new: NewPair) -> Tensor:
-    """⟨y,Dy⟩/⟨y,Py⟩ for the newest unit y."""
-    return dot(y, image) if new.gain == 1 else dot(y, image) / new.gain
+        self._next_trial = {k: state["next_trial"].get(k, v) for k, v in self._next_trial.items()}
+        self._cosines = state["cosines"]
+        if state["in_use"] in self.candidates:
+            self.in_use, self._is_diagonal = state["in_use"], state["is_diagonal"]
+            self.candidates[self.in_use].restore(state["fit"])
+            self._products, self._scores = state["products"], state["scores"]
+            self._rival, self._divisor = state["rival"], state["divisor"]

@@ -12,7 +12,7 @@ from torch.nn.functional import softshrink
 from ...geometry.base import cast, identity_like, minus_product
 from ...geometry.linalg import eigh
 
-# This share of the mean square is added to each second moment, which bounds the scales.
+# This fraction of the mean square is added to each second moment, which bounds the scales.
 _FLOOR = 1e-3
 # A single rotation's estimate is very noisy, so its logarithm is shrunk by this much towards what
 # its two columns suggest.

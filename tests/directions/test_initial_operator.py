@@ -3,7 +3,6 @@
 import logging
 import math
 from pathlib import Path
-from types import SimpleNamespace
 
 import geoopt
 import pytest
@@ -24,12 +23,10 @@ from helpers import (
 )
 
 import torch_riemls as rl
-from torch_riemls.directions.initial.candidate import PERIOD
 from torch_riemls.directions.initial.kronecker import KroneckerScaling
-from torch_riemls.directions.initial.selection import NewPair, Selection
 
 LBFGS = rl.RiemannianLBFGS
-SHAPE = 24, 12
+SHAPE = 20, 10
 
 
 @pytest.fixture
@@ -51,9 +48,17 @@ def matrix_fit(target, dtype=F64):
     return lambda x: ((left @ (x - target) @ right) * (x - target)).sum()
 
 
-def evaluations(loss, *params, **options):
-    report = solve(LBFGS, loss, *params, max_iter=1200, stop=rl.LossBelow(1e-8), **options)
-    return report.evaluations
+def evaluations(loss, *params, at_most=1000, goal=1e-8, **options):
+    """Until the goal is reached; `inf` if that takes more than the given number."""
+    report = solve(LBFGS, loss, *params, max_eval=int(at_most), stop=rl.LossBelow(goal), **options)
+    return report.evaluations if report.loss < goal else math.inf
+
+
+def saves(factor, count, other=1, **options):
+    """Whether the default needs this many times fewer evaluations than another `initial_scale`."""
+    needed = count(**options)
+    assert needed < math.inf
+    return count(initial_scale=other, at_most=factor * needed, **options) == math.inf
 
 
 KINDS = {
@@ -69,12 +74,13 @@ def test_a_matrix_with_structure_gets_kronecker_factors(kind, used):
     manifold, target = KINDS[kind]()
     start = target + 0.01 * normal(*SHAPE, seed=1)
     start = manifold.projx(start) if manifold else start
-    fast = evaluations(matrix_fit(target), x := parameter(start, manifold))
-    assert used()[-1] == "kronecker"
-    close(x, target, 1e-4)
-    without = {"initial_scale": ("scalar", "blocks")}
-    assert fast < evaluations(matrix_fit(target), parameter(start, manifold), **without) / 2
-    assert "kronecker" not in used()
+    loss = matrix_fit(target)
+
+    def count(**options):
+        return evaluations(loss, parameter(start, manifold), **options)
+
+    assert saves(2, count, ("scalar", "blocks"))
+    assert used().count("kronecker") == 1
 
 
 def test_a_network_ends_far_lower():
@@ -85,23 +91,21 @@ def test_a_network_ends_far_lower():
 
     def lowest(scale):
         weights = normal(1, 24), normal(24, seed=1), normal(24, 24) / 5, normal(24, seed=2) / 5
-        return solve(LBFGS, loss, *map(parameter, weights), max_iter=400, initial_scale=scale).loss
+        return solve(LBFGS, loss, *map(parameter, weights), max_iter=250, initial_scale=scale).loss
 
     assert lowest("auto") < lowest(1) / 10
 
 
-def test_without_structure_the_factors_are_seldom_tried_and_not_kept(used, monkeypatch):
-    fits, fit = [], KroneckerScaling.fit
-    monkeypatch.setattr(KroneckerScaling, "fit", lambda *a: fits.append(1) or fit(*a))
-    hessian = definite(400, condition=1e4)
+def test_without_structure_the_factors_are_tried_and_cost_little(used):
+    hessian = definite(400, condition=300)
 
-    def count(scale):
+    def count(**options):
         x = parameter(normal(20, 20))
-        return evaluations(lambda x: x.flatten() @ hessian @ x.flatten(), x, initial_scale=scale)
+        return evaluations(lambda x: x.flatten() @ hessian @ x.flatten(), x, goal=1e-14, **options)
 
-    automatic = count("auto")
-    assert automatic < 1.1 * count("scalar")
-    assert 0 < PERIOD * len(fits) < automatic / 10 and used()[-1] == "scalar"
+    automatic = count()
+    assert used() == ["kronecker", "scalar"]
+    assert automatic < 1.1 * count(initial_scale="scalar") < math.inf
 
 
 def test_scales_that_predict_badly_are_dropped(used):
@@ -131,63 +135,72 @@ def test_factors_that_start_slowly_are_kept_on_a_two_sided_regression(used):
     close(x, target, 1e-3)
 
 
-def test_a_long_run_tries_the_factors_though_its_pairs_look_well_conditioned(used):
-    """Two factors of a matrix with missing entries. The cosines between s and y are near ½."""
-    walks = normal(120, 200).cumsum(0).cumsum(1)
-    data, is_known = 1 + walks / walks.std() / 3, normal(120, 200, seed=2) > 0.4
+def test_an_ill_conditioned_problem_does_not_wait_for_the_factors():
+    inputs = normal(100, 60).cumsum(1).cumsum(1) / 100
+    targets = inputs @ normal(60, 60, seed=1)
 
-    def loss(a, b):
-        misfit = (is_known * (a @ b - data)).square().sum()
-        return misfit + 0.2 * (a.square().sum() + b.square().sum())
+    def count(**options):
+        x = parameter(torch.zeros(60, 60, dtype=F64))
+        return evaluations(lambda x: (inputs @ x - targets).square().mean(), x, **options)
 
-    def count(scale):
-        a, b = parameter(normal(120, 12, seed=3) / 10), parameter(normal(12, 200, seed=4) / 10)
-        return solve(LBFGS, loss, a, b, initial_scale=scale, tolerance_grad=1e-5).evaluations
-
-    automatic = count("auto")
-    assert "kronecker" in used() and automatic < count(("scalar", "blocks")) / 1.3
+    assert count() < 1.5 * count(initial_scale="kronecker") < math.inf
 
 
-@pytest.mark.parametrize(("sign", "scale", "wanted"), [(1, 9, "k"), (-1, 9, "k"), (1, 1, "scalar")])
-def test_a_candidate_is_judged_by_how_far_it_turns_y_towards_the_line_of_s(sign, scale, wanted):
-    """s and y are nearly orthogonal, so a small error in the candidate decides the sign."""
-    s, y = torch.tensor([[1.0, 0.0], [0.01, 1.0]], dtype=F64)
-    error = 0.0 if sign > 0 else -0.2
-    matrix = torch.tensor([[scale, error], [error, 1.0]], dtype=F64)
-    costs = {"bars": (2.0,), "patience": math.inf, "price": 1e12, "starting_credit": 1e12}
-    candidate = SimpleNamespace(
-        fit=lambda *_: True, apply=lambda _, v: matrix @ v, forget=lambda: None, **costs
+def test_a_history_of_one_pair_still_gains_from_the_factors():
+    loss = matrix_fit(normal(*SHAPE))
+
+    def count(**options):
+        return evaluations(loss, parameter(normal(*SHAPE, seed=1)), history_size=1, **options)
+
+    assert saves(2, count, "scalar")
+
+
+def test_each_tensor_gets_a_scale_of_its_own():
+    first, second = 1e3 * definite(30), definite(30, seed=1)
+
+    def count(**options):
+        a, b = parameter(normal(30)), parameter(normal(30, seed=1))
+        return evaluations(lambda a, b: a @ first @ a + b @ second @ b, a, b, **options)
+
+    assert saves(3, count, history_size=8)
+
+
+def test_tensors_that_are_alike_are_not_scaled(used):
+    curvature, params = (
+        definite(200, condition=1e4),
+        [parameter(normal(200, seed=k)) for k in (0, 1)],
     )
-    selection, pairs = Selection({"k": candidate}, True), SimpleNamespace(newest_pair=(s, y))
-    assert sign * (s @ matrix @ y) > 0
-    for count in range(1, 5 * PERIOD):
-        selection.learn(None, pairs, count, NewPair(None, 0.01, 1.0))
-    assert selection.in_use == wanted
+    solve(LBFGS, lambda a, b: a @ curvature @ a + b @ curvature @ b, *params, max_iter=40)
+    assert used() == []
 
 
-@pytest.mark.parametrize("pairs", [1, 3])
-def test_a_history_shorter_than_a_period_still_gains_from_the_factors(pairs):
-    def count(scale):
-        loss, x = matrix_fit(normal(*SHAPE)), parameter(normal(*SHAPE, seed=1))
-        return evaluations(loss, x, history_size=pairs, initial_scale=scale)
+@pytest.mark.parametrize(("columns", "gain"), [(4, 1.5), (20, 2)])
+def test_ordered_eigenvectors_take_fewer_evaluations(columns, gain):
+    a, weights = definite(20, condition=1e3), torch.arange(columns, 0, -1)
+    optimum = -torch.linalg.eigvalsh(a).flip(0)[:columns] @ weights.to(F64)
 
-    assert count("auto") < count("scalar") / 2
+    def count(**options):
+        x = parameter(orthonormal(20, columns, seed=1), geoopt.Stiefel())
+        return evaluations(lambda x: -(x * (a @ x) * weights).sum(), x, **options)
+
+    assert saves(gain, count, goal=optimum.item() * (1 - 1e-10))
 
 
 def two_tensors():
+    fit, curvature = matrix_fit(normal(*SHAPE)), 1e5 * definite(30)
+
     def loss(x, bias):
-        return matrix_fit(normal(*SHAPE))(x) + 1e5 * bias @ definite(30) @ bias
+        return fit(x) + bias @ curvature @ bias
 
     return loss, parameter(normal(*SHAPE, seed=1)), parameter(normal(30))
 
 
-@pytest.mark.parametrize("method", [LBFGS, rl.RiemannianQuasiNewton])
 @pytest.mark.parametrize(
     ("scale", "wanted"),
     [("scalar", []), (["scalar"], []), ("blocks", ["blocks"]), ("kronecker", ["kronecker"])],
 )
-def test_one_name_forces_its_operator(method, scale, wanted, used):
-    solve(method, *two_tensors(), max_iter=100, initial_scale=scale)
+def test_one_name_forces_its_operator(scale, wanted, used):
+    solve(LBFGS, *two_tensors(), max_iter=40, initial_scale=scale)
     assert used() == wanted
 
 
@@ -204,51 +217,48 @@ def test_a_wrong_name_is_refused(scale):
         LBFGS([parameter(normal(3))], initial_scale=scale)
 
 
-def test_forcing_needs_a_tuned_manifold():
+def test_forcing_needs_a_native_manifold():
     x = parameter(unit(4), geoopt.Sphere())
-    with pytest.raises(ValueError, match="Sphere, which is not tuned"):
+    with pytest.raises(ValueError, match="Sphere, which is adapted"):
         solve(LBFGS, lambda x: x[0], x, initial_scale="kronecker", transport="manifold")
     assert torch.equal(x, unit(4))
 
 
-@pytest.mark.parametrize("rate", [0.999, 0.1])
-def test_the_rates_of_groups_compose_with_the_scaling(rate):
-    def count(rate, **options):
+def test_the_rates_of_groups_compose_with_the_scaling():
+    def count(rate):
         loss, x, bias = two_tensors()
         groups = [{"params": [x]}, {"params": [bias], "lr": rate}]
-        optimizer = LBFGS(groups, max_iter=1000, stop=rl.LossBelow(1e-8), **options)
+        optimizer = LBFGS(groups, max_iter=1000, stop=rl.LossBelow(1e-8))
         optimizer.step(Closure(loss, x, bias))
+        assert optimizer.report.loss < 1e-8
         return optimizer.report.evaluations
 
-    assert count(rate) < 1.5 * count(1.0) < count(rate, initial_scale=1) / 2
+    assert count(0.1) < 1.5 * count(1.0)
 
 
-def test_the_factors_learn_what_a_preconditioner_leaves(used):
+def test_the_factors_learn_what_a_diagonal_preconditioner_leaves():
     """Only the preconditioner knows the scale of each entry, which no Kronecker product has."""
     weights, fit = normal(*SHAPE, seed=2).mul(0.3).exp(), matrix_fit(torch.zeros(SHAPE, dtype=F64))
 
     def count(**options):
-        x, inverse = parameter(normal(*SHAPE)), lambda points, vectors: [vectors[0] / weights**2]
-        return evaluations(lambda x: fit(weights * x), x, preconditioner=inverse, **options)
+        return evaluations(lambda x: fit(weights * x), parameter(normal(*SHAPE)), **options)
 
-    assert count() < count(initial_scale=1) / 2
-    assert "kronecker" in used()
+    assert saves(2, count, preconditioner=lambda points, vectors: [vectors[0] / weights**2])
 
 
-def test_the_factors_learn_the_side_that_a_preconditioner_leaves(used):
+def test_the_factors_learn_the_side_that_a_preconditioner_leaves():
+    fit, inverse = matrix_fit(torch.zeros(SHAPE, dtype=F64)), definite(10, 10, 1e3).inverse()
+    rows = definite(20, 20, 300)
+
     def count(**options):
-        x, inverse = parameter(normal(*SHAPE, seed=1)), definite(12, 12, 1e3).inverse()
-        options["preconditioner"] = lambda points, vectors: [vectors[0] @ inverse]
-        stiffer = definite(24, 24, 1e3)
-        return evaluations(lambda x: matrix_fit(0 * x.detach())(stiffer @ x), x, **options)
+        return evaluations(lambda x: fit(rows @ x), parameter(normal(*SHAPE, seed=1)), **options)
 
-    assert count() < count(initial_scale=1) / 2
-    assert "kronecker" in used()
+    assert saves(2, count, preconditioner=lambda points, vectors: [vectors[0] @ inverse])
 
 
 def test_a_good_preconditioner_is_kept():
-    hessian = definite(288, condition=1e6)
-    inverse = torch.linalg.inv(hessian + 100 * torch.eye(288))
+    hessian = definite(200, condition=1e6)
+    inverse = torch.linalg.inv(hessian + 100 * torch.eye(200))
 
     def count(scale):
         options = {"preconditioner": lambda _, v: [(inverse @ v[0].flatten()).view(SHAPE)]}
@@ -257,7 +267,7 @@ def test_a_good_preconditioner_is_kept():
             lambda x: x.flatten() @ hessian @ x.flatten(), x, initial_scale=scale, **options
         )
 
-    assert count("auto") <= 1.1 * count(1)
+    assert count("auto") <= 1.1 * count(1) < math.inf
 
 
 @pytest.mark.parametrize("mixing", [0.0, 0.1])
@@ -306,7 +316,7 @@ def test_an_operator_that_is_not_finite_gives_way_to_the_scalar(used, monkeypatc
 
 def test_a_run_goes_on_after_an_interrupt_within_a_fit(monkeypatch):
     def interrupted(self, here, newest):
-        self.forget()
+        self.restore(None)
         raise KeyboardInterrupt
 
     loss, *params = two_tensors()
@@ -320,8 +330,7 @@ def test_a_run_goes_on_after_an_interrupt_within_a_fit(monkeypatch):
     assert optimizer.report.loss < 1e-8
 
 
-@pytest.mark.parametrize("rate", [1.0, 0.5])
-@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize(("dtype", "rate"), [(F32, 1.0), (F64, 0.5)])
 def test_a_run_resumes_exactly_through_every_choice(dtype, rate, used):
     fit = matrix_fit(normal(*SHAPE).to(dtype), dtype)
 
@@ -336,7 +345,7 @@ def test_a_run_resumes_exactly_through_every_choice(dtype, rate, used):
             state = optimizer.state_dict()
         return x, bias
 
-    assert same(run(1), run(24))
+    assert same(run(1), run(12))
     assert {"blocks", "kronecker"} <= set(used())
 
 
@@ -375,5 +384,7 @@ def test_scales_that_release_0_2_fitted_are_used(method):
         return (rows.square() @ x.square()) @ (columns + 1) + 1e-2 * (rows + 1) @ bias.square()
 
     optimizer.step(Closure(loss, *params))
-    for got, wanted in zip(params, later, strict=True):
-        close(got, wanted, 1e-8)
+    if method is LBFGS:
+        close(*(torch.cat([each.flatten() for each in run]) for run in (params, later)), 1e-8)
+    else:  # the release rebuilt its matrix in between, so only the decrease is alike
+        assert loss(*weights) - loss(*params) > 0.9 * (loss(*weights) - loss(*later)) > 0

@@ -31,6 +31,7 @@ from plain_methods import (
 )
 
 import torch_riemls as rl
+from torch_riemls.space.product import Space
 
 
 @pytest.mark.parametrize("history", [1, 3, 100])
@@ -163,3 +164,66 @@ def test_the_pair_of_a_long_turn_serves_one_direction(point, manifold, first_ste
         optimizer.line_search = rl.Constant(step)
         optimizer.step(Closure(lambda x: -x[1].sum(), x))
     assert len(saved_memory(optimizer)["direction"]["s"]) == pairs
+
+
+def pairs_after(loss, x, iterations, steps=1, **options):
+    """How many pairs are held in the end. Each step is made by a new optimizer."""
+    state = None
+    for _ in range(steps):
+        optimizer = LBFGS([x], max_iter=iterations // steps, initial_scale=1, **options)
+        optimizer.load_state_dict(state or optimizer.state_dict())
+        optimizer.step(Closure(loss, x))
+        state = optimizer.state_dict()
+    return len(saved_memory(optimizer)["direction"]["s"])
+
+
+def ill_conditioned():
+    """A loss of 12,000 unknowns, with a few directions of far higher curvature than the others."""
+    curvature = torch.arange(1, 12_001, dtype=F64) ** -4.0
+    return lambda x: curvature @ x.square(), parameter(normal(12_000))
+
+
+def test_a_large_smooth_field_keeps_few_pairs_unless_it_is_told_otherwise():
+    def loss(x):
+        return x.diff().square().sum() + x.square().sum() / 10
+
+    assert pairs_after(loss, parameter(normal(12_000)), 30) < 20
+    assert pairs_after(loss, parameter(normal(12_000)), 30, history_size=100) == 30
+    assert pairs_after(loss, parameter(normal(1000)), 30) == 30
+
+
+def test_an_ill_conditioned_problem_keeps_many_pairs_and_resumes_exactly():
+    (loss, whole), (_, resumed) = ill_conditioned(), ill_conditioned()
+    assert pairs_after(loss, whole, 60) == pairs_after(loss, resumed, 60, steps=12) > 30
+    assert torch.equal(whole, resumed)
+
+
+def test_after_the_weights_are_replaced_a_lengthened_history_is_as_new():
+    (loss, used), (_, new) = ill_conditioned(), ill_conditioned()
+    optimizer = LBFGS([used], max_iter=50, initial_scale=1)
+    optimizer.step(Closure(loss, used))
+    used.data.copy_(new)
+    optimizer.step(Closure(loss, used))
+    pairs_after(loss, new, 50)
+    assert torch.equal(used, new)
+
+
+def test_a_lengthened_history_gives_the_steps_of_the_two_loop_recursion(monkeypatch):
+    monkeypatch.setattr("torch_riemls.directions.lbfgs._default_lengths", lambda *_: (4, 100))
+    monkeypatch.setattr("torch_riemls.directions.history._ILL_CONDITIONED", 2)
+    got = iterates(LBFGS, convex, start(), 12, initial_scale=1, **FIXED)
+    close(got, plain_lbfgs(convex, start(), 12, 100, 1.0))
+
+
+def test_products_with_a_very_long_history_are_summed_in_pieces(monkeypatch):
+    monkeypatch.setattr("torch_riemls.directions.history.LONGEST_SUM", 3)
+    x = parameter(start(), dtype=torch.float32)
+    solve(LBFGS, lambda x: convex(x.double()), x, max_iter=6, **FIXED)
+    close(x, plain_lbfgs(convex, start(), 6, 100, 1.0)[-1], 1e-4)
+
+
+@pytest.mark.parametrize("size", [700_000, 6_700_000, 10**9])
+def test_the_default_history_fills_512_mib_and_has_at_least_ten_pairs(size):
+    x = parameter(torch.empty(size, device="meta"))
+    direction = LBFGS([x], initial_scale=1).make_direction(Space([x], ["x"]), None)
+    assert direction._history.capacity == max(512 * 2**20 // (2 * 4 * size), 10)
