@@ -32,7 +32,7 @@ class RiemannianLBFGS(FullBatchOptimizer):
     Args:
         history_size: The number of curvature pairs. `None` keeps up to 100, or as many as fit in
             512 MiB of float32 beside the Kronecker factors, but at least 10. Above 2,600 entries
-            it keeps only 12 until the older ones prove useful.
+            it starts with fewer, down to 12, until the problem proves ill-conditioned.
         line_search_fn: torch's name for `line_search`.
         compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
             number is beyond about 1e8.

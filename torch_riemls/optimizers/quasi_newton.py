@@ -38,8 +38,8 @@ class RiemannianQuasiNewton(FullBatchOptimizer):
             and the basis then follows the point.
         max_size: The most entries that the parameters may have in all.
         initial_scale: As in `RiemannianLBFGS`. `"default"` takes the rule's choice, which is
-            1 for the self-scaled rules and `"auto"` for the others. Here `"auto"` leaves out
-            `"kronecker"`.
+            1 for the self-scaled rules and `"auto"` for the others. A full matrix fits no
+            operator, so the names of L-BFGS's operators all mean `"auto"`.
     """
 
     def __init__(

@@ -22,8 +22,8 @@ _SCORED_PAIRS = 3 * PERIOD  # a score is the median over at most this many
 # that fail take a small part of any run.
 _BACKOFF = 16
 # The condition number that D leaves is at least about 4/cos²(s, Dy), by Kantorovich's inequality.
-# Smooth fields stay above this cosine. Below it there is more to gain, as on a network, and the wait
-# for a trial shrinks in proportion, down to the given fraction.
+# Smooth fields stay above this cosine. Below it there is more to gain, as on a network, and the
+# wait for a trial shrinks in proportion, down to the given fraction.
 _ILL_CONDITIONED, _SHORTEST_WAIT = 0.15, 1 / 8
 
 
