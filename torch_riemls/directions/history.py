@@ -15,17 +15,16 @@ from ..space.blocks import Layout
 
 Operator = Callable[[Tensor], Tensor]
 
-# What a CPU still holds in its cache after reading it. A matrix of more than a few times that
-# size is worth reading in slices.
-_CACHED_BYTES = 2**21
-_FEWEST_SLICES = 5
+# A CPU still holds this much in its cache after reading it. A matrix of several times that size is
+# read in slices, so that two products with it cost one pass through memory.
+_CACHED_BYTES, _FEWEST_SLICES = 2**21, 5
 # On a small problem, spare rows of zeros cost less than new views in each iteration.
 _ROWS_AT_A_TIME = 8
 # A longer history is often meant as one without a limit, so it gets its memory as it fills.
 _FIRST_ROOM = 128
 # A short ring grows to its capacity if the median cosine between s and y is below this, which shows
 # a condition number above 100. Then 100 pairs can save a classifier two thirds of its evaluations.
-# A smooth field stays above it, and there they would save a few percent and double the time.
+# A smooth field stays above it, and there they save a few percent and cost far more time.
 _ILL_CONDITIONED = 0.2
 # Products of two numbers within this factor of 1 are well within float32's range.
 _MODERATE = 1e10
@@ -48,8 +47,8 @@ class History:
 
     Args:
         lengths: The length of the ring at first, and the capacity to which it may grow.
-        compress: Hold a large problem's pairs in float32. Its cost is memory traffic, which that
-            halves. All vector work is then done in float32 too.
+        compress: Hold a large problem's pairs in float32. That halves the memory traffic, which
+            is most of an iteration's cost.
         is_transported: Whether the pairs change when the point moves. Then they are never
             compressed or padded.
 
@@ -101,10 +100,8 @@ class History:
     def _make_room(self, rows: int) -> None:
         more = rows - len(self._diagonal)
         with torch.inference_mode(False):  # or no later step could update them in place
-            self._pairs, self._diagonal = (
-                pad(self._pairs, (0, 0, 0, more)),
-                pad(self._diagonal, (0, more)),
-            )
+            self._pairs = pad(self._pairs, (0, 0, 0, more))
+            self._diagonal = pad(self._diagonal, (0, more))
             self._r_inverse = pad(self._r_inverse, (0, more, 0, more))
             self._whole_identity = identity_like(self._r_inverse)
 

@@ -15,12 +15,12 @@ from . import scaling
 
 # Where the loss fails, or the bounds are too narrow, a difference is shortened by this factor.
 _SHORTENING, _MOST_SHORTENINGS = 0.01, 3
-# Autograd is doubted if it is off by eps to this power. It is overruled if a second difference,
-# over a shorter step, is this many times nearer to the first than to autograd.
+# Autograd is doubted if a difference contradicts it by eps to this power. A second, shorter
+# difference then decides: autograd is wrong if that is this many times nearer to the first one.
 _DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
-# Rounding gives a scale of up to this many times the root of the products' accuracy.
+# Rounding alone can give an entry a scale of this many times the root of the products' accuracy.
 _ROUNDING_MARGIN = 30
-_NOISY_SHARE = 0.01  # products that are only rounding fail to add up by more than this share
+_NONLINEARITY = 0.01  # products that are only rounding miss H(u + w) = Hu + Hw by more than this
 _SEED = 1_618_033
 
 
@@ -36,12 +36,12 @@ class Hessian:
     """v ↦ Hess f[v] at one point, on the face of its bounds.
 
     Args:
-        scale: A guess, for the length of a difference; see `scaling`.
-        loss_scale: A large change of the loss, for the same purpose.
+        scale: An estimate of D = √|Hᵢᵢ|, from which the steps of differences are chosen.
+        loss_scale: A change of the loss that counts as large, for the same purpose.
 
     Attributes:
         is_exact: Whether products come from autograd. It turns False if that refuses one.
-        is_central: Whether a difference takes two evaluations, for a third more of the digits.
+        is_central: Whether a difference takes two evaluations, and is more accurate for it.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Hessian:
         return self.face.hessian(v, product)
 
     def refuse_zeroed_gradients(self) -> None:
-        """An entry whose gradient is set to zero by hand has a row of zeros, but no such column."""
+        """Raise if a hook or a mask zeroes a gradient. H then has a zero row but no zero column."""
         is_zero = (self.here.euclidean == 0) & self.space.is_plain
         if self._objective.remaining < 6 or not is_zero.any():
             return
@@ -116,7 +116,7 @@ class Hessian:
     def check_autograd(self) -> None:
         """Turn to differences if they contradict autograd.
 
-        It silently leaves out the second derivative of what is detached, or computed outside torch.
+        That silently omits the second derivative of what is detached, or computed outside torch.
         """
         if not self.is_exact or self._objective.remaining < 6:
             return
@@ -148,22 +148,22 @@ class Hessian:
         away. What gives it away is that its products are not linear to their usual accuracy.
         """
         scale, largest = self.scale, self.scale.amax()
-        influence = scaling.sizes(self.face) * scale
+        scaled_size = scaling.sizes(self.face) * scale
         noise = _ROUNDING_MARGIN * self.accuracy**0.5
-        is_faint = (scale > 0) & (scale < noise * largest)
-        is_faint &= influence <= noise * influence.amax()
-        if self.products_left < 4 or not is_faint.any():
+        is_small = (scale > 0) & (scale < noise * largest)
+        is_small &= scaled_size <= noise * scaled_size.amax()
+        if self.products_left < 4 or not is_small.any():
             return
-        guess = scaling.positive(scale).where(~is_faint, largest)
+        guess = scaling.positive(scale).where(~is_small, largest)
         u, w = self.random_vector() / guess, self.random_vector() / guess
         hu, hw = self(u), self(w)
         errors = self.face.lengths((self(u + w) - hu - hw).hypot(self(u - w) - hu + hw))
-        is_rounding = is_faint & (errors > self._mixed_accuracy() ** 0.75 * scale)
-        is_rounding &= errors > _NOISY_SHARE * self.face.lengths(hu.hypot(hw))
+        is_rounding = is_small & (errors > self._mixed_accuracy() ** 0.75 * scale)
+        is_rounding &= errors > _NONLINEARITY * self.face.lengths(hu.hypot(hw))
         self.scale = scale.where(~is_rounding, largest)
 
     def _mixed_accuracy(self) -> float:
-        """That of a product along all entries at once. A large offset in one costs digits."""
+        """The relative error of a product along all entries, where the coarsest sets the step."""
         if self.is_exact:
             return self.accuracy
         return self.spacing.rounding.amax().item() ** (2 / 3 if self.is_central else 1 / 2)
@@ -193,20 +193,20 @@ class Hessian:
             product = -product
         return product if objective.decay is None else product.addcmul(objective.decay, v)
 
-    def _by_difference(self, v: Tensor, share: float = 1.0) -> Tensor:
-        speed = self.spacing.speed(self.face.lengths(v), self.is_central).item()
-        if speed == 0:
+    def _by_difference(self, v: Tensor, fraction: float = 1.0) -> Tensor:
+        divisor = self.spacing.divisor(self.face.lengths(v), self.is_central).item()
+        if divisor == 0:
             return torch.zeros_like(v)
-        if not speed < math.inf:
+        if not divisor < math.inf:
             raise NoHessian
         for _ in range(_MOST_SHORTENINGS):
-            if (change := self._gradient_change(v / speed * share)) is not None:
-                return change * (speed / share)
-            share *= _SHORTENING
+            if (change := self._gradient_change(v / divisor * fraction)) is not None:
+                return change * (divisor / fraction)
+            fraction *= _SHORTENING
         raise NoHessian
 
     def _gradient_change(self, step: Tensor) -> Tensor | None:
-        """The change of the Euclidean gradient for each such step, from points within bounds."""
+        """The change of the Euclidean gradient over this step, measured within the bounds."""
         span = 2 if self.is_central else 1
         ahead, behind = step, (1 - span) * step
         if self.space.has_bounds:

@@ -22,11 +22,13 @@ def negative_direction(
 ) -> Tensor | None:
     """An approximate lowest eigenvector, if an eigenvalue is below −resolution·‖operator‖.
 
-    Shifted by that much, Lanczos's tridiagonal matrix has positive pivots for as long as it has met
-    no such eigenvalue. They also give the residual that conjugate gradients would have, which
-    cannot fall below the part of the random `start` along such an eigenvector. So once it is far
-    below 1/√n, there is almost surely none. See Royer, O'Neill and Wright, "A Newton-CG algorithm
-    with complexity guarantees" (Math. Program. 180, 2020).
+    Lanczos's tridiagonal matrix is shifted by that much, and factorized as it grows. A pivot that
+    is not positive shows such an eigenvalue. The pivots also give the residual that conjugate
+    gradients would have, and that cannot fall below the part of the random `start` along such an
+    eigenvector. So once it is far below 1/√n, there is almost surely none.
+
+    See Royer, O'Neill and Wright, "A Newton-CG algorithm with complexity guarantees" (Math.
+    Program. 180, 2020).
     """
     steps = _lanczos(operator, inner, start)
     rows: list[tuple[float, float]] = []
@@ -47,7 +49,7 @@ def negative_direction(
     rows += [(alpha, beta) for _, alpha, beta in islice(steps, extra)]
     alphas, betas = np.array(rows).T
     weights = np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))[1][:, 0]
-    vector = torch.zeros_like(start)
+    vector = torch.zeros_like(start)  # the Lanczos vectors were not kept, so they are made again
     for weight, (q, _, _) in zip(weights.tolist(), _lanczos(operator, inner, start), strict=False):
         vector.add_(q, alpha=weight)
     return vector

@@ -1,4 +1,7 @@
-"""The units of each entry, from its size and from its *scale* D = √|Hᵢᵢ|.
+"""The units of each entry, from its size |xᵢ| and from its *scale* Dᵢ = √|Hᵢᵢ|.
+
+D is the diagonal scaling of Moré's trust region (1978). The *scaled size* Dᵢ·|xᵢ| has the units of
+the loss's root, so it compares entries whose own units differ.
 
 All vectors here are constant on each point of a curved manifold, whose size counts as 1. So a
 product with one keeps a tangent vector tangent.
@@ -12,27 +15,24 @@ from torch import Tensor
 from ..geometry.base import safe_row_norm
 from ..space.face import Face
 
-# An entry near zero may change the loss by as much as this share of the most influential one would.
-_LEAST_INFLUENCE = 1e-2
-# Until the scale is known, an entry counts as at least this share of the largest.
+# An entry near zero may move as if its scaled size were this fraction of the largest.
+_LEAST_SCALED_SIZE = 1e-2
+# Until the scale is known, an entry's size counts as at least this fraction of the largest.
 _LEAST_SIZE = 1e-3
-# A coupling this many times stronger than a definite matrix allows discredits the diagonal.
+# The diagonal is not trusted beside an entry that is this many times larger than it could be in a
+# positive definite matrix.
 _STRONG_COUPLING = 10
 
 
-def _is_plain(face: Face) -> Tensor:
-    return face.space.plain_part(torch.ones_like(face.here.point.x)).bool()
-
-
 def sizes(face: Face) -> Tensor:
-    return face.here.point.x.abs().where(_is_plain(face), 1)
+    return face.here.point.x.abs().where(face.space.is_plain, 1)
 
 
 def diagonal_of(matrix: Tensor) -> Tensor:
-    """The squared scale: |Hᵢᵢ|, raised where that hides a strong coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
+    """D², which is |Hᵢᵢ|, but raised where that hides a coupling |Hᵢⱼ| ≫ √|HᵢᵢHⱼⱼ|.
 
     Beside the saddle of a product u·v the diagonal vanishes, though neither factor is free to move
-    far. The softer of the two is raised first, which keeps them in balance.
+    far. The smaller of the two diagonal entries is raised first, which keeps them in balance.
     """
     entries = matrix.abs()
     diagonal = entries.diagonal()
@@ -45,43 +45,45 @@ def diagonal_of(matrix: Tensor) -> Tensor:
 
 
 def positive(scale: Tensor) -> Tensor:
-    """An entry in which the loss is straight takes the largest scale, as the cautious guess."""
+    """The scale without zeros. An entry with no curvature takes the largest, which is cautious."""
     largest = scale.amax()
     return scale.where(scale > 0, largest.where(largest > 0, 1))
 
 
-def relative_widths(face: Face, scale: Tensor, least_influence: float = 0.0) -> Tensor:
-    """A long move for each entry: its own size, or what its scale allows if it is near zero.
+def relative_widths(face: Face, scale: Tensor, floor: float = 0.0) -> Tensor:
+    """A typical long move for each entry: its own size, or what its scale allows near zero.
 
-    An entry of exactly zero says nothing of its size, so its own Newton step stands in.
+    An entry of exactly zero says nothing of its size, so its own Newton step stands in. The largest
+    scaled size counts as at least `floor`.
     """
     scale, size = positive(scale), sizes(face)
     newton = face.lengths(face.here.gradient) / scale / scale
-    influence = (size.maximum(newton) * scale).amax().clamp_min(least_influence)
-    least = _LEAST_INFLUENCE * influence.where(influence > 0, 1) / scale
-    return size.where(size > 0, newton).maximum(least).where(_is_plain(face), 1)
+    largest = (size.maximum(newton) * scale).amax().clamp_min(floor)
+    least = _LEAST_SCALED_SIZE * largest.where(largest > 0, 1) / scale
+    return size.where(size > 0, newton).maximum(least).where(face.space.is_plain, 1)
 
 
 def balanced_widths(face: Face, scale: Tensor) -> Tensor:
-    """Widths in proportion to 1/D, which precondition. A step of norm 1 is as long as the point."""
-    scale, shares = positive(scale), point_shares(face)
-    size = safe_row_norm(shares * sizes(face) * scale)
-    slope = safe_row_norm(shares * face.lengths(face.here.gradient) / scale)
-    influence = size.maximum(slope)
-    return influence.where(influence > 0, 1) / scale
+    """Widths in proportion to 1/D, as Jacobi's preconditioner has, about as long as the point."""
+    scale, weights = positive(scale), point_weights(face)
+    size = safe_row_norm(weights * sizes(face) * scale)
+    slope = safe_row_norm(weights * face.lengths(face.here.gradient) / scale)
+    length = size.maximum(slope)
+    return length.where(length > 0, 1) / scale
 
 
-def point_shares(face: Face) -> Tensor:
+def point_weights(face: Face) -> Tensor:
     """The weights with which each point counts once in a norm."""
     return face.sum_by_point(torch.ones_like(face.here.point.x)).rsqrt()
 
 
 class Spacing:
-    """How far a difference of gradients may move each entry.
+    """The step of a finite difference, which balances truncation against rounding.
 
-    The loss keeps its shape over a *reach* of at most the entry's width, and at most the distance
-    at which it changes by `loss_scale`. The step balances that against the entry's `rounding`,
-    which is given as a share of the reach.
+    Attributes:
+        reach: For each entry, the distance over which the curvature may change. It is at most the
+            entry's width, and at most the distance at which the loss changes by `loss_scale`.
+        rounding: Each entry's rounding error, as a fraction of its reach.
     """
 
     def __init__(self, face: Face, scale: Tensor, loss_scale: float) -> None:
@@ -94,7 +96,7 @@ class Spacing:
             self.reach = natural.clamp(self._eps ** (2 / 3) * widths, widths)
         self.rounding = self._eps * (size / self.reach).clamp_min(1)
 
-    def speed(self, lengths: Tensor, is_central: bool) -> Tensor:
-        """A direction with these lengths is divided by this. Its coarsest entry sets the step."""
+    def divisor(self, lengths: Tensor, is_central: bool) -> Tensor:
+        """What a vector with these lengths is divided by, to give the step of a difference."""
         rounding = self.rounding.where(lengths > 0, self._eps).amax()
         return (lengths / self.reach).amax() / rounding ** (1 / 3 if is_central else 1 / 2)

@@ -43,7 +43,7 @@ class StochasticArmijo(Armijo):
     Args:
         growth: The factor of that enlargement. By default 1 + 2/k in iteration k: as it fades, the
             step settles lower, and the noise with it.
-        momentum: The share of its last direction that `RiemannianGD` adds on a new batch. With 0
+        momentum: The fraction of its last direction that `RiemannianGD` adds on a new batch. With 0
             and a constant `growth` this is the paper's method.
     """
 

@@ -22,7 +22,7 @@ class Exact(BracketingSearch):
 
     Args:
         tolerance: It ends when |φ′(t)| ≤ tolerance·|φ′(0)|, or when the minimizer is enclosed
-            to that share of t.
+            to that fraction of t.
     """
 
     def __init__(self, tolerance: float = 1e-8, **limits: Unpack[Limits]) -> None:

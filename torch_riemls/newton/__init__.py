@@ -1,1 +1,1 @@
-"""Second-order steps: Hessian products, quadratic models, and the trust region."""
+"""The quadratic models of a trust region, and their minimizers. Its loop is in `solve/`."""

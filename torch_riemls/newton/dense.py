@@ -13,12 +13,13 @@ from ..space.face import Face
 from .model import LONGEST_MOVE, Model, Solution
 from .subproblem import Array, minimize_in_ball
 
-# Differences are taken again while the Hessian that they give asks for steps this much longer or
-# shorter, but only so often.
+# The steps of finite differences depend on the Hessian. So it is measured again while it calls for
+# steps that differ by this factor from those that gave it.
 _RESPACING, _MOST_PASSES = 30, 5
 _ERROR_MARGIN = 10  # an eigenvalue within this many times its expected error may be zero
-_FAINT = 1e-2  # of the curvature of the entries that make up an eigenvector
-_LEAST_LENGTH = 0.1  # of a line search's direction beside a saddle, where Newton's would creep
+_SLIGHT = 1e-2  # a negative eigenvalue within this fraction of its level may come from a valley
+# Beside a saddle Newton's step is tiny, so a line search gets a direction of at least this length.
+_LEAST_LENGTH = 0.1
 
 
 def on_host(tensor: Tensor) -> Array:
@@ -76,8 +77,8 @@ class Spectrum(NamedTuple):
     """The Hessian in scaled coordinates.
 
     Attributes:
-        axes: As columns, the eigenvectors' components in the basis, which the scale stretches.
-        levels: The curvature that each eigenvector would have if nothing cancelled.
+        axes: The eigenvectors, scaled back to components in the basis, as columns.
+        levels: The curvature that the diagonal alone gives each axis. Errors are relative to it.
         errors: Eigenvalues within these may be zero.
     """
 
@@ -100,11 +101,11 @@ def spectrum(matrix: Array, root: Array, scale: Array, accuracy: float) -> Spect
 
 
 class DenseModel(Model):
-    """Each entry may move in proportion to its size, which does best on fits of curves.
+    """Solves the subproblem exactly. Each entry may move in proportion to its size.
 
     Args:
-        peak_scale: The largest seen so far. An entry whose curvature fades is then not let
-            loose on a plateau (Moré, "The Levenberg-Marquardt algorithm", 1978).
+        peak_scale: The largest scale seen so far. With it, an entry whose curvature fades cannot
+            run off along a plateau (Moré, "The Levenberg-Marquardt algorithm", 1978).
     """
 
     def __init__(self, hessian: Hessian, checks_autograd: bool, peak_scale: Tensor | None):
@@ -141,9 +142,9 @@ class DenseModel(Model):
             self._spectrum = eigen
         slopes = on_host(basis @ self.here.lower(gradient)) @ eigen.axes
         # Along a flat direction, a slope that is only rounding would call for a long step.
-        influence = math.hypot(*at_rows(basis, self.hessian.scale * scaling.sizes(face)))
-        rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * influence
-        # An error of the eigenvalues hides a tilt of their axes that is as large as its root.
+        scaled_size = math.hypot(*at_rows(basis, self.hessian.scale * scaling.sizes(face)))
+        rounding = _ERROR_MARGIN * face.space.eps * np.sqrt(eigen.levels) * scaled_size
+        # An error δ in the matrix can tilt its eigenvectors by √δ, which mixes their slopes.
         rounding += _ERROR_MARGIN * math.sqrt(self.hessian.accuracy) * math.hypot(*slopes)
         is_flat = np.abs(eigen.values) <= eigen.errors
         slopes[is_flat & (np.abs(slopes) <= rounding)] = 0
@@ -187,13 +188,13 @@ def _minimize(
     the step treats them as positive, and as large as that norm.
     """
     slope = math.hypot(*slopes)
-    is_convex = np.all(-values <= np.minimum(_FAINT * levels, slope / _FAINT))
+    is_convex = np.all(-values <= np.minimum(_SLIGHT * levels, slope / _SLIGHT))
     convex = np.where(values < 0, np.maximum(-values, slope), values)
     if radius == math.inf:
-        is_endless = is_flat & (np.abs(slopes) > values)
-        step = -np.where(is_endless | (slopes == 0), np.sign(slopes), slopes / convex)
+        is_linear = is_flat & (np.abs(slopes) > values)
+        step = -np.where(is_linear | (slopes == 0), np.sign(slopes), slopes / convex)
         if is_convex:
-            return step, not is_endless.any()
+            return step, not is_linear.any()
         radius = max(math.hypot(*step), _LEAST_LENGTH)
     elif is_convex:
         step, is_inside = minimize_in_ball(convex, slopes, radius)

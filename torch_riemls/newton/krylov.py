@@ -17,13 +17,13 @@ _MOST_PRODUCTS, _PRODUCTS_PER_ENTRY = 1000, 5
 # (Rebjock and Boumal, "Fast convergence of trust-regions to non-isolated minima", 2024).
 _LEAST_REDUCTION, _FORCING_POWER = 0.1, 0.5
 
-# Row norms are estimated from so many products. Those of a curved point average over its entries.
+# Row norms are estimated from this many products. Fewer do for points on a curved manifold, since
+# there the estimate is a mean over each point's entries.
 _PROBES_OF_ENTRIES, _PROBES_OF_POINTS = 8, 2
-# Within the first factor of the median they may differ by chance. Beyond it by the second, they
-# call for another pass.
-_CHANCE, _UNEVEN, _MOST_PASSES = 3.0, 10.0, 10
-# Estimating them may take this share of what the budget allows.
-_BUDGET_SHARE = 0.25
+_SAMPLING_ERROR = 3.0  # an estimate within this factor of the median may differ from it by chance
+_UNEVEN, _MOST_PASSES = 10.0, 10  # a norm that is still off by this factor calls for another pass
+# One pass may take this fraction of the remaining evaluations.
+_BUDGET_FRACTION = 0.25
 
 
 def equilibrate(hessian: Hessian) -> None:
@@ -36,7 +36,7 @@ def equilibrate(hessian: Hessian) -> None:
     has_entries = any(block.is_plain for block in face.space.blocks)
     probes = _PROBES_OF_ENTRIES if has_entries else _PROBES_OF_POINTS
     for _ in range(_MOST_PASSES):
-        if probes > _BUDGET_SHARE * hessian.products_left:
+        if probes > _BUDGET_FRACTION * hessian.products_left:
             break
         scale = scaling.positive(hessian.scale)
         inputs = outputs = torch.zeros_like(scale)
@@ -46,9 +46,11 @@ def equilibrate(hessian: Hessian) -> None:
             outputs = outputs.hypot(face.lengths(hessian(v / scale) / scale))
         logs = (outputs / inputs).log()
         logs = logs.where(logs.isfinite(), math.nan)  # of entries that are held, or unused
-        level = logs.nanmedian().nan_to_num(0)
-        excess = torch.nn.functional.softshrink((logs - level).nan_to_num(0), math.log(_CHANCE))
-        hessian.scale = scale * ((level + excess) / 2).exp()
+        median = logs.nanmedian().nan_to_num(0)
+        excess = torch.nn.functional.softshrink(
+            (logs - median).nan_to_num(0), math.log(_SAMPLING_ERROR)
+        )
+        hessian.scale = scale * ((median + excess) / 2).exp()
         if excess.abs().amax() < math.log(_UNEVEN):
             break
     hessian.discount_rounding()
@@ -58,7 +60,7 @@ class KrylovModel(Model):
     """Conjugate gradients, cut off at the boundary (Steihaug, SIAM J. Numer. Anal. 20, 1983).
 
     Args:
-        progress: The gradient's norm, as a share of the largest on this loss.
+        progress: The gradient's norm, as a fraction of the largest on this loss.
     """
 
     def __init__(self, hessian: Hessian, progress: float) -> None:
@@ -79,7 +81,7 @@ class KrylovModel(Model):
     def _target(self) -> float:
         """The squared residual at which to stop. Below the gradient's rounding it means nothing."""
         face = self.face
-        sizes = scaling.sizes(face) * scaling.point_shares(face)
+        sizes = scaling.sizes(face) * scaling.point_weights(face)
         rounding = face.project(face.space.eps * self.hessian.scale.square() * sizes)
         start, floor = (
             face.inner(v, self._preconditioned(face, v)) for v in (self.gradient, rounding)
@@ -93,13 +95,17 @@ class KrylovModel(Model):
         if self._last is None:
             self._last = self._iterate(face, gradient, radius)
             return self._last
-        # After a failure, shorten the step (Nocedal and Yuan, 1998) and spare the products.
+        # A rejected step is just shortened, which takes no products (Nocedal and Yuan, 1998).
         vector, curvature, norm, _ = self._last
-        share = radius / norm
-        return Solution(share * vector, share * share * curvature, radius, False)
+        factor = radius / norm
+        return Solution(factor * vector, factor * factor * curvature, radius, False)
 
     def _iterate(self, face: Face, gradient: Tensor, radius: float) -> Solution:
-        """ss, sp and pp are the products of the step s and the direction p in the region's norm."""
+        """Preconditioned conjugate gradients on Hs = −g, until the step s leaves the region.
+
+        ss, sp and pp are the products of s and the direction p in the region's norm. php is ⟨p,Hp⟩,
+        and rz is the residual's product with its preconditioned image.
+        """
         step = torch.zeros_like(gradient)
         square = face.inner(gradient, self._preconditioned(face, gradient))
         if not 0 <= square < math.inf:
@@ -108,34 +114,34 @@ class KrylovModel(Model):
         unit = max(math.sqrt(square), face.space.tiny)
         target, residual = self._target() / unit / unit, gradient / unit
         direction = -self._preconditioned(face, residual)
-        size = pp = square / unit / unit
+        rz = pp = square / unit / unit
         ss = sp = curvature = 0.0
         is_newton = False
         with suppress(OutOfEvaluations):
             for _ in range(self._most_products):
-                if size <= target:
+                if rz <= target:
                     break
                 product = self.hessian(direction) / unit
-                bend = face.inner(direction, product)
-                if not math.isfinite(bend):
+                php = face.inner(direction, product)
+                if not math.isfinite(php):
                     raise NoHessian
-                t = size / bend if bend > 0 else math.inf
+                t = rz / php if php > 0 else math.inf
                 is_cut = t == math.inf or ss + t * (2 * sp + t * pp) >= radius * radius
                 if is_cut and radius == math.inf:
-                    t = size / abs(bend) if bend else 0.0
+                    t = rz / abs(php) if php else 0.0
                 elif is_cut:
                     room = max(radius * radius - ss, 0.0)
                     t = room / (sp + math.sqrt(sp * sp + pp * room))
                 step.add_(direction, alpha=t)
-                ss, curvature = ss + t * (2 * sp + t * pp), curvature + t * t * bend * unit
+                ss, curvature = ss + t * (2 * sp + t * pp), curvature + t * t * php * unit
                 if is_cut:
                     return Solution(step, curvature, math.sqrt(ss), False)
                 residual = residual.add(product, alpha=t)
                 scaled = self._preconditioned(face, residual)
-                last, size = size, face.inner(residual, scaled)
-                beta = size / last
+                last_rz, rz = rz, face.inner(residual, scaled)
+                beta = rz / last_rz
                 direction = direction.mul(beta).sub_(scaled)
-                sp, pp = beta * (sp + t * pp), size + beta * beta * pp
+                sp, pp = beta * (sp + t * pp), rz + beta * beta * pp
             is_newton = True
         return Solution(step, curvature, math.sqrt(ss), is_newton)
 

@@ -11,9 +11,9 @@ from ..space.face import Face
 from ..space.iterate import Preconditioner
 
 LONGEST_MOVE = 2.0  # in one step, as a multiple of the point's own size
-_MOST_FACES = 5  # on which one step is solved for
-# A step that bounds have bent must gain this share of what its slope promises. Otherwise the radius
-# shrinks by the given factor, which costs no evaluation.
+_MOST_FACES = 5  # the most times that one step is solved for, with ever more entries held
+# A step that the bounds have changed must lower the model by this fraction of its slope. Otherwise
+# it is solved for again with a smaller radius, which costs no evaluation.
 _LEAST_GAIN, _SHRINKING, _MOST_RADII = 0.25, 0.25, 20
 
 

@@ -21,13 +21,13 @@ def minimize_in_ball(eigenvalues: Array, gradient: Array, radius: float) -> tupl
     """
     lowest = int(eigenvalues.argmin())
     is_indefinite = eigenvalues[lowest] < 0
-    # Counted from the pole, a tiny shift keeps its digits.
+    # `shift` is μ less its lower bound, so that it keeps its digits even if it is tiny.
     gaps = eigenvalues - min(eigenvalues[lowest], 0.0)
     is_used = gradient != 0
-    pull, gaps = -gradient[is_used] / radius, gaps[is_used]
-    shift = (np.abs(pull) - gaps).max(initial=0.0)
+    rhs, gaps = -gradient[is_used] / radius, gaps[is_used]
+    shift = (np.abs(rhs) - gaps).max(initial=0.0)
     for _ in range(_MOST_ITERATIONS):
-        parts = pull / (gaps + shift)
+        parts = rhs / (gaps + shift)
         norm = math.sqrt(parts @ parts)
         if not norm > 1 + _TOLERANCE:
             break

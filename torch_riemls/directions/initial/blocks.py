@@ -15,6 +15,7 @@ from .candidate import PERIOD, NewestPairs
 # to its own.
 _FLOOR = 1e-3
 # Few pairs give a noisy estimate, so the logarithm of each scale is shrunk towards 0 by this much.
+# Without this and `stiefel`'s shrinkage, small Stiefel problems need up to 28% more evaluations.
 _SHRINKAGE = 0.3
 # If the root mean square of what is left of the logarithms is below this, the scales are noise.
 # They would save no evaluations, and on a small problem they take a tenth of the time.
@@ -22,23 +23,24 @@ _NEGLIGIBLE = 0.1
 
 
 class BlockScaling:
-    """The operator D that makes ‖D^−½·s − D^½·y‖ least over the recent pairs, among those with
+    """The operator K that makes ‖K^−½·s − K^½·y‖ least over the recent pairs, among those with
 
     - one scale for each tensor or point, which comes out as ‖s‖/‖y‖ within that part;
-    - within a Stiefel matrix, the form that `stiefel` describes.
+    - within a Stiefel matrix, the form that `stiefel.py` describes.
 
     A scale for each single entry is too noisy to pay on most problems. But a bias beside a weight,
     or the rotations within a subspace, often differ in curvature by orders of magnitude.
     """
 
+    numbers = 0
     first_trial: float = PERIOD  # the scales cost little, and gain most at the start
     # On a tall eigenvector problem they score 1.04 at first, and 4 later.
     thresholds = 1.015, 1.03, 1.05
 
     def __init__(self, partition: Partition) -> None:
-        self._partition = partition
+        self._partition, self.is_stiefel_only = partition, partition.is_stiefel_only
         self._scales: Tensor | None = None
-        self._columns: list[list[Tensor]] = []  # W and M, for each Stiefel block
+        self._columns: list[list[Tensor]] = []  # W and C, for each Stiefel block
         self._roots: list[list[Tensor]] = []  # those of the square root, once it is asked for
 
     def fit(self, here: Iterate, newest: NewestPairs) -> bool:

@@ -18,11 +18,13 @@ class Candidate(Protocol):
     """A symmetric, positive definite K that is fitted so that Ky points along s.
 
     Attributes:
+        numbers: How many it holds while it is in use, beyond a few vectors.
         first_trial: The number of pairs after which it is first tried.
         thresholds: The least score that keeps it in use after its first, its second and all later
             periods. They rise, since a new fit is still improving.
     """
 
+    numbers: int
     first_trial: float
     thresholds: tuple[float, float, float]
 

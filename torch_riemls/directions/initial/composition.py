@@ -22,9 +22,9 @@ def is_diagonal(p: Operator, y: Tensor) -> bool:
 
 
 class Composition(NamedTuple):
-    """D = P^½·K·P^½ if P is diagonal, as the groups' rates are. That is K in rescaled variables.
+    """M = P^½·K·P^½ if P is diagonal, as the groups' rates are. That is K in rescaled variables.
 
-    The root of any other P is unknown. Then D = K^½·P·K^½, with K fitted to the pairs (s, Py),
+    The root of any other P is unknown. Then M = K^½·P·K^½, with K fitted to the pairs (s, Py),
     which comes to the same where the two commute.
     """
 
@@ -34,7 +34,7 @@ class Composition(NamedTuple):
     is_diagonal: bool
 
     def __call__(self, v: Tensor) -> Tensor:
-        """Dv, as a new tensor."""
+        """Mv, as a new tensor."""
         k, here, p = self.candidate.apply, self.here, self.p
         if p is None:
             return k(here, v)

@@ -25,16 +25,16 @@ _ROUNDS = 3
 _LEAST_COSINE = 1e-4
 
 # A side of length n has a full factor only if n² is at most a few times the matrix's entries, plus
-# its share of a number for which `eigh` costs next to nothing. A longer side stays diagonal.
+# its part of a number for which `eigh` costs next to nothing. A longer side stays diagonal.
 _SQUARE_PER_ENTRY, _FREE_SQUARES, _LONGEST_SIDE = 4, 2**14, 1024
 # The full factors may hold this many numbers in all. Each holds a moment, a basis and a power.
 _MOST_NUMBERS, _MATRICES_PER_SIDE = 2**25, 3
 # Beside them there are two sums of squares, and for a long vector its moment and its diagonal.
 _VECTORS = 4
 
-# A first trial comes after 30 pairs at the soonest. The wait doubles for each of three reasons: the
-# full sides of a matrix add up to a length at which a trial is slow, or to one at which they have
-# little to teach, or the problem is so small that the history soon holds what there is to learn.
+# The first trial comes after this many pairs, and later for each of three reasons. The wait doubles
+# where the full sides of a matrix add up to a length at which a trial is slow, or to one at which
+# they have little to teach, or where the history soon holds all that a small problem has to learn.
 _SHORTEST_WAIT, _SLOW_SIDES, _SHORT_SIDES, _SMALL_SIZE = 30, 240, 12, 2000
 
 
@@ -56,6 +56,14 @@ def _numbers(matrices: Matrices, longest: list[int]) -> int:
     stacks = zip(matrices.shapes, longest, strict=True)
     squares = (shape[0] * side**2 for shape, most in stacks for side in _full_sides(shape, most))
     return _MATRICES_PER_SIDE * sum(squares)
+
+
+def _first_trial(matrices: Matrices, longest: list[int], size: int) -> float:
+    stacks = zip(matrices.shapes, longest, strict=True)
+    products = sum(math.prod(shape) * sum(_full_sides(shape, most)) for shape, most in stacks)
+    sides = max(products / size, 1)  # their sum, averaged over all entries
+    delays = min(sides / _SLOW_SIDES, 3) ** 2, _SHORT_SIDES / sides, min(_SMALL_SIZE / size, 3)
+    return _SHORTEST_WAIT * (1 + sum(delays))
 
 
 @dataclass
@@ -117,16 +125,13 @@ class _Stack:
 class KroneckerScaling:
     """Maps each parameter's part V of a vector to A·V·B.
 
-    A and B have the eigenvectors of the Kronecker factors of y's second moment; see `kronecker`.
+    A and B have the eigenvectors of the Kronecker factors of y's second moment; see `linear/`.
     Their eigenvalues a and b make ‖K^−½·s − K^½·y‖ least over the recent pairs. In those bases,
 
         aᵢ² = Σⱼ mean(sᵢⱼ²)/bⱼ / Σⱼ mean(yᵢⱼ²)·bⱼ,
 
     and likewise for b. It is the criterion of Li's preconditioned SGD (arXiv:1512.04202). On a
     manifold or with bounds, K is restricted to the directions in which the point can move.
-
-    Attributes:
-        numbers: How many it holds while it is active.
     """
 
     # Smooth fields, where the factors save nothing, score up to 1.1. Where they save much, the
@@ -137,13 +142,7 @@ class KroneckerScaling:
         self._matrices = matrices = Matrices(space)
         self._longest = _longest_full_sides(matrices)
         self.numbers = _numbers(matrices, self._longest) + _VECTORS * space.layout.size
-        products = sum(
-            math.prod(shape) * sum(_full_sides(shape, longest))
-            for shape, longest in zip(matrices.shapes, self._longest, strict=True)
-        )
-        sides, size = max(products / space.layout.size, 1), space.layout.size
-        delay = min(sides / _SLOW_SIDES, 3) ** 2 + _SHORT_SIDES / sides + min(_SMALL_SIZE / size, 3)
-        self.first_trial = _SHORTEST_WAIT * (1 + delay)
+        self.first_trial = _first_trial(matrices, self._longest, space.layout.size)
         self._stacks: list[_Stack] = []
         self._sides: dict[float, list[tuple[Tensor, Tensor]]] = {}  # A and B, by their power
 

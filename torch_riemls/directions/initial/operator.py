@@ -1,4 +1,4 @@
-"""H₀ = γ·D, as the option `initial_scale` chooses it."""
+"""H₀ = γ·M, as the option `initial_scale` chooses it."""
 
 import math
 from typing import Any
@@ -28,10 +28,10 @@ _FEWEST_FOR_KRONECKER = 200
 
 
 class InitialOperator:
-    """H₀ = γ·D, with γ = ⟨s,y⟩/⟨y,Dy⟩ for the newest pair (Nocedal and Wright, equation 7.20).
+    """H₀ = γ·M, with γ = ⟨s,y⟩/⟨y,My⟩ for the newest pair (Nocedal and Wright, equation 7.20).
 
-    If `initial_scale` is a number, that multiplies γ, and if it is `None`, γ is 1. D is then the
-    preconditioner P, or the identity. If it names operators, a `Selection` chooses D among them,
+    If `initial_scale` is a number, that multiplies γ, and if it is `None`, γ is 1. M is then the
+    preconditioner P, or the identity. If it names operators, a `Selection` chooses M among them,
     and `_adjusted` corrects γ.
 
     Args:
@@ -47,17 +47,10 @@ class InitialOperator:
         names = scale if isinstance(scale, tuple) else (SCALAR,)
         if isinstance(scale, str):
             names = OPERATORS if scale == "auto" else (scale,)
-        if not (space.is_native or SCALAR in names):
-            raise _needs_native_manifolds(space, names)
-        candidates: dict[str, Candidate] = {}
-        self._is_stiefel_only, self.numbers = False, 0
-        if space.is_native and BLOCKS in names and not (parts := Partition(space)).is_trivial:
-            candidates[BLOCKS], self._is_stiefel_only = BlockScaling(parts), parts.is_stiefel_only
-        is_worthwhile = space.layout.size >= _FEWEST_FOR_KRONECKER or SCALAR not in names
-        if space.is_native and KRONECKER in names and is_worthwhile:
-            kronecker = KroneckerScaling(space)
-            if scale != "auto" or kronecker.numbers <= spare_numbers:
-                candidates[KRONECKER], self.numbers = kronecker, kronecker.numbers
+        candidates = _candidates(space, names, spare_numbers if scale == "auto" else math.inf)
+        self.numbers = sum(each.numbers for each in candidates.values())
+        blocks = candidates.get(BLOCKS)
+        self._is_stiefel_only = isinstance(blocks, BlockScaling) and blocks.is_stiefel_only
         self._selection = Selection(candidates, allows_scalar=SCALAR in names)
         self.reset()
 
@@ -66,7 +59,7 @@ class InitialOperator:
         self._selection.reset()
 
     def unscaled(self, here: Iterate, precondition: Preconditioner | None) -> Operator | None:
-        """D, as a function that keeps its argument's dtype, or `None` for the identity."""
+        """M, as a function that keeps its argument's dtype, or `None` for the identity."""
         return self._selection.operator(here, precondition and _at(here, precondition))
 
     def learn(self, here: Iterate, precondition: Preconditioner | None, history: History) -> None:
@@ -114,6 +107,27 @@ class InitialOperator:
             self._selection.restore(state["selection"])
 
 
+def _candidates(space: Space, names: tuple[str, ...], spare_numbers: float) -> dict[str, Candidate]:
+    """Those of the named operators that can serve this space, the cheapest first."""
+    candidates: dict[str, Candidate] = {}
+    if not space.is_native:
+        if SCALAR in names:
+            return candidates
+        block = next(block for block in space.blocks if not block.geometry.is_native)
+        raise ValueError(
+            f"initial_scale={' or '.join(map(repr, names))} needs native manifolds, but "
+            f"{space.names[block.members[0]]} is on {block.name}, which is adapted with this "
+            'retraction and transport. Use initial_scale="auto".'
+        )
+    if BLOCKS in names and not (partition := Partition(space)).is_trivial:
+        candidates[BLOCKS] = BlockScaling(partition)
+    if KRONECKER in names and (space.layout.size >= _FEWEST_FOR_KRONECKER or SCALAR not in names):
+        kronecker = KroneckerScaling(space)
+        if kronecker.numbers <= spare_numbers:
+            candidates[KRONECKER] = kronecker
+    return candidates
+
+
 def _at(here: Iterate, precondition: Preconditioner) -> Operator:
     """P at this point, for vectors that may have the history's dtype."""
     return lambda v: cast(precondition(here.point, cast(v, here.point.x.dtype)), v.dtype)
@@ -122,12 +136,3 @@ def _at(here: Iterate, precondition: Preconditioner) -> Operator:
 def _quotient(a: float, b: float) -> float:
     """a/b, or 1 where a preconditioner that is not definite has made either unusable."""
     return a / b if a > 0 and 0 < b < math.inf else 1.0
-
-
-def _needs_native_manifolds(space: Space, names: tuple[str, ...]) -> ValueError:
-    block = next(block for block in space.blocks if not block.geometry.is_native)
-    return ValueError(
-        f"initial_scale={' or '.join(map(repr, names))} needs native manifolds, but "
-        f"{space.names[block.members[0]]} is on {block.name}, which is adapted with this "
-        'retraction and transport. Use initial_scale="auto".'
-    )

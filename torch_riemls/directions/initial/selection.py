@@ -21,7 +21,7 @@ _SCORED_PAIRS = 3 * PERIOD  # a score is the median over at most this many
 # A candidate that is dropped after n pairs has its next trial after this many times n. So trials
 # that fail take a small part of any run.
 _BACKOFF = 16
-# The condition number that D leaves is at least about 4/cos²(s, Dy), by Kantorovich's inequality.
+# The condition number that M leaves is at least about 4/cos²(s, My), by Kantorovich's inequality.
 # Smooth fields stay above this cosine. Below it there is more to gain, as on a network, and the
 # wait for a trial shrinks in proportion, down to the given fraction.
 _ILL_CONDITIONED, _SHORTEST_WAIT = 0.15, 1 / 8
@@ -36,12 +36,12 @@ class NewPair(NamedTuple):
 
 
 class Selection:
-    """Decides whether D in H₀ = γ·D is the preconditioner P, or its composition with a candidate.
+    """Decides whether M in H₀ = γ·M is the preconditioner P, or its composition with a candidate.
 
     Every `PERIOD` pairs, the costliest candidate whose trial is due is fitted and put to use. Each
-    new pair then scores it by |cos(s, Dy)/cos(s, Py)|, and it is dropped once its median score is
-    below its threshold. The sign is ignored: where s and y are nearly orthogonal, ⟨s,Dy⟩ is often
-    negative even for a D that helps greatly.
+    new pair then scores it by |cos(s, My)/cos(s, Py)|, and it is dropped once its median score is
+    below its threshold. The sign is ignored: where s and y are nearly orthogonal, ⟨s,My⟩ is often
+    negative even for an M that helps greatly.
 
     A candidate must be in use to be scored. On a network, steps that were made without Kronecker
     factors never enter the flat directions where those help.
@@ -63,20 +63,20 @@ class Selection:
     def reset(self) -> None:
         self._next_trial = {name: each.first_trial for name, each in self.candidates.items()}
         self._cosines: list[float] = []  # |cos(s, Py)| for each pair of this period
-        self._products: list[Tensor] = []  # ⟨s,Dy⟩ and ‖Dy‖ for each, which are read at its end
+        self._products: list[Tensor] = []  # ⟨s,My⟩ and ‖My‖ for each, which are read at its end
         self._scores: list[float] = []
         self._rival = 1.0  # the score of the operator that the one in use has replaced
-        self._divisor: Tensor | None = None  # ⟨y,Dy⟩/⟨y,Py⟩ for the newest pair
+        self._divisor: Tensor | None = None  # ⟨y,My⟩/⟨y,Py⟩ for the newest pair
         self._is_diagonal = False
         self._use(SCALAR, math.nan)
 
     def operator(self, here: Iterate, p: Operator | None) -> Operator | None:
-        """D, scaled so that ⟨y,Dy⟩ = ⟨y,Py⟩ for the newest pair. `None` is the identity."""
+        """M, scaled so that ⟨y,My⟩ = ⟨y,Py⟩ for the newest pair. `None` is the identity."""
         if self._divisor is None:
             return p
-        d = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)
+        m = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)
         divisor = self._divisor
-        return lambda v: d(v).div_(divisor)
+        return lambda v: m(v).div_(divisor)
 
     def learn(self, here: Iterate, p: Operator | None, new: NewPair, count: int) -> None:
         """Take in the newest of `count` pairs."""
@@ -90,26 +90,26 @@ class Selection:
         self._cosines.append(new.cosine)
         if self.in_use != SCALAR:
             s, y = new.history.newest_pair
-            dy = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)(y)
-            self._products += [dot(s, dy), norm(dy)]
-            self._divisor = dot(y, dy) if new.ypy == 1 else dot(y, dy) / new.ypy
+            my = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)(y)
+            self._products += [dot(s, my), norm(my)]
+            self._divisor = dot(y, my) if new.ypy == 1 else dot(y, my) / new.ypy
 
     def _judge(self, count: int) -> tuple[float, list[float]]:
-        """Keep or drop the operator in use. Returns its score, and its latest |cos(s, Dy)|."""
+        """Keep or drop the operator in use. Returns its score, and its latest |cos(s, My)|."""
         with_p, self._cosines = self._cosines, []
         if not self._products:
             return 1.0, with_p
         values, self._products = torch.stack(self._products).tolist(), []
         products = zip(values[::2], values[1::2], strict=True)
-        with_d = [abs(sdy) / length if 0 < length < math.inf else 0.0 for sdy, length in products]
-        self._scores += [d / p for d, p in zip(with_d, with_p, strict=True)]
+        with_m = [abs(smy) / length if 0 < length < math.inf else 0.0 for smy, length in products]
+        self._scores += [new / old for new, old in zip(with_m, with_p, strict=True)]
         del self._scores[:-_SCORED_PAIRS]
         threshold = self.candidates[self.in_use].thresholds[(len(self._scores) - 1) // PERIOD]
         if len(self._scores) < _SCORED_PAIRS:  # it is still on trial
             threshold *= self._rival
         score = median(self._scores)
         self._next_trial[self.in_use] = 0 if score >= threshold else _BACKOFF * count
-        return score, with_d
+        return score, with_m
 
     def _costliest_due(self, count: int, cosines: list[float]) -> str:
         wait = min(max(_SHORTEST_WAIT, (median(cosines or [1.0]) / _ILL_CONDITIONED) ** 2), 1)
@@ -120,11 +120,11 @@ class Selection:
         """Returns whether the candidate now has a usable operator."""
         _, y = new.history.newest_pair
         self._is_diagonal = p is not None and is_diagonal(p, y)
-        d = Composition(candidate, here, p, self._is_diagonal)
+        m = Composition(candidate, here, p, self._is_diagonal)
         try:
-            if not d.fit(new.history.newest(PERIOD)):
+            if not m.fit(new.history.newest(PERIOD)):
                 return False
-            self._divisor = dot(y, d(y)) / new.ypy
+            self._divisor = dot(y, m(y)) / new.ypy
         except torch.linalg.LinAlgError:
             return False
         return 0 < self._divisor.item() < math.inf

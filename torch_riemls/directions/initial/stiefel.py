@@ -1,7 +1,7 @@
 """The part of `BlockScaling` that acts within a Stiefel matrix x.
 
-A tangent vector is xΩ + K, with Ω skew and xᵀK = 0. The operator maps it to x(W∘Ω) + KM. So each
-rotation of two columns has its own scale in W, and M mixes the columns of the part that leaves
+A tangent vector is xΩ + N, with Ω skew and xᵀN = 0. The operator maps it to x(W∘Ω) + NC. So each
+rotation of two columns has its own scale in W, and C mixes the columns of the part that leaves
 their span.
 """
 
@@ -17,29 +17,29 @@ _FLOOR = 1e-3
 # A single rotation's estimate is very noisy, so its logarithm is shrunk by this much towards what
 # its two columns suggest.
 _SHRINKAGE = 0.6
-# With this many rows for each column, the pairs show how the columns interact. With fewer, M is
-# diagonal.
+# With this many rows for each column, the pairs show how the columns interact. With fewer, C is
+# diagonal. A dominant subspace of a tall matrix would then need nearly three times the evaluations.
 _TALL = 4
 
 
-def apply(x: Tensor, v: Tensor, w: Tensor, m: Tensor) -> Tensor:
-    """x(W∘xᵀv) + (v − xxᵀv)M. A diagonal M is held as one row."""
+def apply(x: Tensor, v: Tensor, w: Tensor, c: Tensor) -> Tensor:
+    """x(W∘xᵀv) + (v − xxᵀv)C. A diagonal C is held as one row."""
     x = cast(x, v.dtype)
-    mix = torch.mul if m.shape[-2] == 1 else torch.matmul
-    inside, mixed = x.mT @ v, mix(v, m)
-    return minus_product(mixed, x, mix(inside, m).addcmul_(inside, w, value=-1), out=mixed)
+    mix = torch.mul if c.shape[-2] == 1 else torch.matmul
+    inside, mixed = x.mT @ v, mix(v, c)
+    return minus_product(mixed, x, mix(inside, c).addcmul_(inside, w, value=-1), out=mixed)
 
 
-def root(w: Tensor, m: Tensor) -> list[Tensor]:
-    """W and M of the operator's square root."""
-    if m.shape[-2] == 1:
-        return [w.sqrt(), m.sqrt()]
-    values, axes = eigh(m)
+def root(w: Tensor, c: Tensor) -> list[Tensor]:
+    """W and C of the operator's square root."""
+    if c.shape[-2] == 1:
+        return [w.sqrt(), c.sqrt()]
+    values, axes = eigh(c)
     return [w.sqrt(), axes * values.abs().sqrt().unsqueeze(-2) @ axes.mT]
 
 
 class Moments:
-    """The sums over s and over y, at the point x, from which W and M are fitted."""
+    """The sums over s and over y, at the point x, from which W and C are fitted."""
 
     def __init__(self, x: Tensor) -> None:
         self._x = x
@@ -60,7 +60,7 @@ class Moments:
             _add_moments(x, *parts)
 
     def fit(self) -> list[Tensor]:
-        """W and M, up to a common factor. It overwrites the sums."""
+        """W and C, up to a common factor. It overwrites the sums."""
         x, is_tall, (within, beyond) = self._x, self._is_tall, self._sums
         n, p = x.shape[-2:]
         squares = beyond.diagonal(0, -2, -1) if is_tall else beyond.squeeze(-2)
@@ -69,16 +69,16 @@ class Moments:
         beyond /= mean * max(n - p, 1)
 
         if is_tall:
-            m = _matrix_root_ratio(*beyond + _FLOOR * identity_like(beyond))
-            scales = m.diagonal(0, -2, -1).unsqueeze(-2)
+            c = _matrix_root_ratio(*beyond + _FLOOR * identity_like(beyond))
+            scales = c.diagonal(0, -2, -1).unsqueeze(-2)
         else:
-            m = scales = _root_ratio(*beyond)
+            c = scales = _root_ratio(*beyond)
         # Unless the pairs say otherwise, a rotation has the mean of its two columns' curvatures.
         expected = 2 / (1 / scales + 1 / scales.mT)
         deviation = (_root_ratio(*within.div_(mean)) / expected).log_()
         w = softshrink(deviation, _SHRINKAGE).exp_().mul_(expected)
         w.diagonal(0, -2, -1).copy_(scales.amin(-1))  # no tangent vector has these entries
-        return [w, m]
+        return [w, c]
 
 
 def sum_over_pairs(batch: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def sum_over_pairs(batch: Tensor) -> Tensor:
 
 
 def _add_moments(x: Tensor, v: Tensor, within: Tensor, beyond: Tensor) -> None:
-    """Add Ω∘Ω to `within`, and KᵀK or its diagonal to `beyond`."""
+    """Add Ω∘Ω to `within`, and NᵀN or its diagonal to `beyond`."""
     inside = x.mT @ v
     within.add_(sum_over_pairs((inside - inside.mT).square_()), alpha=1 / 4)
     outside = (x @ inside).sub_(v)
@@ -101,7 +101,7 @@ def _root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
 
 
 def _matrix_root_ratio(ss: Tensor, yy: Tensor) -> Tensor:
-    """The M with M·yy·M = ss. With yy = LLᵀ, it is L⁻ᵀ·(Lᵀ·ss·L)^½·L⁻¹."""
+    """The C with C·yy·C = ss. With yy = LLᵀ, it is L⁻ᵀ·(Lᵀ·ss·L)^½·L⁻¹."""
     factor = torch.linalg.cholesky_ex(yy).L
     values, axes = eigh(factor.mT @ ss @ factor)
     values = values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps)
