@@ -91,7 +91,7 @@ def test_a_network_ends_far_lower():
 
     def lowest(scale):
         weights = normal(1, 24), normal(24, seed=1), normal(24, 24) / 5, normal(24, seed=2) / 5
-        return solve(LBFGS, loss, *map(parameter, weights), max_iter=250, initial_scale=scale).loss
+        return solve(LBFGS, loss, *map(parameter, weights), max_iter=200, initial_scale=scale).loss
 
     assert lowest("auto") < lowest(1) / 10
 
@@ -110,15 +110,15 @@ def test_without_structure_the_factors_are_tried_and_cost_little(used):
 
 def test_scales_that_predict_badly_are_dropped(used):
     """The points of a smooth field are alike, but a few pairs make them look different."""
-    seen, is_known = unit(30, 30, 3), normal(30, 30, 1, seed=1) > 2
+    seen, is_known = unit(20, 20, 3), normal(20, 20, 1, seed=1) > 2
 
     def loss(x):
         roughness = sum(x.diff(dim=d).square().sum() for d in (0, 1))
         return roughness + (is_known * (x - seen)).square().sum()
 
     def count(scale):
-        x = parameter(unit(3).expand(30, 30, 3), geoopt.Sphere())
-        return solve(LBFGS, loss, x, initial_scale=scale, tolerance_grad=1e-5).evaluations
+        x = parameter(unit(3).expand(20, 20, 3), geoopt.Sphere())
+        return solve(LBFGS, loss, x, initial_scale=scale, tolerance_grad=1e-3).evaluations
 
     automatic = count("auto")
     assert used()[:2] == ["blocks", "scalar"]

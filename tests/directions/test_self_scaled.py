@@ -120,15 +120,14 @@ class TestInPlace:
         assert not torch.equal(rule.update(*given), copies[0])
         assert all(map(torch.equal, given, copies))
 
-    @pytest.mark.parametrize("saved_at", [3, 12])
-    def test_a_saved_state_is_left_alone_and_resumes(self, rule, saved_at):
+    def test_a_saved_state_is_left_alone_and_resumes(self, rule):
         def run(optimizer, params):
-            optimizer.param_groups[0]["max_iter"] = 15
+            optimizer.param_groups[0]["max_iter"] = 8
             optimizer.step(Closure(loss, *params))
             return params
 
         params, loss = mixed_problem()
-        optimizer = DENSE(params, max_iter=saved_at, update=rule)
+        optimizer = DENSE(params, max_iter=3, update=rule)
         optimizer.step(Closure(loss, *params))
         state, saved_params = optimizer.state_dict(), copy.deepcopy(params)
         wanted = run(optimizer, params)

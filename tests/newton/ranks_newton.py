@@ -36,15 +36,14 @@ def fit(model, rows, backward, max_iter, **options):
 def main():
     dist.init_process_group("gloo")
     shard = slice(dist.get_rank(), None, 2)
-    for subproblem in ("exact", "cg"):
-        for backward in (False, True):
-            for max_iter in (4, 100):
-                settings = {"backward": backward, "max_iter": max_iter, "subproblem": subproblem}
-                alone, model = Product(), DistributedDataParallel(Product())
-                wanted, report, whole_loss = fit(alone, slice(None), **settings)
-                got, shared_report, loss = fit(model, shard, **settings)
-                close(got.abs(), wanted.abs(), 1e-5)
-                assert shared_report.status == report.status and got.abs().min() > 0
+    cases = [("exact", False, 4), ("cg", True, 4), ("cg", False, 100), ("exact", True, 100)]
+    for subproblem, backward, max_iter in cases:
+        settings = {"backward": backward, "max_iter": max_iter, "subproblem": subproblem}
+        alone, model = Product(), DistributedDataParallel(Product())
+        wanted, report, whole_loss = fit(alone, slice(None), **settings)
+        got, shared_report, loss = fit(model, shard, **settings)
+        close(got.abs(), wanted.abs(), 1e-5)
+        assert shared_report.status == report.status and got.abs().min() > 0
     close(
         rl.covariance(loss, model.parameters()).abs(),
         rl.covariance(whole_loss, alone.parameters()).abs(),

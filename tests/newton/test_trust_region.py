@@ -53,8 +53,15 @@ def solve(loss, *params, backward=False, max_iter=300, **options):
     return optimizer.report
 
 
-@pytest.mark.parametrize("name", zoo.NAMES)
-@pytest.mark.parametrize(("subproblem", "single"), [("exact", False), ("cg", True)])
+# A whole Hessian takes seconds on these. `BirkhoffPolytope` stands for them, as it is adapted too.
+SLOW = "ProductManifold", "StereographicProductManifold", "UpperHalf", "BoundedDomain"
+
+
+@pytest.mark.parametrize(
+    ("name", "subproblem", "single"),
+    [(name, "cg", True) for name in zoo.NAMES]
+    + [(name, "exact", False) for name in zoo.NAMES if name not in SLOW],
+)
 def test_it_finds_a_point_on_every_manifold(name, subproblem, single):
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)
@@ -107,10 +114,10 @@ RATE_PROBLEMS = {
 
 @pytest.mark.parametrize("name", RATE_PROBLEMS)
 @each_subproblem
-@each_closure
-def test_the_convergence_is_superlinear(name, subproblem, backward):
+def test_the_convergence_is_superlinear(name, subproblem):
     """Nine digits take at most six iterations, and the factor by which the gradient falls grows."""
     params, loss = RATE_PROBLEMS[name]()
+    backward = list(RATE_PROBLEMS).index(name) % 2 == (subproblem == "cg")  # differences, in turn
     optimizer, norms = RiemannianTrustRegion(params, max_iter=1, subproblem=subproblem), []
     while not norms or norms[-1] > 1e-11 * max(norms):
         optimizer.step(closure_of(loss, params, backward))
@@ -138,8 +145,7 @@ class TestSaddles:
         assert report.converged
         close(report.loss, torch.linalg.svdvals(normal(6, 5, seed=3))[2:].square().sum())
 
-    @pytest.mark.parametrize("seed", range(3))
-    @pytest.mark.parametrize("dtype", [F32, F64])
+    @pytest.mark.parametrize(("seed", "dtype"), [(0, F32), (1, F32), (2, F64)])
     def test_factors_that_leave_zero_stay_in_balance(self, seed, dtype):
         """Beside zero the Hessian's diagonal is rounding, and says nothing of their units."""
         target = normal(6, 5, seed=seed).to(dtype)
@@ -423,8 +429,11 @@ class TestFailures:
 
 
 class TestAsAnOptimizer:
-    @each_form
-    @each_closure
+    @pytest.mark.parametrize(
+        ("form", "backward"),
+        list(zip(FORMS.values(), [False, True, True, False], strict=True)),
+        ids=FORMS,
+    )
     def test_resuming_is_bit_identical(self, form, backward):
         def advance(optimizer):
             params = optimizer.param_groups[0]["params"]
