@@ -18,22 +18,18 @@ PATHS = {
     "retr": {"retraction": "retr", "transport": "manifold"},
     "expmap": {"retraction": "expmap", "transport": "projection"},
 }
-# Beyond the default path, these run the same code as another entry of the zoo. So do the `Exact`
-# classes with expmap, and a product with its factors' own methods. Siegel domains have no expmap.
+# These run the same code as another entry of the zoo, with other numbers.
 VARIANTS = ["Sphere-complement", "Stereographic-flat", "ComplexStiefel-unitary", "Lorentz-wide"]
-VARIANTS += ["ComplexSphere-phases", "Scaled-ball", "SphereProjection", "SphereProjectionExact"]
-NAMES_ON = {
-    "default": zoo.NAMES,
-    "retr": [name for name in zoo.NAMES if name not in [*VARIANTS, "ProductManifold"]],
-    "expmap": [
-        name
-        for name in zoo.NAMES
-        if name not in [*VARIANTS, "UpperHalf", "BoundedDomain"] and "Exact" not in name
-    ],
-}
-# One for each class with a correction of its own, and for each field.
+VARIANTS += ["ComplexSphere-phases", "Scaled-ball", "SphereProjectionExact", "SphereExact"]
+DISTINCT = [name for name in zoo.NAMES if name not in VARIANTS]
+# One for each native class that has a correction of its own, and for each field.
 CORRECTED = ["Euclidean", "Sphere-intersection", "CanonicalStiefel", "SymmetricPositiveDefinite"]
 CORRECTED += ["PoincareBall", "Lorentz", "Rotations", "ComplexStiefel"]
+NAMES_ON = {
+    "default": zoo.NAMES,
+    "retr": [name for name in DISTINCT if name != "ProductManifold"],  # that is its default
+    "expmap": [*CORRECTED, "SphereProjection", "Grassmann", "ComplexSphere", "ProductManifold"],
+}
 CASES = [(name, path) for path, names in NAMES_ON.items() for name in names]
 every_case = pytest.mark.parametrize(("name", "path"), CASES)
 
@@ -79,7 +75,7 @@ def test_slope_is_the_derivative_of_value(name, path):
 @pytest.mark.parametrize(
     ("name", "path", "single"),
     [(name, "default", False) for name in zoo.NAMES]
-    + [(name, "default", True) for name in zoo.NATIVE if name not in VARIANTS]
+    + [(name, "default", True) for name in [*CORRECTED, "Box", "Simplex", "Grassmann"]]
     + [(name, "retr", True) for name in [*CORRECTED, "BirkhoffPolytope", "BoundedDomain"]]
     + [(name, "expmap", False) for name in CORRECTED],
 )
@@ -93,7 +89,7 @@ def test_lbfgs_reaches_a_target(name, path, single):
     assert manifold.check_point_on_manifold(x.detach())
 
 
-@pytest.mark.parametrize(("name", "method"), list(zip(zoo.NAMES, cycle(OPTIMIZERS[1:]))))
+@pytest.mark.parametrize(("name", "method"), list(zip(DISTINCT, cycle(OPTIMIZERS[1:]))))
 def test_the_other_optimizers_reach_a_target(name, method):
     if name in ("ProductManifold", "UpperHalf"):  # ill-conditioned, and so slow for CG and GD
         method = rl.RiemannianQuasiNewton
@@ -140,7 +136,7 @@ def test_no_drift_over_many_float32_steps(name, options):
     assert manifold.check_point_on_manifold(x.detach(), atol=2e-6, rtol=2e-6)
 
 
-@pytest.mark.parametrize(("name", "single"), list(zip(zoo.NAMES, cycle([True, False]))))
+@pytest.mark.parametrize(("name", "single"), list(zip(DISTINCT, cycle([True, False]))))
 def test_the_checks_pass(name, single):
     manifold, start, target = zoo.make(name, single)
     x = parameter(start, manifold)

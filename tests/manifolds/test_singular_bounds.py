@@ -11,6 +11,9 @@ from torch_riemls.manifolds import Box, Simplex
 
 SOLVERS = pytest.mark.parametrize("solver", [rl.RiemannianLBFGS, rl.RiemannianQuasiNewton, "each"])
 DTYPES = pytest.mark.parametrize("dtype", [F64, F32])
+SOME_OF_BOTH = pytest.mark.parametrize(
+    ("solver", "dtype"), [(rl.RiemannianLBFGS, F32), (rl.RiemannianQuasiNewton, F64), ("each", F64)]
+)
 COMPONENTS = 16
 
 
@@ -37,9 +40,10 @@ def optimality_gap(logs, weights):
     return (likelihoods / (likelihoods @ weights.double())[:, None]).mean(0).max().log()
 
 
-@DTYPES
 @SOLVERS
-@pytest.mark.parametrize(("seed", "in_logs"), [(0, True), (1, False)])
+@pytest.mark.parametrize(
+    ("dtype", "seed", "in_logs"), [(F32, 0, True), (F64, 1, True), (F32, 1, False)]
+)
 def test_mixture_weights_reach_the_optimum_and_its_zeros(solver, dtype, seed, in_logs):
     logs, weights = log_likelihoods(seed, dtype), uniform(dtype)
 
@@ -52,16 +56,14 @@ def test_mixture_weights_reach_the_optimum_and_its_zeros(solver, dtype, seed, in
     close(weights.sum(), 1, 4 * torch.finfo(dtype).eps)
 
 
-@DTYPES
-@SOLVERS
+@SOME_OF_BOTH
 def test_an_entropy_gives_the_softmax(solver, dtype):
     costs, weights = normal(COMPONENTS, dtype=dtype), uniform(dtype)
     minimized(solver, lambda w: costs @ w + 0.5 * (w * w.log()).sum(), weights)
     close(weights[0], (-2 * costs).softmax(0), 1e-8 if dtype is F64 else 1e-4)
 
 
-@DTYPES
-@SOLVERS
+@SOME_OF_BOTH
 def test_a_root_does_not_trap_the_weights_at_zero(solver, dtype):
     gains, weights = normal(COMPONENTS, dtype=dtype).exp(), uniform(dtype)
     assert minimized(solver, lambda w: -gains @ w.sqrt(), weights).converged

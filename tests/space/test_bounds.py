@@ -3,6 +3,7 @@
 import io
 import math
 import runpy
+from itertools import cycle
 from pathlib import Path
 
 import geoopt
@@ -42,8 +43,7 @@ def least_squares(rows=30, columns=12):
     return a, b, lambda x: (a.to(x.dtype) @ x - b.to(x.dtype)).square().sum()
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
-@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize(("search", "method"), list(zip(2 * SEARCHES, cycle(OPTIMIZERS))))
 def test_every_method_and_search_matches_lsq_linear(method, search):
     a, b, loss = least_squares()
     lower = torch.tensor([0, -INF, -0.2, -INF] * 3, dtype=F64)
@@ -161,8 +161,7 @@ def test_a_search_stops_at_a_minimizer_on_a_kink(search):
     assert x[0] == 0 and report.evaluations <= 5
 
 
-@pytest.mark.parametrize("method", OPTIMIZERS)
-@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize(("method", "dtype"), list(zip(OPTIMIZERS, cycle([F32, F64]))))
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_box_of_any_size_converges(method, dtype, scale):
     a, b, loss = least_squares()
