@@ -132,17 +132,16 @@ def test_the_rate_is_a_multiple_of_the_estimated_distance(monkeypatch):
     monkeypatch.setattr(rate, "GAIN", 1.5)
     monkeypatch.setattr(rate, "GROWTH", 1e9)
     x, gradients = parameter([0.0] * 5), 1 + 0.5 * normal(12, 5)
-    optimizer, slope, m, v, history = rl.LineSearchAdam([x]), 0, 0, 0, []
+    optimizer, slope, v, history = rl.LineSearchAdam([x]), 0, 0, []
     for k, g in enumerate(gradients):
         slope = 0.9 * slope - 0.1 * g @ x.detach()
         distance = 0
         if k:
-            mean, second = m / (1 - 0.9**k), v / (1 - 0.98**k)
-            one_norm = second.sqrt().sum() * mean.norm() / second.sum().sqrt()
+            one_norm = (v / (1 - 0.98**k)).sqrt().sum()
             distance = min(slope, -g @ x.detach()) / one_norm
         history.append(train(optimizer, [k], linear(gradients)).state[x]["rate"].estimate)
         close(history[-1], max(*history[:-1], history[0], 1.5 * distance), 1e-10)
-        m, v = 0.9 * m + 0.1 * g, 0.98 * v + 0.02 * g.square()
+        v = 0.98 * v + 0.02 * g.square()
     assert history[-1] > 2 * history[0]
 
 
@@ -239,7 +238,7 @@ def test_stacking_equal_tensors_changes_nothing(method, monkeypatch):
 def moved(manifold, x, u, momentum=None):
     move = kinds_of([parameter(x, manifold)], "auto", "auto")[0].move
     x, u = x[None].clone(), u[None].clone()
-    return move.step(x, move.geometry.frame(x), u, -u, momentum)[0]
+    return move.step(x, u, -u, momentum)[0]
 
 
 @given(

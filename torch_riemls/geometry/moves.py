@@ -63,14 +63,12 @@ class Move:
             return shape[-self.geometry.ndim] ** -0.5
         return 1.0
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
         """The point that u leads to. It may overwrite x and u, and carries the momentum in place.
 
         A point whose step is too long for the retraction takes a shorter one.
         """
-        geometry = self.geometry
+        geometry, frame = self.geometry, self.geometry.frame(x)
         u = geometry.feasible_direction(frame, u, gradient)
         curve = geometry.curve(frame, u)
         if curve.rate is not None:
@@ -108,9 +106,7 @@ class Move:
 class SphereMove(Move):
     """(x + u)/‖x + u‖."""
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
         y = self.geometry.project(x, u).add_(x)
         return y.div_(row_norm(y))
 
@@ -122,21 +118,17 @@ class BoxMove(Move):
     then turns the entry back before it lands there.
     """
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
-        room = self.geometry.steps_to_bounds(frame, u)
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
+        room = self.geometry.steps_to_bounds(x, u)
         share = (room / 2).clamp_max_(1).where(room > _NEGLIGIBLE_ROOM, 1)
-        return super().step(x, frame, u.mul_(share), gradient, momentum)
+        return super().step(x, u.mul_(share), gradient, momentum)
 
 
 class DoublyStochasticMove(Move):
     """The momentum shrinks with each entry. If it kept its size, it would drive entries to zero."""
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
-        y = super().step(x, frame, u, gradient, None)
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
+        y = super().step(x, u, gradient, None)
         if momentum is not None:
             momentum.mul_(y / x)
         return y
@@ -166,9 +158,7 @@ class StiefelMove(Move):
     yᴴy = RᴴR. A step that is too long for either is shortened.
     """
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
         retract = _polar_factor if x.shape[-1] <= _POLAR_COLUMNS else _q_factor
         points, steps = x.flatten(0, -3), u.flatten(0, -3)
         count = max(1, _CACHED_ENTRIES // x.shape[-2:].numel()) if x.is_cpu else len(points)
@@ -214,9 +204,7 @@ class HyperbolicMove(Move):
         self._is_sheet = isinstance(geometry, Lorentz)
         self.radius, self._ball_wall = geometry.radius, geometry.wall
 
-    def step(
-        self, x: Tensor, frame: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None
-    ) -> Tensor:
+    def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
         if self._is_sheet:
             p, u = x[..., 1:] / (self.radius + x[..., :1]), u[..., 1:]
             momentum = None if momentum is None else momentum[..., 1:]

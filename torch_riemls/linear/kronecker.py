@@ -47,9 +47,6 @@ class Factor:
     def into_basis(self, matrix: Tensor) -> Tensor:
         return matrix if self.basis is None else self.basis.mH @ matrix
 
-    def out_of_basis(self, matrix: Tensor) -> Tensor:
-        return matrix if self.basis is None else self.basis @ matrix
-
     def eigenvalues(self, damping: float = DAMPING) -> Tensor:
         """As one column, damped, and divided by their mean. All are equal before any sample."""
         values = self.moment
@@ -109,17 +106,8 @@ class KroneckerFactors:
     def into_basis(self, matrix: Tensor) -> Tensor:
         return self.left.into_basis(self.right.into_basis(matrix.mT).mT).contiguous()
 
-    def out_of_basis(self, matrix: Tensor) -> Tensor:
-        return self.left.out_of_basis(self.right.out_of_basis(matrix.mT).mT).contiguous()
-
-    def add_sample(self, rotated: Tensor, weight: float) -> None:
-        """Give a sample, which `into_basis` has rotated, this weight in the running means."""
-        left, right = self.left.eigenvalues(), self.right.eigenvalues()
-        self.left.add_sample(rotated * right.rsqrt_().mT, weight)
-        self.right.add_sample((rotated * left.rsqrt_()).mT, weight)
-
     def add_samples(self, rotated: Tensor, weight: float) -> None:
-        """As `add_sample`, for several that are stacked on a first axis and share the weight."""
+        """Give samples in the basis, stacked on a first axis, this weight in the running means."""
         left, right = self.left.eigenvalues(), self.right.eigenvalues()
         self.left.add_sample(_side_by_side(rotated * right.rsqrt_().mT), weight)
         self.right.add_sample(_side_by_side((rotated * left.rsqrt_()).mT), weight)

@@ -22,7 +22,7 @@ from ..space.blocks import has_bounds
 from ..space.parameters import check_trainable, refuse_trained_manifolds
 from ..training import previous
 from ..training.closure import FirstCall
-from ..training.engine import Engine, Parameters
+from ..training.engine import Engine
 from ..training.kinds import enter_manifolds
 from ..training.loop import NOTHING_TO_MOVE, Step, train
 from ..training.schedule import LEAST_GROUP_SHARE, refuse_habitual_lr
@@ -204,11 +204,12 @@ class TrainingOptimizer(LineSearchOptimizer):
         sign, options = -1.0 if groups.options["maximize"] else 1.0, []
         for group in self.param_groups:
             shared = float(group["lr"]) / lr, float(group["weight_decay"]), _betas(group)
-            options += [Hyperparameters(*shared)] * len(group["params"])
+            options += [Hyperparameters(*shared, sign, precision)] * len(group["params"])
         return Step(
             self._engine,
-            Parameters(groups.params, groups.names, options, sign, precision),
-            moving,
+            groups.params,
+            groups.names,
+            {index: options[index] for index in moving},
             lr,
             groups.options,
             self.line_search,

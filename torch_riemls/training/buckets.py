@@ -15,7 +15,7 @@ from torch import Tensor
 from ..geometry.rounding import is_half, working_dtype
 from ..interop import sharding
 from . import soap
-from .stacks import copies, copy_all, grouped, joined, split_like
+from .stacks import copy_all, grouped, stack, unstack
 from .state import is_rotated
 from .weight import State, Weight
 
@@ -30,7 +30,7 @@ class Bucket:
     Attributes:
         stacks: The members, in runs of one kind and shape, for batched products.
         layout: A sharded parameter, if the bucket shows only this rank's parts of such parameters.
-        tangents: The Riemannian gradients, if they are kept from one phase for the next.
+        kept: The result of `weights_and_tangents`, if it is kept from one phase for the next.
     """
 
     layout: Tensor | None = None
@@ -41,7 +41,7 @@ class Bucket:
         first = self.members[0]
         self.dtype, self.is_flat = working_dtype(first.param.dtype), first.kind.move.is_flat
         self.has_masters = is_half(first.param.dtype)
-        self.tangents: list[Tensor] | None = None
+        self.kept: tuple[list[Tensor], list[Tensor]] | None = None
 
     def by_stack(self, *lists: Sequence[Any]) -> Iterator[Any]:
         """For each stack, its kind and its part of each of these lists over the members."""
@@ -61,8 +61,20 @@ class Bucket:
         """They may be changed in place, and must then be passed to `write`."""
         return self._read(self._precise_weights())
 
-    def weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
-        return self.weights(), self.gradients()
+    def gradients(self) -> list[Tensor]:
+        """The Euclidean ones, of the function to minimize. They must not be changed."""
+        return self._prepared(self._read_gradients())
+
+    def weights_and_tangents(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The weights, and the Riemannian gradients there."""
+        weights, gradients = self._weights_and_gradients()
+        if self.is_flat:
+            return weights, gradients
+        tangents = []
+        for kind, xs, gs in self.by_stack(weights, gradients):
+            tangent = kind.move.geometry.gradient(kind.frame(stack(xs)), kind.fold(stack(gs)))
+            tangents += unstack(kind.unfold(tangent))
+        return weights, tangents
 
     def write(self, weights: list[Tensor]) -> None:
         if self.has_masters:
@@ -71,17 +83,13 @@ class Bucket:
 
     def follow_overwritten_entries(self) -> None:
         """An entry that other code has changed takes the place of its master copy."""
-        masters, weights = self._read(self._masters()), joined(self._read(self._params()))
-        precise = joined(masters)
-        precise = precise.where(precise.to(weights.dtype) == weights, weights)
-        self._write(self._masters(), split_like(precise, masters))
-
-    def gradients(self) -> list[Tensor]:
-        """The Euclidean ones. They may be the parameters' own, and must not be changed."""
-        gradients = self._read_gradients()
-        if all(gradient.dtype is self.dtype for gradient in gradients):
-            return gradients
-        return copies(gradients, self.dtype)
+        if not self.has_masters:
+            return
+        masters, params = self._read(self._masters()), self._read(self._params())
+        precise, rounded = (torch.cat([x.flatten() for x in xs]) for xs in (masters, params))
+        precise = precise.where(precise.to(rounded.dtype) == rounded, rounded)
+        parts = precise.split([master.numel() for master in masters])
+        self._write(self._masters(), list(map(Tensor.view_as, parts, masters)))
 
     def read_states(self, keys: Collection[str] | None = None) -> list[State]:
         """Each member's state, with at least these tensors. They must not be changed."""
@@ -100,6 +108,16 @@ class Bucket:
 
     def _precise_weights(self) -> list[Tensor]:
         return self._masters() if self.has_masters else self._params()
+
+    def _weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
+        return self.weights(), self.gradients()
+
+    def _prepared(self, gradients: list[Tensor]) -> list[Tensor]:
+        if any(gradient.dtype is not self.dtype for gradient in gradients):
+            given, gradients = gradients, [torch.empty_like(g, dtype=self.dtype) for g in gradients]
+            copy_all(gradients, given)
+        is_maximized = self.members[0].options.sign < 0
+        return list(torch._foreach_neg(gradients)) if is_maximized else gradients
 
     def _read_gradients(self) -> list[Tensor]:
         return self._read([_dense_gradient(param) for param in self._params()])
@@ -219,13 +237,10 @@ class Gathered(Shards):
     def for_sums(self) -> Bucket:
         return Shards(self.stacks) if self.is_flat else self
 
-    def weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
+    def _weights_and_gradients(self) -> tuple[list[Tensor], list[Tensor]]:
         """In one collective."""
-        both, count = (
-            self._read(self._precise_weights() + self._summed_gradients()),
-            len(self.members),
-        )
-        return both[:count], [gradient.to(self.dtype) for gradient in both[count:]]
+        both = self._read(self._precise_weights() + self._summed_gradients())
+        return both[: len(self.members)], self._prepared(both[len(self.members) :])
 
     def _read(self, tensors: list[Tensor]) -> list[Tensor]:
         return sharding.gather_all(tensors)

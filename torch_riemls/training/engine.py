@@ -10,43 +10,25 @@ So a bad gradient changes nothing, and the device never waits for a decision abo
 import math
 import statistics
 from collections.abc import Callable, MutableMapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..interop import sharding
-from ..precision import FullPrecision
 from . import state as states
 from .buckets import Bucket, has_sparse_rows, make_buckets
-from .measure import measure, rate_interval
+from .measure import has_overflowed, measure, rate_interval
 from .points import Points
-from .rate import ROTATED_FACTOR, Measurements, Rate
+from .rate import Rate
 from .schedule import Schedule
 from .stacks import grouped
 from .update import Update
-from .weight import Hyperparameters, State, StepContext, Weight
+from .weight import Hyperparameters, State, Weight
 
 # A bias before a norm layer has no gradient but rounding, which Adam would turn into full steps. So
 # a gradient counts as zero if a step along it changes the loss this much less than another's does.
 NEGLIGIBLE_EFFECT = 1e-13
-
-
-@dataclass
-class Parameters:
-    """The optimizer's parameters and their options, as they stand for one step.
-
-    Attributes:
-        names: Gives the names of all of them, for messages.
-        sign: −1 with `maximize`.
-    """
-
-    params: list[Tensor]
-    names: Callable[[], list[str]]
-    options: list[Hyperparameters]
-    sign: float
-    precision: FullPrecision
 
 
 class Batch(NamedTuple):
@@ -55,7 +37,6 @@ class Batch(NamedTuple):
     buckets: list[Bucket]
     loss: float
     grad_norm: float
-    context: StepContext
 
     @property
     def weights(self) -> list[Weight]:
@@ -77,32 +58,44 @@ class Engine:
         self.schedule = Schedule()
         self._points = Points(options)
 
-    def measure(self, parameters: Parameters, moving: list[int], loss: Tensor | float) -> Batch:
-        """For the parameters at these positions. It refuses one that is off its manifold."""
-        kinds = self._points.identify(parameters.params, parameters.names, self.state)
-        weights = []
-        for index in moving:
-            param, kind = parameters.params[index], kinds[index]
-            state = self.state[param]
-            if "step" not in state:
-                state |= states.fresh(param, kind, self.max_side)
-            weights.append(Weight(index, param, kind, parameters.options[index], state))
-            if "left_moment" in state and not (
-                states.is_rotated(state) or has_sparse_rows(weights[-1])
-            ):
-                states.start_rotating(state)
+    def measure(
+        self,
+        params: list[Tensor],
+        names: Callable[[], list[str]],
+        moving: dict[int, Hyperparameters],
+        loss: Tensor | float,
+    ) -> Batch:
+        """For those that have a gradient. It refuses one that is off its manifold.
+
+        Args:
+            names: Gives those of all the parameters, for messages.
+            moving: The options of the parameters that may move, by position.
+        """
+        kinds, iteration = self._points.identify(params, names, self.state), self.schedule.iteration
+        weights = [
+            Weight(i, params[i], kinds[i], options, self.state[params[i]], iteration + 1)
+            for i, options in moving.items()
+            if params[i].grad is not None
+        ]
+        for weight in weights:
+            self._prepare_state(weight)
         buckets = make_buckets(weights)
-        context = StepContext(self.schedule.iteration + 1, parameters.sign, parameters.precision)
-        self._points.check_unknown(buckets, parameters.names)
-        loss = measure(buckets, loss, context.sign, context.iteration)
-        if self._points.check_changed(buckets, parameters.names):
-            measure(buckets, loss, context.sign, context.iteration)
+        self._points.check_unknown(buckets)
+        loss = measure(buckets, loss)
+        measure([b for b in buckets if self._points.check_changed(b) or has_overflowed(b)])
         norms = [_gradient_norm(w, bucket) for bucket in buckets for w in bucket.members]
         norm = math.hypot(*norms)
         sharded = [weight.param for weight in weights if sharding.is_sharded(weight.param)]
         if 0 < len(sharded) < len(weights):  # the others may differ by rank, and all must agree
             norm = sharding.largest_on_any_rank(norm, sharded[0])
-        return Batch(buckets, loss, norm, context)
+        return Batch(buckets, loss, norm)
+
+    def _prepare_state(self, weight: Weight) -> None:
+        state = weight.state
+        if "step" not in state:
+            state |= states.fresh(weight.param, weight.kind, self.max_side)
+        if "left_moment" in state and not (states.is_rotated(state) or has_sparse_rows(weight)):
+            states.start_rotating(state)
 
     def without_outliers(self, batch: Batch) -> Batch:
         """If most tensors have an outlier, the batch is bad, and the others skip it too."""
@@ -138,40 +131,19 @@ class Engine:
             _add_gradient_norm(weight)
 
     def move(self, batch: Batch, size: float, uses_estimates: bool) -> float:
-        """Returns the mean of the rates that were estimated, or else the size.
-
-        Args:
-            size: Multiplies the estimated rates; or without those, the tensors' manual scales.
-        """
+        """Returns the mean of the rates that were estimated, or else the size."""
         for bucket in batch.buckets:
             with bucket.open_states() as opened:
-                rates, decays = rates_and_decays(bucket, size, uses_estimates)
-                Update(bucket, opened, batch.context).take_step(rates, decays)
+                Update(bucket, opened).take_step(size, uses_estimates)
         return statistics.fmean(w.rate.last for w in batch.weights) if uses_estimates else size
 
     def count_step(self, batch: Batch) -> None:
         """The moments have taken in the gradients."""
-        self.schedule.iteration = batch.context.iteration
+        self.schedule.iteration += 1
         for weight in batch.weights:
             weight.state["step"] += 1
-            weight.state["last_iteration"] = batch.context.iteration
+            weight.state["last_iteration"] = weight.iteration
         self._points.note_own_changes(batch.buckets, self.state)
-
-
-def rates_and_decays(
-    bucket: Bucket, size: float, uses_estimates: bool
-) -> tuple[list[float], list[float]]:
-    """For each member, its rate, and the share by which weight decay shrinks it."""
-    rates, decays = [], []
-    for weight in bucket.members:
-        rate, step = weight.rate, size * weight.options.share
-        if uses_estimates:
-            step *= rate.value * weight.gradient_scale.damping
-            step *= ROTATED_FACTOR if states.is_rotated(weight.state) else 1.0
-        rate.last = step if uses_estimates else step * rate.manual_scale
-        rates.append(rate.last)
-        decays.append(step * weight.options.weight_decay if weight.kind.move.is_plain else 0.0)
-    return rates, decays
 
 
 def _gradient_norm(weight: Weight, bucket: Bucket) -> float:
@@ -182,17 +154,17 @@ def _gradient_norm(weight: Weight, bucket: Bucket) -> float:
 
 
 def _revise_rate(weight: Weight, size: int) -> None:
-    readings, scale = weight.readings, weight.gradient_scale
+    readings = weight.readings
     root_of_size = math.sqrt(size * (1 + weight.param.is_complex()))
     if not weight.rate.limit:
         weight.state["rate"] = Rate.first(weight.kind, readings["weight_norm"] / root_of_size)
-    measurements = Measurements(
+    weight.rate.revise(
         slope=-readings["slope"],
-        gradient_size=readings["gradient_size"] * scale.unit,
-        agreement=readings["momentum_norm"] * scale.unit / (scale.recent or math.inf),
+        gradient_size=readings["gradient_size"] * weight.gradient_scale.unit,
         travel=readings["travel_norm"] / root_of_size,
+        step=weight.state["step"],
+        interval=rate_interval(weight),
     )
-    weight.rate.revise(measurements, weight.state["step"], rate_interval(weight))
 
 
 def _add_gradient_norm(weight: Weight) -> None:

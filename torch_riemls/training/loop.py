@@ -1,6 +1,7 @@
 """One call of `step`: measure the gradient, test, and move. With a closure it may repeat that."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +18,10 @@ from ..report import Ending, Report, Status
 from ..stopping import StoppingRule
 from . import previous
 from .closure import evaluate_again
-from .engine import Batch, Engine, Parameters, refuse_overflow
+from .engine import Batch, Engine, refuse_overflow
 from .search import BatchSearch
 from .update import Update
+from .weight import Hyperparameters
 
 # After so many batches in a row that were not finite, the run has failed and not the batch.
 MOST_FAILURES_IN_A_ROW = 100
@@ -37,15 +39,16 @@ class Step:
     """What the functions below share.
 
     Attributes:
-        moving: The positions of the parameters that have a gradient and a rate.
+        moving: The options of the parameters that have a gradient and a rate, by position.
         lr: The largest of their rates.
         options: Those that all parameter groups share.
         calls: `None` in the ordinary loop, which needs neither a closure nor other ranks.
     """
 
     engine: Engine
-    parameters: Parameters
-    moving: list[int]
+    params: list[Tensor]
+    names: Callable[[], list[str]]
+    moving: dict[int, Hyperparameters]
     lr: float
     options: dict[str, Any]
     search: LineSearch
@@ -104,8 +107,7 @@ def _last_iteration(step: Step) -> Ending:
 
 
 def _measure(step: Step, loss: Tensor | float) -> Batch:
-    moving = [index for index in step.moving if step.parameters.params[index].grad is not None]
-    batch = step.engine.measure(step.parameters, moving, loss)
+    batch = step.engine.measure(step.params, step.names, step.moving, loss)
     step.report.loss, step.report.grad_norm = batch.loss, batch.grad_norm
     return batch
 
@@ -248,7 +250,7 @@ def _move_by_rule(step: Step, batch: Batch) -> Ending | None:
 
 
 def _move_by_search(step: Step, batch: Batch) -> Ending | None:
-    report, sign = step.report, batch.context.sign
+    report, sign = step.report, batch.weights[0].options.sign
     errors: list[Exception] = []
 
     def evaluate() -> float:
@@ -260,11 +262,9 @@ def _move_by_search(step: Step, batch: Batch) -> Ending | None:
 
     step.engine.accept(batch)
     with ExitStack() as opened:
-        updates = [
-            Update(bucket, opened.enter_context(bucket.open_states()), batch.context)
-            for bucket in batch.buckets
-        ]
-        search = BatchSearch(batch, updates, step.search.needs_loss)
+        buckets = (type(bucket)([members]) for bucket in batch.buckets for members in bucket.stacks)
+        updates = [Update(each, opened.enter_context(each.open_states())) for each in buckets]
+        search = BatchSearch(updates, sign * batch.loss, step.search.needs_loss)
         size, line = search.run(step.search, _line_context(step, batch), evaluate, step.remaining)
     step.engine.count_step(batch)
     report.nondescent_directions += search.lost_momentum

@@ -1,129 +1,122 @@
 """The first phase of a step: all that the host must know before anything may change.
 
-These are the `readings` that each weight gets:
+Let g be a weight's Riemannian gradient, z the sum of its steps, and v its second moment. These are
+the `readings` that it gets:
 
-    gradient_norm    the Riemannian 2-norm of its gradient
-    weight_norm      in its first step: its own 2-norm
-    travel_norm      when the rate is due: ‖z‖, with z the sum of its steps
-    momentum_norm    when the rate is due: ‖m‖, in the unit of its moments
-    slope            when the rate is due: ⟨g, z⟩
-    gradient_size    when the rate is due: Σ√v, likewise
+    gradient_norm    ‖g‖
     change           on a manifold: how far other code has moved the sum of its entries
+    weight_norm      in its first step: its own 2-norm
+    travel_norm      when its rate is due: ‖z‖
+    slope            when its rate is due: ⟨g, z⟩
+    gradient_size    when its rate is due: Σ√v, in the unit of its moments
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..interop import sharding
 from ..space.blocks import as_real
 from . import soap
 from .buckets import Bucket, Rows
 from .kinds import Kind
-from .readings import Readings
-from .stacks import dots, grouped, norms, stack, sums, unstack
-from .state import MOMENTS, moment_keys
+from .stacks import dots, grouped, norms, stack, sums
+from .state import MOMENTS, moments
 from .weight import Weight, doubling_interval
 
-# The rates are revised in every step at first, and after `_YOUTH` steps only at this interval.
-_RATE_INTERVAL, _YOUTH = 4, 32
+# A young rate is revised in every step. The interval then grows with the steps, up to the longest.
+_STEPS_PER_INTERVAL, _LONGEST_INTERVAL = 8, 4
+
+
+class _Request(NamedTuple):
+    name: str
+    weights: list[Weight]
+    values: Tensor
+    layout: Tensor | None
+
+
+class Readings:
+    """Collects numbers about many tensors on the device, so that the host waits only once.
+
+    A number whose name ends in "norm" is a 2-norm over the entries. Any other is a sum.
+    """
+
+    def __init__(self) -> None:
+        self._requests: list[_Request] = []
+
+    def add(self, bucket: Bucket, name: str, weights: list[Weight], values: Tensor) -> None:
+        """One value for each of these weights, from the entries that their bucket shows."""
+        self._requests.append(_Request(name, weights, values, bucket.layout))
+
+    def read(self, loss: Tensor | float = math.nan) -> float:
+        """Put the numbers into their weights' `readings`, and return the loss as a number."""
+        groups = grouped(self._requests, lambda r: r.layout is None or sharding.layout(r.layout))
+        tables = [_table(group) for group in groups]
+        parts = [table.flatten() for table in tables]
+        if isinstance(loss, Tensor):
+            parts.append(loss.reshape(1).to(parts[0].device if parts else loss.device))
+        numbers = iter(torch.cat(parts).tolist() if parts else ())
+        for group, table in zip(groups, tables, strict=True):
+            for name, weight in ((each.name, w) for each in group for w in each.weights):
+                row = [next(numbers) for _ in range(table.shape[1])]
+                weight.readings[name] = math.hypot(*row) if name.endswith("norm") else sum(row)
+        return next(numbers) if isinstance(loss, Tensor) else loss
+
+
+def _table(requests: list[_Request]) -> Tensor:
+    """A row for each number, with a column for each shard."""
+    values, layout = torch.cat([request.values for request in requests]), requests[0].layout
+    return values.unsqueeze(1) if layout is None else sharding.from_each_shard(values, layout).T
 
 
 def rate_interval(weight: Weight) -> int:
-    return doubling_interval(weight.state["step"] * _RATE_INTERVAL // _YOUTH, _RATE_INTERVAL)
+    return doubling_interval(weight.state["step"] // _STEPS_PER_INTERVAL, _LONGEST_INTERVAL)
 
 
-def _is_rate_due(weight: Weight, iteration: int) -> bool:
-    return weight.is_due(rate_interval(weight), iteration)
-
-
-def measure(buckets: list[Bucket], loss: Tensor | float, sign: float, iteration: int) -> float:
-    """Fill in the readings, and return the loss as a number.
-
-    Args:
-        sign: −1 with `maximize`.
-    """
+def measure(buckets: list[Bucket], loss: Tensor | float = math.nan) -> float:
+    """Fill in the readings, and return the loss as a number."""
     readings = Readings()
-    for bucket in buckets:
-        _measure(bucket, readings, sign, iteration)
-    loss = readings.read(loss)
-    if any(w.readings["gradient_norm"] == math.inf for b in buckets for w in b.members):
-        # The squares may have overflowed, although the gradient is finite.
-        readings = Readings()
-        for bucket in buckets:
-            weights = bucket.weights()
-            for kind, members, x, g in bucket.by_stack(
-                bucket.members, weights, riemannian_gradients(bucket, weights, sign)
-            ):
-                readings.add(bucket, "gradient_norm", members, scaled_norms(kind, x, stack(g)))
-        readings.read()
-    return loss
-
-
-def _measure(whole: Bucket, readings: Readings, sign: float, iteration: int) -> None:
-    bucket = whole.for_sums()
-    if bucket.has_masters:
+    for whole in buckets:
+        bucket = whole.for_sums()
         bucket.follow_overwritten_entries()
-    if bucket.is_flat:
-        weights = bucket.weights()
-        gradients = riemannian_gradients(bucket, weights, sign)
-    else:
-        weights, euclidean = bucket.weights_and_gradients()
-        gradients = _visit_manifolds(bucket, readings, weights, euclidean, sign)
-        bucket.tangents = gradients if bucket.may_keep_tangents else None
-    _add_norms(bucket, readings, "gradient_norm", bucket.members, weights, gradients)
-    if any(_is_rate_due(weight, iteration) for weight in bucket.members):
-        _measure_for_rates(bucket, readings, weights, gradients, iteration)
+        weights, gradients = bucket.weights_and_tangents()
+        rows = list(zip(bucket.members, weights, gradients, strict=True))
+        _measure_gradients(bucket, readings, rows)
+        if any(weight.is_due(rate_interval(weight)) for weight in bucket.members):
+            _measure_for_rates(bucket, readings, rows)
+        if not (bucket.is_flat or isinstance(bucket, Rows)):
+            for _, members, xs in bucket.by_stack(bucket.members, weights):
+                checksums = stack([weight.state["checksum"] for weight in members])
+                readings.add(bucket, "change", members, sums(stack(xs)).real - checksums)
+        if not bucket.is_flat and bucket.may_keep_tangents:
+            bucket.kept = weights, gradients
+    return readings.read(loss)
 
 
-def riemannian_gradients(bucket: Bucket, weights: list[Tensor], sign: float) -> list[Tensor]:
-    """Those of the function to minimize. They must not be changed."""
-    if bucket.is_flat:
-        return list(torch._foreach_neg(bucket.gradients())) if sign < 0 else bucket.gradients()
-    return _visit_manifolds(bucket, None, weights, bucket.gradients(), sign)
+def has_overflowed(bucket: Bucket) -> bool:
+    """A gradient may be finite although its squares are not. A second measurement tells."""
+    return any(weight.readings["gradient_norm"] == math.inf for weight in bucket.members)
 
 
-def _visit_manifolds(
-    bucket: Bucket,
-    readings: Readings | None,
-    weights: list[Tensor],
-    euclidean: list[Tensor],
-    sign: float,
-) -> list[Tensor]:
-    """Returns the Riemannian gradients. While the weights are stacked, it checks their sums."""
-    tangents = []
-    for kind, members, xs, gs in bucket.by_stack(bucket.members, weights, euclidean):
-        x, g = stack(xs), kind.fold(stack(gs))
-        tangent = kind.move.geometry.gradient(kind.frame(x), -g if sign < 0 else g)
-        tangents += unstack(kind.unfold(tangent))
-        if readings and not isinstance(bucket, Rows):
-            checksums = stack([weight.state["checksum"] for weight in members])
-            readings.add(bucket, "change", members, sums(x).real - checksums)
-    return tangents
+Row = tuple[Weight, Tensor, Tensor]  # a member, its values and its gradient
 
 
-def _add_norms(
-    bucket: Bucket,
-    readings: Readings,
-    name: str,
-    members: list[Weight],
-    weights: list[Tensor],
-    vectors: list[Tensor],
-) -> None:
-    """The Riemannian norms of tangent vectors. Most can be taken by one fused kernel."""
-    rows = zip(members, weights, vectors, strict=True)
-    for alike in grouped(rows, lambda row: _has_plain_norms(row[0]) or row[0].kind):
-        some, xs, vs = map(list, zip(*alike, strict=True))
-        is_plain = _has_plain_norms(some[0])
-        readings.add(
-            bucket, name, some, norms(vs) if is_plain else scaled_norms(some[0].kind, xs, stack(vs))
-        )
+def _measure_gradients(bucket: Bucket, readings: Readings, rows: list[Row]) -> None:
+    """Most norms are taken by one fused kernel."""
+    for alike in grouped(rows, lambda row: _has_plain_norm(row[0]) or row[0].kind):
+        members, xs, gs = map(list, zip(*alike, strict=True))
+        is_plain = _has_plain_norm(members[0])
+        values = norms(gs) if is_plain else scaled_norms(members[0].kind, xs, stack(gs))
+        readings.add(bucket, "gradient_norm", members, values)
 
 
-def _has_plain_norms(weight: Weight) -> bool:
-    """Whether its metric is the dot product, and its gradients are known to be in range."""
-    scale = weight.gradient_scale
-    return weight.kind.move.geometry.is_native and scale.recent > 0 and scale.unit == 1
+def _has_plain_norm(weight: Weight) -> bool:
+    """Whether its metric is the dot product, and its gradients have been in range."""
+    scale, has_overflowed = weight.gradient_scale, weight.readings.get("gradient_norm") == math.inf
+    is_in_range = scale.recent > 0 and scale.unit == 1 and not has_overflowed
+    return weight.kind.move.geometry.is_native and is_in_range
 
 
 def scaled_norms(kind: Kind, weights: list[Tensor], g: Tensor) -> Tensor:
@@ -144,20 +137,12 @@ def _covector(kind: Kind, weights: list[Tensor], v: Tensor) -> Tensor:
     return kind.unfold(geometry.lower(kind.frame(stack(weights)), kind.fold(v)))
 
 
-def _measure_for_rates(
-    bucket: Bucket,
-    readings: Readings,
-    weights: list[Tensor],
-    gradients: list[Tensor],
-    iteration: int,
-) -> None:
-    states = bucket.read_states(("travel", *MOMENTS, *soap.MOMENTS))
-    lists = bucket.members, weights, gradients, states
-    due = [row for row in zip(*lists, strict=True) if _is_rate_due(row[0], iteration)]
+def _measure_for_rates(bucket: Bucket, readings: Readings, rows: list[Row]) -> None:
+    states = bucket.read_states(("travel", MOMENTS[1], soap.MOMENTS[1]))
+    due = [(*row, state) for row, state in zip(rows, states, strict=True)]
+    due = [row for row in due if row[0].is_due(rate_interval(row[0]))]
     members, xs, _, held = map(list, zip(*due, strict=True))
     readings.add(bucket, "travel_norm", members, norms([state["travel"] for state in held]))
-    first_moments = [state[moment_keys(state)[0]] for state in held]
-    _add_norms(bucket, readings, "momentum_norm", members, xs, first_moments)
     if not all(weight.rate.limit for weight in members):
         readings.add(bucket, "weight_norm", members, norms(xs))
     for alike in grouped(due, lambda row: row[0].kind):
@@ -165,5 +150,5 @@ def _measure_for_rates(
         covectors = _covector(members[0].kind, xs, stack(gs))
         travel = stack([state["travel"] for state in held])
         readings.add(bucket, "slope", members, dots(covectors, travel))
-        second_moments = as_real(stack([state[moment_keys(state)[1]] for state in held]))
+        second_moments = as_real(stack([moments(state)[1] for state in held]))
         readings.add(bucket, "gradient_size", members, sums(second_moments.sqrt()))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -19,8 +18,6 @@ from .kinds import Kind, kinds_of, valid_points
 from .stacks import copy_all, stack, sums, unstack
 from .weight import State, Weight
 
-Names = Callable[[], list[str]]
-
 
 class Points:
     """A full check of a point is costly, so a checksum shows when other code has changed one.
@@ -36,12 +33,13 @@ class Points:
         self._options = options
         self._fingerprint: Fingerprint | None = None
         self._kinds: dict[int, Kind] = {}
+        self._names: list[str] = []
         self._checked: set[int] = set()
         self._table_versions: dict[int, int | None] = {}
         self._on_trained_manifolds: list[Tensor] = []
 
     def identify(
-        self, params: list[Tensor], names: Names, state: Mapping[Tensor, State]
+        self, params: list[Tensor], names: Callable[[], list[str]], state: Mapping[Tensor, State]
     ) -> dict[int, Kind]:
         """The trainable parameters' kinds, by position. They are found anew after a change."""
         trained = [i for i, p in enumerate(params) if p.requires_grad or p.grad is not None]
@@ -50,33 +48,30 @@ class Points:
         if self._fingerprint and self._fingerprint.matches(chosen) and trained == list(self._kinds):
             return self._kinds
         restore_after_sharding(chosen)
-        all_names = names()
-        check_trainable(chosen, [all_names[index] for index in trained])
+        self._names = names()
+        check_trainable(chosen, [self._names[index] for index in trained])
         kinds = dict(zip(trained, kinds_of(chosen, *self._options), strict=True))
         for index, kind in kinds.items():
             if "step" in state.get(params[index], ()):
-                states.follow(state[params[index]], params[index], kind, all_names[index])
+                states.follow(state[params[index]], params[index], kind, self._names[index])
         self._kinds, self._checked, self._table_versions = kinds, set(), {}
         self._on_trained_manifolds = _on_trained_manifolds(params, chosen)
         self._fingerprint = Fingerprint(chosen)
         return kinds
 
-    def check_unknown(self, buckets: list[Bucket], names: Names) -> None:
+    def check_unknown(self, buckets: list[Bucket]) -> None:
         """Check the weights that have no checksum to vouch for them."""
-        names = cache(names)
         for bucket in (bucket for bucket in buckets if not bucket.is_flat):
             if not self._checked.issuperset(weight.position for weight in bucket.members):
-                self._check(Bucket(bucket.stacks) if isinstance(bucket, Rows) else bucket, names)
+                self._check(Bucket(bucket.stacks) if isinstance(bucket, Rows) else bucket)
             elif isinstance(bucket, Rows) and self._is_changed_by_others(bucket.members[0]):
-                self._check(bucket, names)
+                self._check(bucket)
 
-    def check_changed(self, buckets: list[Bucket], names: Names) -> bool:
-        """After `measure`: check the weights whose sums have changed. Returns whether any have."""
-        changed = [b for b in buckets if any(_has_changed(w, b.dtype) for w in b.members)]
-        names = cache(names)
-        for bucket in changed:
-            self._check(bucket, names)
-        return bool(changed)
+    def check_changed(self, bucket: Bucket) -> bool:
+        """After `measure`: check its weights if their sums have changed. Returns whether so."""
+        if has_changed := any(_has_changed(weight, bucket.dtype) for weight in bucket.members):
+            self._check(bucket)
+        return has_changed
 
     def note_own_changes(self, buckets: list[Bucket], state: Mapping[Tensor, State]) -> None:
         """After a step. If that has changed a curvature, the points follow their manifold."""
@@ -92,13 +87,12 @@ class Points:
             self._table_versions[table.position] = None
         return self._table_versions[table.position] is None
 
-    def _check(self, bucket: Bucket, names: Names) -> None:
-        if bucket.has_masters:
-            bucket.follow_overwritten_entries()
+    def _check(self, bucket: Bucket) -> None:
+        bucket.follow_overwritten_entries()
         points, is_mended = [], False
         for kind, members, weights in bucket.by_stack(bucket.members, bucket.weights()):
             x, params = stack(weights), [weight.param for weight in members]
-            own_names = [names()[weight.position] for weight in members]
+            own_names = [self._names[weight.position] for weight in members]
             points.append(valid_points(kind, x, params, own_names, *self._options))
             is_mended |= points[-1] is not x
             copy_all([w.state["checksum"] for w in members], sums(points[-1]).real.unbind())

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from .kinds import Kind
 from .stacks import stack, unstack
+from .weight import State, Weight
 
 
 class Preconditioner:
-    """For one stack, in one step. This one is plain Adam's: it changes nothing.
+    """For one stack, in one step. This one is Adam's, and keeps the entries' own basis.
+
+    Args:
+        states: Those of the members, as their bucket shows them; likewise `weights`.
 
     Attributes:
         epsilon: Adam's ε, as a share of a gradient's usual entry.
@@ -16,9 +19,8 @@ class Preconditioner:
 
     epsilon = 1e-6
 
-    def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        """Returns the gradients in the basis, and the magnitudes that enter the second moment."""
-        return gradients, gradients
+    def __init__(self, members: list[Weight], states: list[State], weights: list[Tensor]) -> None:
+        self._members, self._states, self._weights = members, states, weights
 
     def into_basis(self, gradients: list[Tensor]) -> list[Tensor]:
         return gradients
@@ -26,26 +28,20 @@ class Preconditioner:
     def out_of_basis(self, directions: list[Tensor]) -> list[Tensor]:
         return directions
 
+    def learn(self, gradients: list[Tensor]) -> list[Tensor]:
+        """Take in gradients that are in the basis. Returns their magnitudes for the second moment.
 
-class PerPoint(Preconditioner):
-    """Each point of a manifold has one second moment, so that its coordinates do not matter.
-
-    See Bécigneul and Ganea, "Riemannian adaptive optimization methods", ICLR 2019.
-    """
-
-    def __init__(self, kind: Kind, weights: list[Tensor]) -> None:
-        self._kind, self._weights = kind, weights
-
-    def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        kind, g = self._kind, self._kind.fold(stack(gradients))
-        # Only the metric of a geometry that is not tuned depends on the point.
-        frame = g if kind.move.geometry.is_native else kind.frame(stack(self._weights))
-        squares = kind.move.mean_squares(frame, g) / (1 + g.is_complex())
-        return gradients, unstack(kind.unfold(squares.sqrt_().expand(g.shape)))
-
-
-class PerComplexEntry(Preconditioner):
-    """The two parts of an entry share a second moment, so that its phase does not matter."""
-
-    def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        return gradients, list(torch._foreach_mul(torch._foreach_abs(gradients), 0.5**0.5))
+        Where the geometry is not entrywise, each point has one second moment, so that its
+        coordinates do not matter (Bécigneul and Ganea, ICLR 2019). On a manifold the two parts of a
+        complex entry share one, so that its phase does not matter.
+        """
+        kind, is_complex = self._members[0].kind, gradients[0].is_complex()
+        if not kind.move.is_entrywise:
+            g = kind.fold(stack(gradients))
+            # Only the metric of an adapted geometry depends on the point.
+            frame = g if kind.move.geometry.is_native else kind.frame(stack(self._weights))
+            squares = kind.move.mean_squares(frame, g) / (1 + is_complex)
+            return unstack(kind.unfold(squares.sqrt_().expand(g.shape)))
+        if is_complex and not self._states[0]["exp_avg_sq"].is_complex():
+            return list(torch._foreach_mul(torch._foreach_abs(gradients), 0.5**0.5))
+        return gradients

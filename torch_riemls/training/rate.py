@@ -18,15 +18,12 @@ have no such size for sure, so their limit is higher for as long as they travel 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ..geometry.moves import HyperbolicMove, StiefelMove
 from .kinds import Kind
 
 # The rate over the distance, which is only a lower bound.
-GAIN = 8.0
-# ‖m‖/‖g‖ for gradients that are mere noise. A smaller value is chance, and counts as this.
-LEAST_AGREEMENT = 0.25
+GAIN = 16.0
 # The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
 GROWTH = 1.3
 # The decay of the slope's running mean.
@@ -57,22 +54,6 @@ UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
 CAUTION, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
 USUAL_WEIGHT = 0.1
-
-
-class Measurements(NamedTuple):
-    """What a rate is revised from.
-
-    Attributes:
-        slope: ⟨g, −z⟩.
-        gradient_size: Σ√v.
-        agreement: ‖m‖/‖g‖, which is 1 if all gradients are alike.
-        travel: The root mean square of z's entries.
-    """
-
-    slope: float
-    gradient_size: float
-    agreement: float
-    travel: float
 
 
 @dataclass
@@ -114,15 +95,23 @@ class Rate:
     def value(self) -> float:
         return self.estimate * self.decay * self.caution
 
-    def revise(self, measured: Measurements, step: int, interval: int) -> None:
-        """Take in the measurements of this step, which stand for `interval` steps."""
+    def revise(
+        self, slope: float, gradient_size: float, travel: float, step: int, interval: int
+    ) -> None:
+        """Take in the measurements of this step, which stand for `interval` steps.
+
+        Args:
+            slope: ⟨g, −z⟩.
+            gradient_size: Σ√v.
+            travel: The root mean square of z's entries.
+        """
         # The momentum makes the first steps straight in any case, so they count for less.
-        velocity = measured.travel / (step + TRAVEL_STEPS)
+        velocity = travel / (step + TRAVEL_STEPS)
         limit = min(max(self.limit, TRAVEL_STEPS * velocity), self.highest_limit)
-        self.slope += (1 - SLOPE_BETA**interval) * (measured.slope - self.slope)
-        if mean_gradient := measured.gradient_size * max(measured.agreement, LEAST_AGREEMENT):
+        self.slope += (1 - SLOPE_BETA**interval) * (slope - self.slope)
+        if gradient_size:
             # The mean lags, so by itself it would raise the rate after the gradient has vanished.
-            distance = min(measured.slope, self.slope) / mean_gradient
+            distance = min(slope, self.slope) / gradient_size
             wanted = min(GAIN * distance, GROWTH**interval * self.estimate)
             self.estimate = min(max(self.estimate, wanted), limit)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import chain
 
 import torch
 from torch import Tensor
@@ -11,103 +10,99 @@ from ..criteria import RELIABLE_DIGITS, SUFFICIENT_DECREASE
 from ..geometry.base import CurvePoint
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.line import Context, Line, SearchEnded
-from .buckets import Bucket
-from .engine import Batch, rates_and_decays
-from .kinds import Kind
-from .measure import scaled_norms
-from .readings import Readings
+from .measure import Readings, scaled_norms
 from .stacks import dots, stack, unstack
-from .state import moment_keys
 from .update import Update
-from .weight import State, Weight
 
 Evaluate = Callable[[], float]
 """Calls the closure where the parameters are. Returns the loss to minimize, or NaN."""
 
 
 class _Curve:
-    """One stack's part of the line. Its tensors are arranged as its geometry expects."""
+    """One stack's part of the line. Its tensors are arranged as its geometry expects.
 
-    def __init__(
-        self,
-        kind: Kind,
-        members: list[Weight],
-        states: list[State],
-        weights: list[Tensor],
-        gradients: list[Tensor],
-        steps: list[Tensor],
-    ) -> None:
-        self.kind, self.members, self._states = kind, members, states
-        self.geometry = kind.move.geometry
-        self.start = kind.fold(torch.stack(weights))
-        self.frame = self.geometry.frame(self.start)
-        self.gradient = kind.fold(stack(gradients))
-        self.u = self.geometry.feasible_direction(
-            self.frame, kind.fold(stack(steps)), self.gradient
-        )
-        self.curve = self.geometry.curve(self.frame, self.u)
+    Args:
+        update: That of a bucket which holds only this stack.
+    """
 
-    def inner(self, frame: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        return dots(u, self.geometry.lower(frame, v))
+    def __init__(self, update: Update) -> None:
+        self.update, self._kind = update, update.members[0].kind
+        self._geometry = self._kind.move.geometry
+        self.start = self._kind.fold(torch.stack(update.weights))
+        self._frame = self._geometry.frame(self.start)
+
+    def aim(self, has_momentum: bool, readings: Readings) -> None:
+        """Without momentum there is no weight decay either, so that the curve descends."""
+        update, fold = self.update, self._kind.fold
+        rates = update.rates(1.0, uses_estimates=False)
+        if has_momentum:
+            update.add_weight_decay(steps := update.steps(update.directions()), rates)
+        else:
+            steps = update.steps(update.directions_without_momentum())
+        gradient = fold(stack(update.gradients))
+        self._u = self._geometry.feasible_direction(self._frame, fold(stack(steps)), gradient)
+        self.curve = self._geometry.curve(self._frame, self._u)
+        self._add_product(readings, "line_slope", self._frame, gradient, self._u)
+        self._add_product(readings, "line_square", self._frame, self._u, self._u)
+
+    def place(self, x: Tensor) -> None:
+        self.update.arrive([self._kind.unfold(x)])
+
+    def measure(self, point: CurvePoint, readings: Readings) -> None:
+        """The parameters are at this point, and have their gradients."""
+        kind, bucket = self._kind, self.update.bucket
+        g = self._geometry.gradient(point.frame, kind.fold(stack(bucket.gradients())))
+        norms = scaled_norms(kind, list(kind.unfold(point.x)), kind.unfold(g))
+        readings.add(bucket, "trial_norm", bucket.members, norms)
+        self._add_product(readings, "line_slope", point.frame, point.velocity, g)
 
     def follow(self, point: CurvePoint, step: float) -> None:
-        """Record the step, and transport the first moments to its end."""
-        travelled = unstack(self.kind.unfold(step * self.u))
-        torch._foreach_add_([state["travel"] for state in self._states], travelled)
-        if not self.geometry.is_native:
-            first_moments = [state[moment_keys(state)[0]] for state in self._states]
-            momentum = self.kind.fold(stack(first_moments))
-            self.kind.move.carry(momentum, self.frame, point.frame, step * self.u)
-            self.kind.write_back(first_moments, momentum)
+        """Make the step, record it, and transport the first moments to its end."""
+        kind, update = self._kind, self.update
+        self.place(point.x)
+        travelled = unstack(kind.unfold(step * self._u))
+        torch._foreach_add_([state["travel"] for state in update.states], travelled)
+        if not self._geometry.is_native:
+            momentum = kind.fold(stack(update.m))
+            kind.move.carry(momentum, self._frame, point.frame, step * self._u)
+            kind.write_back(update.m, momentum)
+
+    def _add_product(self, to: Readings, name: str, frame: Tensor, u: Tensor, v: Tensor) -> None:
+        products = dots(u, self._geometry.lower(frame, v)) * self._kind.scale**2
+        to.add(self.update.bucket, name, self.update.members, products)
 
 
 class BatchSearch:
     """One search, on one batch. It takes the gradient into the moments when it is made.
 
     Args:
-        updates: One for each bucket of the batch.
+        updates: One for each stack.
+        loss: To minimize.
 
     Attributes:
         norms: The gradient's norm at each trial.
     """
 
-    def __init__(self, batch: Batch, updates: list[Update], must_descend: bool) -> None:
-        self._updates, self._weights, self._sign = updates, batch.weights, batch.context.sign
-        self._loss = self._sign * batch.loss
-        self.norms: dict[float, float] = {}
-        self.lost_momentum = False
-        self._aim(Update.directions, decays=True)
-        if must_descend and not self._slope < 0:
-            self.lost_momentum = True
-            self._aim(Update.directions_without_momentum, decays=False)
-
-    def _aim(self, directions_of: Callable[[Update], list[Tensor]], decays: bool) -> None:
-        self._curves: list[list[_Curve]] = []
-        readings = Readings()
-        for update in self._updates:
-            bucket, steps = update.bucket, directions_of(update)
-            rates, shrinkage = rates_and_decays(bucket, 1.0, uses_estimates=False)
-            torch._foreach_mul_(steps, [-rate for rate in rates])
-            update.add_weight_decay(steps, shrinkage if decays else [])
-            lists = bucket.members, update.states, update.weights, update.gradients, steps
-            self._curves.append([_Curve(*parts) for parts in bucket.by_stack(*lists)])
-            for each in self._curves[-1]:
-                slopes, squares = (
-                    each.inner(each.frame, v, each.u) for v in (each.gradient, each.u)
-                )
-                readings.add(bucket, "line_slope", each.members, slopes * each.kind.scale**2)
-                readings.add(bucket, "line_square", each.members, squares)
-        rates_of_curves = (each.curve.rate for each in chain.from_iterable(self._curves))
-        limits = [rate.amax() for rate in rates_of_curves if rate is not None]
-        limit = readings.read(torch.stack(limits).amax() if limits else 0.0)
-        self._slope, self._length = (
-            self._total("line_slope"),
-            abs(self._total("line_square")) ** 0.5,
-        )
-        finfos = (torch.finfo(update.bucket.dtype) for update in self._updates)
+    def __init__(self, updates: list[Update], loss: float, must_descend: bool) -> None:
+        self._curves, self._loss = list(map(_Curve, updates)), loss
+        self._weights = [weight for update in updates for weight in update.members]
+        finfos = (torch.finfo(update.bucket.dtype) for update in updates)
         self._finfo = max(finfos, key=lambda finfo: finfo.eps)
-        # No step may overflow the dtype.
-        self._max_step = 1 / max(limit, self._length * self._finfo.tiny**0.5, self._finfo.tiny)
+        self.norms: dict[float, float] = {}
+        self._aim(has_momentum=True)
+        self.lost_momentum = must_descend and not self._slope < 0
+        if self.lost_momentum:
+            self._aim(has_momentum=False)
+
+    def _aim(self, has_momentum: bool) -> None:
+        readings, tiny = Readings(), self._finfo.tiny
+        for each in self._curves:
+            each.aim(has_momentum, readings)
+        limits = [each.curve.rate.amax() for each in self._curves if each.curve.rate is not None]
+        limit = readings.read(torch.stack(limits).amax() if limits else 0.0)
+        self._slope = self._total("line_slope")
+        self._length = abs(self._total("line_square")) ** 0.5
+        self._max_step = 1 / max(limit, self._length * tiny**0.5, tiny)  # no step may overflow
 
     def _total(self, name: str) -> float:
         return sum(weight.readings[name] for weight in self._weights)
@@ -116,16 +111,15 @@ class BatchSearch:
         self, search: LineSearch, context: Context, evaluate: Evaluate, budget: float
     ) -> tuple[float, Line]:
         """Leave the parameters at the chosen step, or at the start if that is 0."""
-        noise = self._finfo.eps**RELIABLE_DIGITS * abs(self._loss) if budget else 0.0
+        context.default_step = 1 / self._length if self._length else 1.0
         line = Line(
             lambda step: self._trial(step, evaluate),
             origin=(self._loss, self._slope),
             max_step=self._max_step,
             budget=min(search.max_evaluations, budget),
-            noise=noise,
+            noise=self._finfo.eps**RELIABLE_DIGITS * abs(self._loss) if budget else 0.0,
             context=context,
         )
-        context.default_step = 1 / self._length if self._length else 1.0
         step = 0.0
         try:
             step = _choose(search, line)
@@ -135,53 +129,34 @@ class BatchSearch:
             line.remember(step)
         return step, line
 
-    def _points(self, step: float) -> list[list[CurvePoint]] | None:
-        """For each bucket, those of its stacks; `None` if rounding has left a manifold."""
-        points, length = [], abs(step) * self._length
-        for curves in self._curves:
-            points.append([point for each in curves if (point := each.curve.at(step, length))])
-            if len(points[-1]) < len(curves):
-                return None
-        flags = [each.valid.all() for each in chain.from_iterable(points) if each.valid is not None]
-        return points if not flags or torch.stack(flags).all() else None
+    def _points(self, step: float) -> dict[_Curve, CurvePoint]:
+        """Empty if rounding has left a manifold."""
+        length = abs(step) * self._length
+        points = {each: point for each in self._curves if (point := each.curve.at(step, length))}
+        flags = [point.valid.all() for point in points.values() if point.valid is not None]
+        is_valid = len(points) == len(self._curves) and (not flags or torch.stack(flags).all())
+        return points if is_valid else {}
 
     def _trial(self, step: float, evaluate: Evaluate) -> tuple[float, float]:
-        if (points := self._points(step)) is None:
+        points, readings = self._points(step), Readings()
+        for each, point in points.items():
+            each.place(point.x)
+        if not points or not math.isfinite(loss := evaluate()):
             return math.inf, math.nan
-        self._place([[point.x for point in own] for own in points])
-        if not math.isfinite(loss := evaluate()):
-            return math.inf, math.nan
-        readings = Readings()
-        for update, curves, own in zip(self._updates, self._curves, points, strict=True):
-            self._measure_trial(update.bucket, curves, own, readings)
+        for each, point in points.items():
+            each.measure(point, readings)
         readings.read()
         self.norms[step] = math.hypot(*(weight.readings["trial_norm"] for weight in self._weights))
         return loss, self._total("line_slope")
 
-    def _measure_trial(
-        self, bucket: Bucket, curves: list[_Curve], points: list[CurvePoint], readings: Readings
-    ) -> None:
-        stacks = bucket.by_stack(bucket.gradients())
-        for each, point, (kind, gradients) in zip(curves, points, stacks, strict=True):
-            g = each.geometry.gradient(point.frame, self._sign * kind.fold(stack(gradients)))
-            norms = scaled_norms(kind, list(kind.unfold(point.x)), kind.unfold(g))
-            readings.add(bucket, "trial_norm", each.members, norms)
-            slopes = each.inner(point.frame, point.velocity, g)
-            readings.add(bucket, "line_slope", each.members, slopes * each.kind.scale**2)
-
-    def _place(self, points: list[list[Tensor]]) -> None:
-        for update, curves, own in zip(self._updates, self._curves, points, strict=True):
-            update.arrive([each.kind.unfold(x) for each, x in zip(curves, own, strict=True)])
-
     def _settle(self, step: float) -> float:
-        points = self._points(step) if step else None
-        if points is None:
-            self._place([[each.start for each in curves] for curves in self._curves])
-            step = 0.0
-        else:
-            self._place([[point.x for point in own] for own in points])
-            for each, point in zip(chain(*self._curves), chain(*points), strict=True):
-                each.follow(point, step)
+        points = self._points(step) if step else {}
+        step = step if points else 0.0
+        for each in self._curves:
+            if points:
+                each.follow(points[each], step)
+            else:
+                each.place(each.start)
         for weight in self._weights:
             weight.rate.last *= step
         return step
@@ -197,8 +172,6 @@ def _choose(search: LineSearch, line: Line) -> float:
     except SearchEnded:
         step = 0.0
     slope = line.origin[1]
-    needed = SUFFICIENT_DECREASE * slope
-    good = [t for t in line.trials if t > 0 > slope and line.change(t) <= needed * t]
-    return step or min(
-        (t for t in good if not line.is_unverifiable(t)), key=line.change, default=0.0
-    )
+    good = [t for t in line.trials if t > 0 > slope and not line.is_unverifiable(t)]
+    good = [t for t in good if line.change(t) <= SUFFICIENT_DECREASE * slope * t]
+    return step or min(good, key=line.change, default=0.0)

@@ -24,7 +24,7 @@ from .adam import newest_weight
 from .kinds import Kind
 from .preconditioner import Preconditioner
 from .stacks import copy_all, stack, unstack, write_back
-from .weight import State, StepContext, Weight, doubling_interval
+from .weight import State, Weight, doubling_interval
 
 SIDES = "left", "right"
 MOMENTS = "rotated_exp_avg", "rotated_exp_avg_sq"
@@ -123,10 +123,7 @@ class Side:
     def pool(self, values: Tensor) -> Tensor:
         """In place: give the unresolved rows of each block their mean."""
         if self.is_rotated:
-            blocks, unresolved = (
-                self._blocks(values),
-                self._blocks(stack(self.stored("unresolved"))),
-            )
+            blocks, unresolved = map(self._blocks, (values, stack(self.stored("unresolved"))))
             shares = unresolved / unresolved.sum(-2, keepdim=True).clamp_min_(1)
             blocks.lerp_(shares.mT @ blocks, unresolved)
         return values
@@ -148,6 +145,8 @@ class Side:
 
     def refresh(self) -> Tensor | None:
         """Turn the bases to the factors' eigenvectors. Returns the turn, if there was one."""
+        if not self.is_rotated:
+            return None
         moments, bases = stack(self.stored("moment")), stack(self.stored("basis"))
         factor = Factor(self._blocks(moments), self._blocks(bases))
         if (turn := factor.refresh()) is None:
@@ -168,50 +167,39 @@ class Side:
 
 
 class Rotation(Preconditioner):
-    """The bases of one stack.
-
-    Args:
-        states: Those of its members, as their bucket shows them; likewise `weights`.
-    """
+    """SOAP's bases Q and P, for one stack."""
 
     # Rotating leaves rounding in entries that should be zero, which a smaller ε would magnify.
     epsilon = 1e-3
 
-    def __init__(
-        self,
-        members: list[Weight],
-        states: list[State],
-        weights: list[Tensor],
-        context: StepContext,
-    ) -> None:
-        self._members, self._states, self._weights = members, states, weights
-        self._iteration, self._precision = context.iteration, context.precision
-        self._shape = members[0].param.shape
+    def __init__(self, members: list[Weight], states: list[State], weights: list[Tensor]) -> None:
+        super().__init__(members, states, weights)
+        self._shape, self._precision = members[0].param.shape, members[0].options.precision
         self._matrix_shape = matrix_shape(members[0].kind, self._shape) or ()
         self._left, self._right = (Side(name, states) for name in SIDES)
 
-    def learn(self, gradients: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        rotated = self._rotate(gradients)
-        self._add_samples(rotated)
-        self._refresh_bases(rotated)
-        squares = rotated.abs().square_().div_(2) if rotated.is_complex() else rotated.square()
-        self._right.pool(self._left.pool(squares).mT)
-        return self._tensors(rotated), self._tensors(squares.sqrt_())
-
     def into_basis(self, gradients: list[Tensor]) -> list[Tensor]:
-        return self._tensors(self._rotate(gradients))
-
-    def out_of_basis(self, directions: list[Tensor]) -> list[Tensor]:
-        with self._precision.users_products():
-            half_way = self._right.out_of_basis(self._matrices(directions).mT).mT
-            matrices = self._left.out_of_basis(half_way)
-        return self._tensors(matrices.mul_(self._may_move))
-
-    def _rotate(self, gradients: list[Tensor]) -> Tensor:
+        """QᴴGP."""
         g = self._matrices(gradients)
         self._may_move = self._movable_entries(g)
         with self._precision.users_products():
-            return self._left.into_basis(self._right.into_basis(g.mT).mT).contiguous()
+            return self._tensors(self._left.into_basis(self._right.into_basis(g.mT).mT))
+
+    def out_of_basis(self, directions: list[Tensor]) -> list[Tensor]:
+        """QDPᴴ."""
+        with self._precision.users_products():
+            half_way = self._right.out_of_basis(self._matrices(directions).mT).mT
+            return self._tensors(self._left.out_of_basis(half_way).mul_(self._may_move))
+
+    def learn(self, gradients: list[Tensor]) -> list[Tensor]:
+        """Update the factors, and now and then the bases. The gradients turn with those."""
+        self._add_samples(gradients)
+        for name in SIDES:
+            self._refresh_basis(name, gradients)
+        g = self._matrices(gradients)
+        squares = g.abs().square_().div_(2) if g.is_complex() else g.square()
+        self._right.pool(self._left.pool(squares).mT)
+        return self._tensors(squares.sqrt_())
 
     def _movable_entries(self, g: Tensor) -> Tensor:
         """The rotation spreads a step over all entries, but some without a gradient must stay.
@@ -225,45 +213,34 @@ class Rotation(Preconditioner):
         travel = [state["travel"] for state in self._states]
         return torch.logical_or(g, self._matrices(list(torch._foreach_mul(travel, self._weights))))
 
-    def _add_samples(self, rotated: Tensor) -> None:
+    def _add_samples(self, gradients: list[Tensor]) -> None:
+        """Each side's factor takes in the gradients with their other side whitened."""
         is_costly = min(self._matrix_shape[-2:]) > SHORT_BLOCK
-        longest = SAMPLE_INTERVAL * (2 if is_costly else 1)
-        if not (due := self._due(longest, steps_per_interval=4)):
+        if not (due := self._due(SAMPLE_INTERVAL * (2 if is_costly else 1), steps_per_interval=4)):
             return
         left, right = (Side(name, [self._states[i] for i in due]) for name in SIDES)
-        samples = stack([rotated[i] for i in due])
-        counts = (self._members[i].gradient_scale.count for i in due)
+        g = self._matrices([gradients[i] for i in due])
         weights = [
-            newest_weight(FACTOR_BETA**interval, count // interval)
-            for count, interval in zip(counts, due.values(), strict=True)
+            newest_weight(FACTOR_BETA**interval, self._members[i].gradient_scale.count // interval)
+            for i, interval in due.items()
         ]
-        for_left, for_right = right.whitened(samples.mT).mT, left.whitened(samples).mT
+        for_left, for_right = right.whitened(g.mT).mT, left.whitened(g).mT
         left.add_samples(for_left, weights)
         right.add_samples(for_right, weights)
 
-    def _refresh_bases(self, rotated: Tensor) -> None:
-        for name, side in zip(SIDES, (self._left, self._right), strict=True):
-            slowness = math.ceil(side.block_length / SHORT_BLOCK)
-            due = self._due(
-                slowness * REFRESH_INTERVAL, steps_per_interval=1 if slowness > 1 else 2
-            )
-            if side.is_rotated and due:
-                self._refresh(name, [self._states[i] for i in due], [rotated[i] for i in due])
-                self._left, self._right = (Side(each, self._states) for each in SIDES)
-
-    def _refresh(self, name: str, states: list[State], rotated: list[Tensor]) -> None:
-        side = Side(name, states)
-        if (turn := side.refresh()) is None:
+    def _refresh_basis(self, name: str, gradients: list[Tensor]) -> None:
+        slowness = math.ceil(Side(name, self._states).block_length / SHORT_BLOCK)
+        due = self._due(slowness * REFRESH_INTERVAL, steps_per_interval=1 if slowness > 1 else 2)
+        states = [self._states[i] for i in due]
+        if not due or (turn := (side := Side(name, states)).refresh()) is None:
             return
-        lists = (
-            rotated,
-            *([state[key].view(rotated[0].shape) for state in states] for key in MOMENTS),
-        )
-        stacks = list(map(stack, lists))
+        lists = [gradients[i] for i in due], *([state[key] for state in states] for key in MOMENTS)
+        stacks = list(map(self._matrices, lists))
         g, m, v = stacks if name == "left" else (each.mT for each in stacks)
         side.turn(turn, [g, m], v)
-        for tensors, stacked in zip(lists, stacks, strict=True):
-            write_back(tensors, stacked)
+        for tensors, matrices in zip(lists, stacks, strict=True):
+            write_back(tensors, matrices.view(len(tensors), *self._shape))
+        self._left, self._right = (Side(each, self._states) for each in SIDES)  # they cache bases
 
     def _due(self, longest: int, steps_per_interval: int) -> dict[int, int]:
         """The members for which periodic work is due, each with its interval.
@@ -275,7 +252,7 @@ class Rotation(Preconditioner):
         return {
             index: interval
             for index, interval in enumerate(intervals)
-            if self._members[index].is_due(interval, self._iteration)
+            if self._members[index].is_due(interval)
         }
 
     def _matrices(self, tensors: list[Tensor]) -> Tensor:

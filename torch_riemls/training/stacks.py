@@ -39,22 +39,6 @@ def write_back(tensors: Sequence[Tensor], stacked: Tensor) -> None:
         copy_all(tensors, stacked.unbind())
 
 
-def copies(tensors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
-    results = [torch.empty_like(tensor, dtype=dtype) for tensor in tensors]
-    copy_all(results, tensors)
-    return results
-
-
-def joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.flatten() for tensor in tensors])
-
-
-def split_like(flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The inverse of `joined`."""
-    parts = flat.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
-
-
 def norms(tensors: Sequence[Tensor]) -> Tensor:
     """The 2-norm of each."""
     if tensors[0].is_cpu:  # there `_foreach_norm` is a loop too, and loses digits on long tensors

@@ -23,8 +23,9 @@ def is_rotated(state: State) -> bool:
     return soap.MOMENTS[0] in state
 
 
-def moment_keys(state: State) -> tuple[str, str]:
-    return soap.MOMENTS if is_rotated(state) else MOMENTS
+def moments(state: State) -> tuple[Tensor, Tensor]:
+    first, second = soap.MOMENTS if is_rotated(state) else MOMENTS
+    return state[first], state[second]
 
 
 def fresh(param: Tensor, kind: Kind, max_side: int | None) -> State:
@@ -92,7 +93,7 @@ def follow(state: State, param: Tensor, kind: Kind, name: str) -> None:
 
 def _follow_shape(state: State, param: Tensor, name: str) -> None:
     """Code that is written for Adam resizes the two moments with a parameter, and nothing else."""
-    shapes = {state[key].shape for key in moment_keys(state)}
+    shapes = {moment.shape for moment in moments(state)}
     if shapes == {param.shape} == {state["travel"].shape}:
         return
     if shapes != {param.shape} or "left_moment" in state:

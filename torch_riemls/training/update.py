@@ -1,4 +1,6 @@
-"""The second phase of a step: one bucket's directions, and its move."""
+"""The last phase of a step: one bucket's directions, and its move."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -6,12 +8,12 @@ from torch import Tensor
 from . import adam
 from .buckets import Bucket
 from .kinds import Kind
-from .measure import riemannian_gradients
-from .preconditioner import PerComplexEntry, PerPoint, Preconditioner
+from .preconditioner import Preconditioner
+from .rate import ROTATED_FACTOR
 from .soap import Rotation
 from .stacks import copy_all, stack, sums, unstack
-from .state import is_rotated, moment_keys
-from .weight import State, StepContext, Weight
+from .state import is_rotated, moments
+from .weight import State
 
 
 class Update:
@@ -21,61 +23,73 @@ class Update:
         states: From the bucket's `open_states`.
     """
 
-    def __init__(self, bucket: Bucket, states: list[State], context: StepContext) -> None:
-        self.bucket, self.states, self._context = bucket, states, context
-        self.weights = bucket.weights()
-        self.gradients = bucket.tangents or riemannian_gradients(bucket, self.weights, context.sign)
-        bucket.tangents = None
-        self._m, self._v = ([state[moment_keys(state)[i]] for state in states] for i in range(2))
+    def __init__(self, bucket: Bucket, states: list[State]) -> None:
+        self.bucket, self.members, self.states = bucket, bucket.members, states
+        self.weights, self.gradients = bucket.kept or bucket.weights_and_tangents()
+        bucket.kept = None
+        self.m, self.v = map(list, zip(*map(moments, states), strict=True))
+        self._method = Rotation if is_rotated(states[0]) else Preconditioner
+        stacks = bucket.by_stack(self.members, states, self.weights)
+        self._preconditioners = [self._method(*lists) for _, *lists in stacks]
 
     def directions(self) -> list[Tensor]:
-        """Take the gradients into the moments, and return Adam's directions, which lead uphill."""
-        members, preconditioners = self.bucket.members, self._preconditioners()
-        gradients, magnitudes, epsilons = [], [], []
-        stacks = self.bucket.by_stack(members, self._gradients_in_unit())
-        for preconditioner, (_, alike, own) in zip(preconditioners, stacks, strict=True):
-            rotated, sizes = preconditioner.learn(own)
-            gradients += rotated
-            magnitudes += sizes
-            epsilons += [preconditioner.epsilon * self._usual_entry(weight) for weight in alike]
-        adam.update_first_moments(self._m, gradients, _newest_weights(members, 0))
-        adam.update_second_moments(self._v, magnitudes, _newest_weights(members, 1), epsilons)
-        del magnitudes, sizes
-        return self._precondition(gradients, preconditioners)
+        """SOAP's Q·adam(QᴴGP)·Pᴴ, which leads uphill. For Adam itself, Q and P are identities."""
+        g = self._gradients_in_basis()
+        magnitudes = self._for_stacks(self._method.learn, g)
+        adam.update_first_moments(self.m, g, self._newest_weights(0))
+        adam.update_second_moments(self.v, magnitudes, self._newest_weights(1), self._epsilons())
+        del magnitudes
+        return self._adam_out_of_basis(g)
 
     def directions_without_momentum(self) -> list[Tensor]:
         """After `directions`: drop the momentum, so that the negatives are sure to descend."""
-        preconditioners, gradients = self._preconditioners(), []
-        stacks = self.bucket.by_stack(self._gradients_in_unit())
-        for preconditioner, (_, own) in zip(preconditioners, stacks, strict=True):
-            gradients += preconditioner.into_basis(own)
-        copy_all(self._m, gradients)
-        return self._precondition(gradients, preconditioners)
+        g = self._gradients_in_basis()
+        copy_all(self.m, g)
+        return self._adam_out_of_basis(g)
 
-    def add_travel(self, steps: list[Tensor]) -> None:
+    def take_step(self, size: float, uses_estimates: bool) -> None:
+        """The whole phase, for a size that is known beforehand."""
+        rates = self.rates(size, uses_estimates)
+        steps = self.steps(self.directions())
         torch._foreach_add_([state["travel"] for state in self.states], steps)
-
-    def add_weight_decay(self, steps: list[Tensor], decays: list[float]) -> None:
-        """In place: step − decay·x."""
-        if decaying := [index for index, decay in enumerate(decays) if decay]:
-            weights, factors = [self.weights[i] for i in decaying], [-decays[i] for i in decaying]
-            torch._foreach_add_([steps[i] for i in decaying], torch._foreach_mul(weights, factors))
-
-    def take_step(self, rates: list[float], decays: list[float]) -> None:
-        """The whole phase, for rates that are known beforehand."""
-        steps = self.directions()
-        torch._foreach_mul_(steps, [-rate for rate in rates])
-        self.add_travel(steps)
-        self.add_weight_decay(steps, decays)
+        self.add_weight_decay(steps, rates)
         if self.bucket.is_flat:
             torch._foreach_add_(self.weights, steps)
             self.bucket.write(self.weights)
-            return
-        points = []
-        lists = self.weights, steps, self.gradients, self._m
-        for kind, *parts in self.bucket.by_stack(*lists):
-            points.append(_retract(kind, *parts))
-        self.arrive(points)
+        else:
+            stacks = self.bucket.by_stack(self.weights, steps, self.gradients, self.m)
+            self.arrive([_retract(*parts) for parts in stacks])
+
+    def rates(self, size: float, uses_estimates: bool) -> list[float]:
+        """Those at which the members' weights decay. It notes those of the steps as `rate.last`.
+
+        Args:
+            size: Multiplies the estimated rates; or without those, the tensors' manual scales.
+        """
+        rates, factor = [], ROTATED_FACTOR if self._method is Rotation else 1.0
+        for weight in self.members:
+            rate = size * weight.options.share
+            if uses_estimates:
+                rate *= weight.rate.value * weight.gradient_scale.damping * factor
+            weight.rate.last = rate if uses_estimates else rate * weight.rate.manual_scale
+            rates.append(rate)
+        return rates
+
+    def steps(self, directions: list[Tensor]) -> list[Tensor]:
+        """In place: each direction times minus its member's last rate."""
+        torch._foreach_mul_(directions, [-weight.rate.last for weight in self.members])
+        return directions
+
+    def add_weight_decay(self, steps: list[Tensor], rates: list[float]) -> None:
+        """In place: step − rate·weight_decay·x, for plain weights."""
+        decaying = [
+            (step, x, -rate * weight.options.weight_decay)
+            for weight, step, x, rate in zip(self.members, steps, self.weights, rates, strict=True)
+            if weight.options.weight_decay and weight.kind.move.is_plain
+        ]
+        if decaying:
+            targets, weights, factors = map(list, zip(*decaying, strict=True))
+            torch._foreach_add_(targets, torch._foreach_mul(weights, factors))
 
     def arrive(self, points: list[Tensor]) -> None:
         """Write one stack of points for each stack of the bucket into the parameters."""
@@ -84,60 +98,42 @@ class Update:
             checksums = torch.cat([sums(stacked).real for stacked in points])
             copy_all([state["checksum"] for state in self.states], checksums.unbind())
 
-    def _precondition(
-        self, gradients: list[Tensor], preconditioners: list[Preconditioner]
-    ) -> list[Tensor]:
-        first_betas = [weight.options.betas[0] for weight in self.bucket.members]
-        stacks = self.bucket.by_stack(adam.directions(self._m, self._v, gradients, first_betas))
+    def _gradients_in_basis(self) -> list[Tensor]:
+        """They are also in the moments' unit, and one that counts as zero is made so."""
+        gradients = self.gradients
+        factors = [bool(w.readings["gradient_norm"]) / w.gradient_scale.unit for w in self.members]
+        if any(factor != 1 for factor in factors):
+            gradients = list(torch._foreach_mul(gradients, factors))
+        return self._for_stacks(self._method.into_basis, gradients)
+
+    def _adam_out_of_basis(self, g: list[Tensor]) -> list[Tensor]:
+        directions = adam.directions(self.m, self.v, g, [w.options.betas[0] for w in self.members])
+        return self._for_stacks(self._method.out_of_basis, directions)
+
+    def _for_stacks(self, method: Callable[..., list[Tensor]], xs: list[Tensor]) -> list[Tensor]:
+        """Call a method of each stack's preconditioner on its part of the list."""
+        pairs = zip(self._preconditioners, self.bucket.by_stack(xs), strict=True)
         return [
-            direction
-            for preconditioner, (_, own) in zip(preconditioners, stacks, strict=True)
-            for direction in preconditioner.out_of_basis(own)
+            each for preconditioner, (_, part) in pairs for each in method(preconditioner, part)
         ]
 
-    def _preconditioners(self) -> list[Preconditioner]:
-        stacks = self.bucket.by_stack(self.bucket.members, self.states, self.weights)
-        return [self._preconditioner(*parts) for parts in stacks]
+    def _newest_weights(self, moment: int) -> list[float]:
+        pairs = ((w.options.betas[moment], w.gradient_scale.count) for w in self.members)
+        return [adam.newest_weight(*pair) for pair in pairs]
 
-    def _preconditioner(
-        self, kind: Kind, members: list[Weight], states: list[State], weights: list[Tensor]
-    ) -> Preconditioner:
-        if is_rotated(states[0]):
-            return Rotation(members, states, weights, self._context)
-        if not kind.move.is_entrywise:
-            return PerPoint(kind, weights)
-        has_real_moments = self.bucket.dtype.is_complex and not self._v[0].is_complex()
-        return PerComplexEntry() if has_real_moments else Preconditioner()
-
-    def _gradients_in_unit(self) -> list[Tensor]:
-        """One that counts as zero is made so."""
-        members = self.bucket.members
-        factors = [bool(w.readings["gradient_norm"]) / w.gradient_scale.unit for w in members]
-        if all(factor == 1 for factor in factors):
-            return self.gradients
-        return list(torch._foreach_mul(self.gradients, factors))
-
-    def _usual_entry(self, weight: Weight) -> float:
-        return weight.gradient_scale.usual_entry(self.bucket.size(weight))
-
-
-def _newest_weights(members: list[Weight], moment: int) -> list[float]:
-    return [adam.newest_weight(w.options.betas[moment], w.gradient_scale.count) for w in members]
+    def _epsilons(self) -> list[float]:
+        entries = (w.gradient_scale.usual_entry(self.bucket.size(w)) for w in self.members)
+        return [self._method.epsilon * entry for entry in entries]
 
 
 def _retract(
-    kind: Kind,
-    weights: list[Tensor],
-    steps: list[Tensor],
-    gradients: list[Tensor],
-    first_moments: list[Tensor],
+    kind: Kind, weights: list[Tensor], steps: list[Tensor], gradients: list[Tensor], m: list[Tensor]
 ) -> Tensor:
-    """The stack of new points. It transports the first moments in place, where that is needed."""
-    move, x, u = kind.move, stack(weights), kind.fold(stack(steps))
+    """The stack of new points. It transports the first moments m in place, where that is needed."""
+    move, x, u = kind.move, kind.fold(stack(weights)), kind.fold(stack(steps))
     gradient = kind.fold(stack(gradients)) if move.geometry.has_boundary else u
-    if not move.carries_momentum:
-        return kind.unfold(move.step(kind.fold(x), kind.frame(x), u, gradient, None))
-    momentum = kind.fold(stack(first_moments))
-    point = move.step(kind.fold(x), kind.frame(x), u, gradient, momentum)
-    kind.write_back(first_moments, momentum)
+    momentum = kind.fold(stack(m)) if move.carries_momentum else None
+    point = move.step(x, u, gradient, momentum)
+    if momentum is not None:
+        kind.write_back(m, momentum)
     return kind.unfold(point)

@@ -14,26 +14,17 @@ State = dict[str, Any]
 
 
 class Hyperparameters(NamedTuple):
-    """Those of a parameter group.
+    """Those of a parameter group, in one step.
 
     Attributes:
         share: Its `lr` over the largest one.
+        sign: −1 with `maximize`.
+        precision: Lets a rotation use TF32, if the user allows that.
     """
 
     share: float
     weight_decay: float
     betas: tuple[float, float]
-
-
-class StepContext(NamedTuple):
-    """What all buckets share in a step.
-
-    Attributes:
-        sign: −1 with `maximize`.
-        precision: Lets a rotation use TF32, if the user allows that.
-    """
-
-    iteration: int
     sign: float
     precision: FullPrecision
 
@@ -45,6 +36,7 @@ class Weight:
     Attributes:
         position: Among the optimizer's parameters.
         state: Its entry in `optimizer.state`.
+        iteration: The optimizer's count, with this one.
         readings: The numbers that the host has read about it in this step, by name.
     """
 
@@ -53,6 +45,7 @@ class Weight:
     kind: Kind
     options: Hyperparameters
     state: State
+    iteration: int
     readings: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -63,13 +56,13 @@ class Weight:
     def gradient_scale(self) -> GradientScale:
         return self.state["gradient_scale"]
 
-    def is_due(self, interval: int, iteration: int) -> bool:
+    def is_due(self, interval: int) -> bool:
         """Whether work that is done every `interval` iterations falls into this one.
 
         All tensors follow the optimizer's count and not their own, so that they do such work in one
         batch. A tensor that had no gradient when the work was due catches up.
         """
-        return iteration // interval != self.state["last_iteration"] // interval
+        return self.iteration // interval != self.state["last_iteration"] // interval
 
 
 def doubling_interval(wanted: int, longest: int) -> int:
