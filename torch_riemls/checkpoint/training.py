@@ -38,7 +38,6 @@ def describe(
     live: Mapping[Tensor, State],
     method: str,
     search: str,
-    line: Record,
     counts: Mapping[str, Any],
     params: list[Tensor],
 ) -> Record:
@@ -54,7 +53,7 @@ def describe(
         "counts": {name: counts[name] for name in _COUNTS},
         "schedule": asdict(engine.schedule),
         "numbers": [_numbers(live.get(param, {})) for param in params],
-        "line": copy.deepcopy(line),
+        "line": copy.deepcopy(engine.line_memory),
     }
 
 

@@ -18,7 +18,6 @@ from ..evaluate.replay import Replay
 from ..interop import callers, sharding
 from ..interop.ranks import Ranks, is_distributed
 from ..linesearch.base import LineSearch
-from ..precision import FullPrecision
 from ..report import Ending, OptimizationWarning, Report, Status
 from ..solve import preconditioning
 from ..space.parameters import refuse_foreign_manifolds
@@ -265,17 +264,6 @@ class LineSearchOptimizer(torch.optim.Optimizer):
             self._stateful_modules = replay.modules if self.model is None else None
             self._leftovers.remember(groups.params)
         return calls
-
-    def _report_ending(self, step: Callable[[], Ending], precision: FullPrecision) -> None:
-        """Run it, and restore the user's modes even if Ctrl-C cuts a context's exit short."""
-        try:
-            with torch.set_grad_enabled(torch.is_grad_enabled()):
-                self.report.status, self.report.message = step()
-        except BaseException as error:
-            self.report.status, self.report.message = Status.INTERRUPTED, type(error).__name__
-            raise
-        finally:
-            precision.restore_user_mode()
 
     def _ensure_counters(self) -> dict[str, int]:
         """`n_iter` and `func_evals`, in the first parameter's state as in `torch.optim.LBFGS`."""

@@ -1,5 +1,6 @@
 """The `torch.optim.Optimizer` contract for mini-batches: `step` and `state_dict`."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterable
@@ -24,7 +25,7 @@ from ..training import previous
 from ..training.closure import FirstCall
 from ..training.engine import Engine
 from ..training.kinds import enter_manifolds
-from ..training.loop import NOTHING_TO_MOVE, Step, train
+from ..training.loop import Step
 from ..training.schedule import LEAST_GROUP_SHARE, refuse_habitual_lr
 from ..training.weight import Hyperparameters
 from .base import SKIPPED_BY_CLOSURE, LineSearchOptimizer, Options, advice_on_search, loop_options
@@ -76,7 +77,6 @@ class TrainingOptimizer(LineSearchOptimizer):
     def _forget(self) -> None:
         super()._forget()
         self._engine = self._new_engine()
-        self._line_memory: dict[str, Any] = {}
         self._versions: list[int] | None = None
 
     def check_parameters(self, params: list[Tensor], names: list[str]) -> None:
@@ -103,25 +103,21 @@ class TrainingOptimizer(LineSearchOptimizer):
         self._engine.schedule.observe(self.param_groups)
         if self._lr_is_a_multiplier:
             refuse_habitual_lr(self._engine.schedule.final_peak(self.param_groups) or 0.0)
-        warnings: dict[str, str] = {}
+        calls = None
         try:
-            must_average = closure is None and self._must_average(groups)
-            if must_average:
+            if must_average := closure is None and self._must_average(groups):
                 callers.refuse_loss_scaler()
             if closure is None and self._arguments["stop"] is None and not must_average:
-                self._step_alone(groups)
-                result, calls = None, None
+                self._ordinary_step(groups)
             else:
                 calls = self._step_with_calls(closure, groups)
-                result = calls.first_result
-                warnings |= calls.warnings
         finally:
             counts = self._ensure_counters()
             counts["n_iter"] += self.report.iterations
             counts["func_evals"] += self.report.evaluations
-        for each in (warnings | _about_ending(self.report, calls)).items():
+        for each in _warnings(self.report, calls).items():
             self.warn_once(*each)
-        return result
+        return calls.first_result if calls else None
 
     def _must_average(self, groups: Groups) -> bool:
         """Whether `backward` has left gradients that differ between the ranks."""
@@ -129,23 +125,24 @@ class TrainingOptimizer(LineSearchOptimizer):
         plain = (p for p in groups.params if p.requires_grad and not sharding.is_sharded(p))
         return group is not None and shares_plain and next(plain, None) is not None
 
-    def _step_alone(self, groups: Groups) -> None:
-        precision, began = FullPrecision(groups.device), time.perf_counter()
-
-        def run() -> Ending:
-            with torch.no_grad(), precision:
-                step = self._step(groups, [p.grad is not None for p in groups.params], precision)
-                return train(step, float("nan")) if step.moving else NOTHING_TO_MOVE
-
+    def _ordinary_step(self, groups: Groups) -> None:
+        """It needs no copies of buffers or random states, and no word with other ranks."""
+        report, precision, began = self.report, FullPrecision(groups.device), time.perf_counter()
         try:
-            self._report_ending(run, precision)
+            with torch.set_grad_enabled(torch.is_grad_enabled()), torch.no_grad(), precision:
+                step = self._step(groups, [p.grad is not None for p in groups.params], precision)
+                report.status, report.message = step.run(math.nan)
+        except BaseException as error:
+            report.status, report.message = Status.INTERRUPTED, type(error).__name__
+            raise
         finally:
-            self.report.seconds = time.perf_counter() - began
+            precision.restore_user_mode()  # Ctrl-C can cut a context's exit short
+            report.seconds = time.perf_counter() - began
 
     def _step_with_calls(self, closure: Closure | None, groups: Groups) -> Calls:
         params, first = groups.params, None
         if self._versions not in (None, versions := [p._version for p in params]):  # noqa: SLF001
-            previous.forget(self.state.values())  # going back would undo another's change
+            previous.forget(self.state)  # going back would undo another's change
         self._versions = versions
         has_leftovers = closure is not None and self._leftovers.look_for_new(params)
         is_in_a_loop, keeps = self._leftovers.keep_coming, not self.line_search.needs_loss
@@ -153,7 +150,7 @@ class TrainingOptimizer(LineSearchOptimizer):
             refuses = is_in_a_loop and not (keeps and groups.options["max_iter"] == 1)
             keeps &= not refuses
             accumulated = [param.grad for param in params] if has_leftovers and keeps else []
-            first = FirstCall(closure, params, accumulated, previous.exist(self.state.values()))
+            first = FirstCall(closure, params, accumulated, previous.exist(self.state))
             closure = leftovers.refusing_accumulation(first, params) if refuses else first
 
         def run(calls: Calls, groups: Groups) -> Ending:
@@ -171,7 +168,7 @@ class TrainingOptimizer(LineSearchOptimizer):
     def _train_with_calls(
         self, calls: Calls, groups: Groups, first: FirstCall | None, drops_gradients: bool
     ) -> Ending:
-        options = self._arguments["retraction"], self._arguments["transport"]
+        options = self._engine.options
         bounded = [index for index in groups.movable() if has_bounds(groups.params[index])]
         enter_manifolds(*groups.select(bounded), *options)  # before the closure can see them
         try:
@@ -183,14 +180,13 @@ class TrainingOptimizer(LineSearchOptimizer):
         if used is None:
             return SKIPPED_BY_CLOSURE
         if first and first.did_nothing:
-            calls.has_closure, calls.first_result, calls.first_loss = False, None, float("nan")
-        error = first.error if first else None
+            calls.has_closure, calls.first_result, calls.first_loss = False, None, math.nan
         if any(used):
             calls.ranks.average_gradients()
         calls.check_backward(used, is_first_step=not self._engine.schedule.iteration)
         # A closure that has failed before `backward` may still succeed one step back.
         step = self._step(groups, used if any(used) else None, calls.replay.precision, calls)
-        return train(step, calls.first_loss, error)
+        return step.run(calls.first_loss, first.error if first else None)
 
     def _step(
         self,
@@ -213,7 +209,6 @@ class TrainingOptimizer(LineSearchOptimizer):
             lr,
             groups.options,
             self.line_search,
-            self._line_memory,
             self._arguments["stop"],
             self.report,
             calls,
@@ -227,7 +222,6 @@ class TrainingOptimizer(LineSearchOptimizer):
             self.state,
             self.method_name(),
             type(self.line_search).__name__,
-            self._line_memory,
             self._ensure_counters(),
             Groups(self.param_groups).params,
         )
@@ -253,7 +247,7 @@ class TrainingOptimizer(LineSearchOptimizer):
         states = (self.state.get(param, {}) for param in Groups(self.param_groups).params)
         entries = list(map(training_checkpoint.entry, states))
         saved = {training_checkpoint.KEY: self._record() | {"entries": entries}}
-        dropped = dict.fromkeys(("_engine", "_line_memory", "_versions"))
+        dropped = dict.fromkeys(("_engine", "_versions"))
         return super().__getstate__() | dropped | {"state": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -272,14 +266,17 @@ class TrainingOptimizer(LineSearchOptimizer):
         self._forget()
         self._engine = engine
         if record["search"] == type(self.line_search).__name__:
-            self._line_memory = record["line"]
+            engine.line_memory = record["line"]
         self._ensure_counters().update(record["counts"])
 
 
-def _about_ending(report: Report, calls: Calls | None) -> dict[str, str]:
+def _warnings(report: Report, calls: Calls | None) -> dict[str, str]:
+    """By their kind."""
+    ending = Ending(report.status, report.message)
+    warnings = calls.warnings | advice_on_search(ending, report, calls) if calls else {}
     if report.status is Status.NON_FINITE:
-        return {"not finite": f"{report.message}, so the batch was skipped."}
-    return advice_on_search(Ending(report.status, report.message), report, calls) if calls else {}
+        warnings["not finite"] = f"{report.message}, so the batch was skipped."
+    return warnings
 
 
 def _betas(group: dict[str, Any]) -> tuple[float, float]:

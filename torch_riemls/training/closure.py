@@ -1,13 +1,12 @@
-"""The loss and the gradients of one batch, from a closure or from an earlier `backward`."""
+"""The first call of a closure in a training step, which may follow an earlier `backward`."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..evaluate.calls import Calls, Closure, Result
+from ..evaluate.calls import Closure
 from ..interop import exceptions
 
 _DISCARDED = (
@@ -69,12 +68,3 @@ class FirstCall:
 
     def warnings(self, is_in_a_loop: bool) -> dict[str, str]:
         return {"leftovers": _DISCARDED} if self.has_discarded and is_in_a_loop else {}
-
-
-def evaluate_again(calls: Calls, is_new_batch: bool) -> tuple[Tensor | float, Exception | None]:
-    """The loss where the parameters are now, or NaN; and the exception, if the closure raised."""
-    call = calls.again(lambda: torch.zeros(()), is_new_batch)
-    if call.result is not Result.LOSS:
-        return math.nan, None if call.result is Result.NO_LOSS else calls.error_of(call)
-    calls.ranks.average_gradients()
-    return call.loss, None

@@ -10,7 +10,7 @@ So a bad gradient changes nothing, and the device never waits for a decision abo
 import math
 import statistics
 from collections.abc import Callable, MutableMapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,6 +56,7 @@ class Engine:
     ) -> None:
         self.state, self.options, self.max_side = state, options, max_side
         self.schedule = Schedule()
+        self.line_memory: dict[str, Any] = {}
         self._points = Points(options)
 
     def measure(

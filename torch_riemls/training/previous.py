@@ -1,7 +1,7 @@
 """The weights from before the last step. With a closure, a step can be taken back to them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -11,31 +11,35 @@ from .buckets import Bucket, Rows
 from .stacks import copy_all
 from .weight import State
 
-KEYS = "previous", "previous_rows"
+States = Mapping[Tensor, State]
 
 
-def forget(states: Iterable[State]) -> None:
-    for state in states:
-        for key in KEYS:
-            state.pop(key, None)
+def exist(states: States) -> bool:
+    return any("previous" in state for state in states.values())
 
 
-def remember(bucket: Bucket) -> None:
-    params, states = [w.param.detach() for w in bucket.members], [w.state for w in bucket.members]
-    if isinstance(bucket, Rows):
-        states[0] |= {"previous": params[0][bucket.rows], "previous_rows": bucket.rows}
-        return
-    copies = list(map(torch.empty_like, params))
-    copy_all(list(map(sharding.local, copies)), list(map(sharding.local, params)))
-    for state, copy in zip(states, copies, strict=True):
-        state["previous"] = copy
+def forget(states: States) -> None:
+    for state in states.values():
+        state.pop("previous", None)
+        state.pop("previous_rows", None)
 
 
-def exist(states: Iterable[State]) -> bool:
-    return any("previous" in state for state in states)
+def replace(states: States, buckets: list[Bucket]) -> None:
+    """Forget all, and remember the weights of these buckets."""
+    forget(states)
+    for bucket in buckets:
+        params = [weight.param.detach() for weight in bucket.members]
+        if isinstance(bucket, Rows):
+            copies = [params[0][bucket.rows]]
+            bucket.members[0].state["previous_rows"] = bucket.rows
+        else:
+            copies = list(map(torch.empty_like, params))
+            copy_all(list(map(sharding.local, copies)), list(map(sharding.local, params)))
+        for weight, copy in zip(bucket.members, copies, strict=True):
+            weight.state["previous"] = copy
 
 
-def swap(states: Mapping[Tensor, State]) -> None:
+def swap(states: States) -> None:
     """Exchange them with the parameters' values. A second call undoes the first."""
     for param, state in states.items():
         if "previous" in state:
@@ -46,13 +50,11 @@ def swap(states: Mapping[Tensor, State]) -> None:
             before.copy_(values)
 
 
-def distance(states: Mapping[Tensor, State]) -> float:
+def distance(states: States) -> float:
     """From the parameters' values, in their own entries; infinite if the step was taken back."""
-    if not exist(states.values()):
-        return math.inf
-    squares = [
+    steps = [
         sharding.whole((p[s["previous_rows"]] if "previous_rows" in s else p) - s["previous"])
         for p, s in states.items()
         if "previous" in s
     ]
-    return torch.stack([each.abs().square().sum() for each in squares]).sum().sqrt().item()
+    return torch.stack([each.norm() for each in steps]).norm().item() if steps else math.inf

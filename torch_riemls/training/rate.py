@@ -1,25 +1,27 @@
-"""Each tensor's own learning rate. It is kept on the host.
+"""Each tensor's own learning rate, which is kept on the host.
 
-Let z be the sum of the tensor's steps so far, and g its gradient. While the mean of ⟨g, −z⟩ is
-positive, the loss still falls in the direction in which the tensor has travelled. If it is convex,
+**The limit** is a share of the natural size of an entry: 1/√n in a unit vector, in an orthonormal
+column, and in a layer with n inputs. Plain weights have no such size for sure, so their limit is
+higher if they start large, and for as long as they travel in a straight line.
 
-    distance = mean⟨g, −z⟩ / ‖mean g‖₁
+**The estimate** starts far below the limit. Let z be the sum of the tensor's steps so far, g its
+gradient, and v Adam's second moment. While the mean of ⟨g, −z⟩ is positive, the loss still falls in
+the direction in which the tensor has travelled. If it is convex,
 
-is then a lower bound on how far some entry has to go. This is the estimate of D-Adaptation and
-Prodigy (Defazio and Mishchenko, ICML 2023 and 2024), here for each tensor apart, and with the norm
-taken from Adam's moments m and v, as Σ√v·‖m‖/‖g‖. The rate starts small, and grows geometrically
-for as long as it is below a fixed multiple of that distance.
+    distance = mean⟨g, −z⟩ / Σ√v
 
-In a pretrained network the slope soon vanishes in the noise, so the rate stays low. In a new one it
-stays positive long after the steps have become too long. So the rate has a limit: a share of the
-natural size of an entry, which is 1/√n in a unit vector and in a layer with n inputs. Plain weights
-have no such size for sure, so their limit is higher for as long as they travel in a straight line.
+is a lower bound on how far some entry has to go. This is the estimate of D-Adaptation and Prodigy
+(Defazio and Mishchenko, ICML 2023 and 2024), here for each tensor apart. The rate grows
+geometrically while it is below a multiple of that distance. So a new network soon reaches the
+limit, and a pretrained one, whose slope vanishes in the noise, stays below it.
+
+**The decay** stands in for a scheduler where there is none.
 """
 
 import math
 from dataclasses import dataclass
 
-from ..geometry.moves import HyperbolicMove, StiefelMove
+from ..geometry.moves import HyperbolicMove
 from .kinds import Kind
 
 # The rate over the distance, which is only a lower bound.
@@ -33,11 +35,13 @@ FIRST_SHARE = 1 / 50
 # SOAP's direction avoids the loss's steep sides, and so allows steps that are this much longer.
 ROTATED_FACTOR = 1.5
 
-# The limit, as a share of the natural size of an entry: for plain weights, orthonormal matrices,
-# and points of other manifolds. Hyperbolic points need long steps to pass each other.
-PLAIN_SHARE, STIEFEL_SHARE, CURVED_SHARE, HYPERBOLIC_SHARE = 0.16, 0.2, 0.45, 8.0
+# The limit, as a share of the natural size of an entry. Hyperbolic points need long steps to pass
+# each other.
+SHARE, HYPERBOLIC_SHARE = 0.2, 8.0
 # The natural size of a bias or a gain, whose shape says nothing about it.
-VECTOR_SIZE = 0.15
+VECTOR_SIZE = 0.12
+# A narrow head may have to rest on a few of its many inputs. At most so many count for an output.
+INPUTS_PER_OUTPUT = 32
 # For plain weights that start larger than their natural size, the limit is this share of theirs.
 LARGE_WEIGHT_SHARE = 1 / 30
 # The limit of plain weights is at least their travel in so many steps, at their mean velocity.
@@ -49,7 +53,7 @@ TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
-UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.4, 1 / 30
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
 CAUTION, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
@@ -136,9 +140,9 @@ class Rate:
 
 def natural_limit(kind: Kind) -> float:
     move, shape = kind.move, kind.shape
+    if move.is_plain and len(shape) > 1:
+        return SHARE * min(shape[1:].numel(), INPUTS_PER_OUTPUT * shape[0]) ** -0.5
     if move.is_plain:
-        return PLAIN_SHARE * (shape[1:].numel() ** -0.5 if len(shape) > 1 else VECTOR_SIZE)
-    if isinstance(move, HyperbolicMove):
-        return HYPERBOLIC_SHARE * min(move.radius, 1) * kind.scale * move.entry_size(shape)
-    share = STIEFEL_SHARE if isinstance(move, StiefelMove) else CURVED_SHARE
+        return SHARE * VECTOR_SIZE
+    share = HYPERBOLIC_SHARE * min(move.radius, 1) if isinstance(move, HyperbolicMove) else SHARE
     return share * kind.scale * move.entry_size(shape)

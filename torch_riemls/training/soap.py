@@ -29,7 +29,8 @@ from .weight import State, Weight, doubling_interval
 SIDES = "left", "right"
 MOMENTS = "rotated_exp_avg", "rotated_exp_avg_sq"
 
-# By default, a side is rotated as a whole up to the first length, and a vector up to the second.
+# By default, a side is rotated as a whole up to the first length, and a column up to the second:
+# a network has many biases and gains, which gain little.
 LONGEST_BLOCK, LONGEST_VECTOR = 1024, 512
 # A longer side is cut into equal blocks. To bound their memory, they are also no longer than this
 # many times the matrix's other side.
@@ -61,7 +62,7 @@ def block_length(side: int, other_side: int, max_side: int | None) -> int:
     """1 for a side that is not rotated."""
     if max_side is not None:
         return side if side <= max_side else 1
-    if side <= (LONGEST_BLOCK if other_side > 1 else LONGEST_VECTOR):
+    if side <= LONGEST_BLOCK:
         return side
     count = math.ceil(side / min(LONGEST_BLOCK, BLOCK_TO_OTHER_SIDE * other_side))
     return side // count if count <= MOST_BLOCKS else 1
@@ -74,6 +75,8 @@ def fresh_factors(like: Tensor, shape: tuple[int, ...], max_side: int | None) ->
         like: Has the dtype and the device.
     """
     *batch, rows, columns = shape
+    if max_side is None and columns == 1:
+        max_side = LONGEST_VECTOR
     factors = {}
     for name, side, other_side in zip(SIDES, (rows, columns), (columns, rows), strict=True):
         length = block_length(side, other_side, max_side)
