@@ -13,6 +13,14 @@ each_loop = pytest.mark.parametrize("closure", [False, True], ids=["ordinary", "
 quiet = pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
 
 
+def covering(**options):
+    """Each method and each value of each option at least once, and not their whole grid."""
+    options = {"method": TRAINING_OPTIMIZERS} | options
+    count = max(map(len, options.values()))
+    cases = [[each[i % len(each)] for each in options.values()] for i in range(count)]
+    return pytest.mark.parametrize(list(options), cases)
+
+
 def noisy(k):
     """The loss of the k-th batch. Its mean is least where all entries are 1."""
 

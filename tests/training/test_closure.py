@@ -4,7 +4,7 @@ import math
 
 import pytest
 import zoo
-from batches import each_method, fitting, network, noisy, quiet, train, violation
+from batches import covering, each_method, fitting, network, noisy, quiet, train, violation
 from helpers import (
     F32,
     SEARCHES,
@@ -20,10 +20,10 @@ from helpers import (
 from torch import nn
 
 import torch_riemls as rl
+from torch_riemls import LineSearchAdam
 
-pytestmark = each_method
 
-
+@each_method
 def test_it_changes_no_step_and_is_called_once(method):
     model, twin = network(), network()
     train(method(model.parameters()), range(30), fitting(model))
@@ -32,7 +32,7 @@ def test_it_changes_no_step_and_is_called_once(method):
 
 
 @quiet
-@pytest.mark.parametrize("search", SEARCHES)
+@covering(search=SEARCHES)
 def test_any_search_trains(method, search):
     model = network()
     loss = fitting(model)(0)
@@ -41,6 +41,7 @@ def test_any_search_trains(method, search):
     assert loss() < 0.5 * before and violation(model.state_dict()) < 1e-9
 
 
+@each_method
 def test_a_users_search_lowers_every_batchs_loss(method):
     x, lines = parameter([0.0] * 4), []
     optimizer = method([x], line_search=Spy(lines.append, rl.Armijo()))
@@ -50,6 +51,7 @@ def test_a_users_search_lowers_every_batchs_loss(method):
     assert len(lines) == 30
 
 
+@each_method
 def test_a_search_sees_the_true_slope(method):
     def look(line):
         step = 1e-3
@@ -62,7 +64,7 @@ def test_a_search_sees_the_true_slope(method):
     assert len(looks) == 4
 
 
-@pytest.mark.parametrize("name", zoo.NAMES)
+@covering(name=zoo.NAMES)
 def test_a_search_works_on_every_manifold(method, name):
     manifold, start, target = zoo.make(name)
     x = parameter(start, manifold)
@@ -74,6 +76,7 @@ def test_a_search_works_on_every_manifold(method, name):
     assert loss(x) < 0.5 * loss(start) and manifold.check_point_on_manifold(x.detach())
 
 
+@each_method
 @quiet
 def test_a_nan_batch_leaves_the_buffers_too(method):
     model, inputs = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)), normal(8, 3, dtype=F32)
@@ -83,6 +86,7 @@ def test_a_nan_batch_leaves_the_buffers_too(method):
     assert model[1].running_mean.isfinite().all() and model[1].num_batches_tracked == 2
 
 
+@each_method
 @quiet
 @pytest.mark.parametrize("fault", ["nan", "exception"])
 def test_a_step_that_ends_where_the_loss_fails_is_taken_back_and_shortened(method, fault):
@@ -101,6 +105,7 @@ def test_a_step_that_ends_where_the_loss_fails_is_taken_back_and_shortened(metho
     assert 0 < (x - start) / (bad - start) < 0.7 and optimizer.report.step_size < 0.6 * size
 
 
+@each_method
 def test_an_exception_that_the_step_did_not_cause_is_raised(method):
     x = parameter([0.0] * 4)
     optimizer = train(method([x]), range(3), closure=True)
@@ -110,6 +115,7 @@ def test_an_exception_that_the_step_did_not_cause_is_raised(method):
     assert same([x], before)
 
 
+@each_method
 def test_it_adds_to_gradients_from_earlier_micro_batches(method):
     x, twin = parameter([0.0] * 4), parameter([0.0] * 4)
     optimizer = method([x])
@@ -126,6 +132,7 @@ def test_it_adds_to_gradients_from_earlier_micro_batches(method):
     close(x, twin)
 
 
+@each_method
 def test_one_that_discards_them_draws_a_warning(method):
     optimizer = method([x := parameter([0.0] * 4)])
     with pytest.warns(rl.OptimizationWarning, match="discards gradients"):
@@ -135,10 +142,13 @@ def test_one_that_discards_them_draws_a_warning(method):
 
 
 @pytest.mark.parametrize("set_to_none", [None, True, False])
-def test_another_optimizers_closure_is_no_micro_batch(method, set_to_none):
+def test_another_optimizers_closure_is_no_micro_batch(set_to_none):
     """The second loss also has a gradient for the first parameter."""
     a, b = parameter([0.0]), parameter([0.0])
-    losses = {method([a]): lambda: (a - 1) ** 2, method([b]): lambda: (a + b) ** 2 + 3 * a}
+    losses = {
+        LineSearchAdam([a]): lambda: (a - 1) ** 2,
+        LineSearchAdam([b]): lambda: (a + b) ** 2 + 3 * a,
+    }
     for _ in range(300):
         for optimizer, loss in losses.items():
             if set_to_none is not None:

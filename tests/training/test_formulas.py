@@ -174,6 +174,7 @@ def test_a_long_side_is_rotated_in_blocks(is_tall, monkeypatch):
         ((9, 3), None, {"max_side": 8}, [(3, 3)]),
         ((9, 3), None, {"max_side": 0}, []),
         ((600,), None, {}, []),
+        ((1, 600), None, {}, [(600, 600)]),
         ((600, 2), None, {}, [(600, 600), (2, 2)]),
         ((600, 2), None, {"max_side": 512}, [(2, 2)]),
         ((1100, 2), None, {}, [(2, 2)]),

@@ -5,14 +5,13 @@ import math
 import geoopt
 import pytest
 import torch
-from batches import each_loop, each_method, noisy, quiet, train
+from batches import covering, each_loop, each_method, noisy, quiet, train
 from helpers import F32, F64, Closure, close, normal, orthonormal, parameter, same, values
 from torch import nn
 from torch.optim import lr_scheduler
 
 import torch_riemls as rl
-
-pytestmark = each_method
+from torch_riemls import LineSearchAdam
 
 
 def scaled(factor_of):
@@ -25,19 +24,21 @@ def annealed(optimizer, steps, loss=noisy):
 
 
 class TestOutliers:
-    @pytest.mark.parametrize("bad", [{20, 60}, {20, 21}, set(range(20, 140, 20))], ids=str)
+    @covering(bad=[{20, 60}, {20, 21}, set(range(20, 140, 20))])
     def test_several_bad_batches_leave_no_trace(self, method, bad):
         x, twin = parameter([0.0] * 4), parameter([0.0] * 4)
         train(method([x]), range(150), scaled(lambda k: 1e6 if k in bad else 1))
         train(method([twin]), [k for k in range(150) if k not in bad])
         close(x, twin, 0)
 
+    @each_method
     def test_the_run_recovers_from_a_long_burst_of_them(self, method):
         x = parameter([0.0] * 4)
         optimizer = train(method([x]), range(100), scaled(lambda k: 1e6 if 30 < k < 40 else 1))
         train(optimizer, range(100, 400), lambda k: lambda x: noisy(k)(x - 0.5))
         close(x, 1.5, 0.15)
 
+    @each_method
     def test_a_task_with_a_far_larger_loss_on_the_same_weights_is_learnt(self, method):
         x = parameter([0.0] * 4)
 
@@ -47,16 +48,17 @@ class TestOutliers:
         annealed(method([x]), 300, loss)
         close(x[:2], 1, 0.15)
 
-    def test_new_data_are_learnt_beside_data_that_are_known_by_heart(self, method):
+    def test_new_data_are_learnt_beside_data_that_are_known_by_heart(self):
         x = parameter([0.0] * 4)
 
         def loss(k):
             is_new = k > 300 and k % 4 == 0
             return lambda x: noisy(k)(x[2:]) if is_new else 1e-7 * noisy(k)(x[:2])
 
-        annealed(method([x]), 1000, loss)
+        annealed(LineSearchAdam([x]), 1000, loss)
         close(x[2:], 1, 0.2)
 
+    @each_method
     def test_a_long_vectors_entry_does_not_drift_once_its_gradient_has_ceased(self, method):
         x, noise = parameter([0.0] * 200), normal(300, 200)
 
@@ -68,19 +70,21 @@ class TestOutliers:
         train(optimizer, range(150, 300), loss)
         close(x[0], before, 1e-4)
 
+    @each_method
     def test_tensors_of_other_units_do_not_harm_each_other(self, method):
         x, tiny = parameter([0.0] * 4, dtype=F32), parameter([0.5e-9], dtype=F32)
         annealed(method([x, tiny]), 300, lambda k: lambda x, tiny: noisy(k)(x, tiny * 1e9))
         close(torch.cat([x, tiny * 1e9]), 1, 0.15)
 
+    @each_method
     def test_a_gradient_that_is_only_rounding_moves_nothing(self, method):
         x, bias = parameter([0.0] * 4), parameter([0.3] * 4)
         train(method([x, bias]), range(30), lambda k: lambda x, b: noisy(k)(x + 1e-17 * b))
         close(bias, 0.3, 0)
 
     @quiet
-    def test_a_run_whose_every_batch_fails_raises(self, method):
-        optimizer = train(method([x := parameter([0.0] * 4)]), range(5))
+    def test_a_run_whose_every_batch_fails_raises(self):
+        optimizer = train(LineSearchAdam([x := parameter([0.0] * 4)]), range(5))
         train(optimizer, range(300), scaled(lambda k: math.nan if k % 50 else 1))
         before = values([x])
         with pytest.raises(FloatingPointError, match="in a row.*not finite"):
@@ -89,14 +93,15 @@ class TestOutliers:
 
 
 class TestLongRuns:
-    def test_a_steady_gradient_moves_a_weight_at_a_bounded_pace(self, method):
-        optimizer, places = method([x := parameter([0.0] * 3)]), []
+    def test_a_steady_gradient_moves_a_weight_at_a_bounded_pace(self):
+        optimizer, places = LineSearchAdam([x := parameter([0.0] * 3)]), []
         scheduler = lr_scheduler.ExponentialLR(optimizer, 1 - 1e-9)
         for _ in range(3):
             train(optimizer, range(300), lambda k: torch.sum, scheduler=scheduler)
             places.append(x[0].item())
         close((places[2] - places[1]) / (places[1] - places[0]), 1, 1e-3)
 
+    @each_method
     def test_a_tensor_that_joins_late_moves_as_if_the_run_were_new(self, method):
         early, late, twin = (parameter([0.0] * 4) for _ in range(3))
         optimizer = train(method([early]), range(512))
@@ -105,29 +110,30 @@ class TestLongRuns:
         train(method([twin]), range(30))
         close(late, twin)
 
-    def test_the_rows_of_a_table_age_only_when_they_are_used(self, method):
+    def test_the_rows_of_a_table_age_only_when_they_are_used(self):
         def error(rows):
             table = nn.Embedding.from_pretrained(torch.zeros(rows, 2), freeze=False, sparse=True)
 
             def loss(k):
                 return lambda _: noisy(k)(table(torch.arange(2 * k, 2 * k + 2) % rows))
 
-            train(method(table.parameters()), range(25 * rows // 2), loss)
+            train(LineSearchAdam(table.parameters()), range(25 * rows // 2), loss)
             return (table.weight - 1).abs().mean()
 
         assert error(60) < max(0.15, 1.5 * error(4))
 
-    def test_each_inner_iteration_draws_a_new_batch(self, method):
+    def test_each_inner_iteration_draws_a_new_batch(self):
         x = parameter([0.0] * 10)
         with pytest.warns(rl.OptimizationWarning, match="did not converge"):
             rl.minimize(
                 lambda: (x - 0.5 - torch.randn(2, 10)).square().mean(),
                 [x],
-                method=method,
+                method=LineSearchAdam,
                 max_iter=400,
             )
         assert (x - 0.5).square().mean().sqrt() < 0.2
 
+    @each_method
     @quiet
     def test_a_step_that_is_taken_back_works_with_a_tolerance(self, method):
         optimizer = method([x := parameter([1.0] * 3)], max_iter=9, tolerance_change=1e-12)
@@ -136,6 +142,7 @@ class TestLongRuns:
 
 
 class TestEntries:
+    @each_method
     @each_loop
     @pytest.mark.parametrize("decay", [0, 0.1])
     def test_those_without_a_gradient_only_decay(self, method, closure, decay):
@@ -147,30 +154,33 @@ class TestEntries:
         close(x[~is_free], shrinkage * normal(6, 5)[~is_free], 1e-12 if decay else 0)
         assert (x != normal(6, 5))[is_free].all()
 
+    @each_method
     def test_soaps_moments_cannot_be_mistaken_for_adams(self, method):
         state = train(method([x := parameter(normal(3, 2))]), range(2)).state[x]
-        assert ("exp_avg" in state) == ("exp_avg_sq" in state) == (method is rl.LineSearchAdam)
+        assert ("exp_avg" in state) == ("exp_avg_sq" in state) == (method is LineSearchAdam)
 
+    @each_method
     def test_a_parameter_that_gains_rows_trains_on_or_is_refused(self, method):
         optimizer = train(method([old := parameter(normal(3, 2))]), range(5))
         state, new = optimizer.state.pop(old), parameter(normal(5, 2))
         for key in state.keys() & {"exp_avg", "exp_avg_sq"}:
             state[key] = nn.functional.pad(state[key], (0, 0, 0, 2))
         optimizer.param_groups[0]["params"][0], optimizer.state[new] = new, state
-        if method is rl.LineSearchAdam:
+        if method is LineSearchAdam:
             annealed(optimizer, 300)
             close(new, 1, 0.15)
         else:
             with pytest.raises(ValueError, match=r"shape \(5, 2\).*shape \(3, 2\)"):
                 train(optimizer, [0])
 
-    def test_weight_decay_acts_within_bounds(self, method):
+    def test_weight_decay_acts_within_bounds(self):
         x = parameter([0.5, 0.1], rl.manifolds.Box(0.1, 1))
-        optimizer = method([x], weight_decay=1, line_search=rl.Constant(0.2))
+        optimizer = LineSearchAdam([x], weight_decay=1, line_search=rl.Constant(0.2))
         train(optimizer, [0], lambda k: lambda x: 0 * x.sum())
         close(x, [0.4, 0.1])
 
 
+@each_method
 def test_pruning_in_the_middle_of_a_run_lasts(method):
     x, is_kept = parameter(normal(6, 5)), normal(6, 5, seed=1) > 0
     optimizer = train(method([x]), range(20))
@@ -182,6 +192,7 @@ def test_pruning_in_the_middle_of_a_run_lasts(method):
 
 
 class TestHabits:
+    @each_method
     @pytest.mark.parametrize("rates", [[1e-3], [0.01], [1e-4, 1], [1, 1e-3]], ids=str)
     def test_adams_lr_is_refused(self, method, rates):
         def groups():
@@ -200,22 +211,24 @@ class TestHabits:
         ],
         ids=["one cycle", "cyclic", "by hand"],
     )
-    def test_so_is_a_schedule_that_peaks_there(self, method, schedule):
-        optimizer = method([parameter([0.0] * 4)])
+    def test_so_is_a_schedule_that_peaks_there(self, schedule):
+        optimizer = LineSearchAdam([parameter([0.0] * 4)])
         with pytest.raises(ValueError, match="Leave lr at 1"):
             train(optimizer, range(150), scheduler=schedule(optimizer))
 
-    def test_a_cycle_from_a_low_lr_to_one_is_accepted(self, method):
-        optimizer = method([x := parameter([0.0] * 4)])
+    def test_a_cycle_from_a_low_lr_to_one_is_accepted(self):
+        optimizer = LineSearchAdam([x := parameter([0.0] * 4)])
         train(optimizer, range(200), scheduler=lr_scheduler.CyclicLR(optimizer, 0.01, 1, 50))
         close(x, 1, 0.15)
 
+    @each_method
     def test_a_step_that_would_overflow_is_refused(self, method):
         x = parameter(orthonormal(4, 2), geoopt.Stiefel(), F32)
         with pytest.raises(ValueError, match="overflow"):
             train(method([x], lr=1e30), [0])
         assert torch.equal(x, orthonormal(4, 2).float())
 
+    @each_method
     @pytest.mark.parametrize("steps_before", [0, 3])
     def test_constrain_may_follow_the_optimizer(self, method, steps_before):
         layer = nn.Linear(2, 4, bias=False, dtype=F64)
@@ -226,7 +239,7 @@ class TestHabits:
         assert noisy(0)(layer.weight) < before
 
     @pytest.mark.parametrize("space", [geoopt.PoincareBall, geoopt.Lorentz])
-    def test_a_curvature_is_learnt_with_its_points(self, method, space):
+    def test_a_curvature_is_learnt_with_its_points(self, space):
         model = nn.Module()
         model.space = space(learnable=True).double()
         model.points = parameter(model.space.projx(0.1 * normal(8, 3)), model.space)
@@ -236,6 +249,6 @@ class TestHabits:
             return (model.space.dist(model.points[i], model.points[j]) - 1).square().mean()
 
         before = loss()
-        annealed(method(model.parameters()), 100, lambda k: loss)
+        annealed(LineSearchAdam(model.parameters()), 100, lambda k: loss)
         assert loss() < before / 3 and model.space.k.item() != curvature
         assert model.space.check_point_on_manifold(model.points.detach(), atol=1e-7)

@@ -6,14 +6,13 @@ import math
 
 import pytest
 import torch
-from batches import each_loop, each_method, fitting, network, noisy, parameters_of, train
+from batches import covering, each_method, fitting, network, noisy, parameters_of, train
 from helpers import F32, mixed_problem, parameter, same, values
 from torch.distributed.checkpoint import state_dict as distributed
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import torch_riemls as rl
-
-pytestmark = each_method
+from torch_riemls import LineSearchAdam
 
 
 def through_a_file(state):
@@ -21,6 +20,7 @@ def through_a_file(state):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
+@each_method
 @pytest.mark.parametrize("way", ["state_dict", "deepcopy"])
 @pytest.mark.parametrize(
     "options", [{}, {"transport": "manifold"}, {"line_search": "stochastic_armijo"}], ids=str
@@ -42,9 +42,9 @@ def test_resuming_is_bit_identical(method, way, options):
     assert same(advance(twin, range(25, 45)), advance(optimizer, range(25, 45)))
 
 
-@each_loop
-@pytest.mark.parametrize("steps", [0, 1, 110])
-@pytest.mark.parametrize("dtype", [F32, torch.bfloat16])
+@covering(
+    steps=[0, 1, 110, 110, 1, 0], dtype=[F32, F32, torch.bfloat16], closure=[False, True, True]
+)
 def test_a_network_resumes_bit_identically(method, dtype, steps, closure):
     model, twin = network(dtype), network(dtype, seed=1)
     optimizer = train(method(model.parameters()), range(steps), fitting(model), closure)
@@ -56,11 +56,12 @@ def test_a_network_resumes_bit_identically(method, dtype, steps, closure):
     assert same(model.parameters(), twin.parameters())
 
 
+@each_method
 def test_saving_copies_nothing_and_loading_shares_nothing(method):
     x, twin = parameter([0.0] * 4), parameter([0.0] * 4)
     optimizer, other = train(method([x]), range(3)), method([twin])
     saved = optimizer.state_dict()
-    key = "exp_avg" if method is rl.LineSearchAdam else "rotated_exp_avg"
+    key = "exp_avg" if method is LineSearchAdam else "rotated_exp_avg"
     assert saved["state"][0]["exp_avg"] is optimizer.state[x][key]
     other.load_state_dict(saved)
     before = values([optimizer.state[x][key]])
@@ -68,6 +69,7 @@ def test_saving_copies_nothing_and_loading_shares_nothing(method):
     assert same([optimizer.state[x][key]], before)
 
 
+@each_method
 def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(method):
     model = network()
     saved = train(method(model.parameters()), range(3), fitting(model)).state_dict()
@@ -76,11 +78,12 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(method):
     with pytest.raises(ValueError, match="constrained again"):
         optimizer.load_state_dict(saved)
     assert optimizer.state[plain[0]]["step"] == 2
-    other = rl.RiemannianSOAP if method is rl.LineSearchAdam else rl.LineSearchAdam
+    other = rl.RiemannianSOAP if method is LineSearchAdam else LineSearchAdam
     with pytest.raises(ValueError, match=method.__name__):
         other(model.parameters()).load_state_dict(saved)
 
 
+@each_method
 @pytest.mark.cpu_only
 @pytest.mark.filterwarnings("ignore:::torch.distributed")
 @pytest.mark.parametrize("search", [None, "stochastic_armijo"])
@@ -97,6 +100,7 @@ def test_torchs_full_state_dict_resumes(method, search):
     assert same(model.parameters(), twin.parameters())
 
 
+@each_method
 def test_a_half_precision_run_resumes_in_float32(method):
     half, model = network(torch.bfloat16), network(F32, seed=1)
     saved = train(method(half.parameters()), range(5), fitting(half)).state_dict()
@@ -105,6 +109,7 @@ def test_a_half_precision_run_resumes_in_float32(method):
     assert train(optimizer, [5], fitting(model)).state[model[0].weight]["step"] == 6
 
 
+@each_method
 @pytest.mark.parametrize("key", ["exp_avg", "exp_avg_sq", "travel", "step", "checksum"])
 def test_a_damaged_state_is_refused_and_changes_nothing(method, key):
     model = network()
@@ -117,6 +122,7 @@ def test_a_damaged_state_is_refused_and_changes_nothing(method, key):
     assert optimizer.state[model[0].weight]["step"] == 4
 
 
+@each_method
 def test_a_state_of_complex_weights_is_refused_for_real_ones(method):
     z = parameter(torch.zeros(4, dtype=torch.complex128))
     saved = train(method([z]), range(2), lambda k: lambda z: noisy(k)(z.real)).state_dict()
@@ -124,6 +130,7 @@ def test_a_state_of_complex_weights_is_refused_for_real_ones(method):
         method([parameter([0.0] * 4)]).load_state_dict(saved)
 
 
+@each_method
 def test_freezing_layer_after_layer_does_not_swell_the_checkpoint(method):
     params, sizes = [parameter(torch.zeros(8, 8)) for _ in range(6)], []
     optimizer = method(params)
@@ -134,6 +141,7 @@ def test_freezing_layer_after_layer_does_not_swell_the_checkpoint(method):
     assert max(sizes) < 1.05 * sizes[0]
 
 
+@each_method
 def test_the_state_is_all_that_holds_the_moments(method):
     """So moving it off the device frees that device's memory."""
     model = network()

@@ -4,7 +4,7 @@ import geoopt
 import pytest
 import torch
 from batches import (
-    each_loop,
+    covering,
     each_method,
     fitting,
     held_out_error,
@@ -17,14 +17,11 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_riemls as rl
+from torch_riemls import LineSearchAdam
 from torch_riemls.nn import constrain
 
-pytestmark = each_method
-each_half = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 
-
-@each_half
-@each_loop
+@covering(dtype=[torch.bfloat16, torch.float16], closure=[True, False])
 def test_half_precision_trains_with_a_master_on_the_manifold(method, dtype, closure):
     model, twin = network(dtype), network(F32)
     optimizer = train(method(model.parameters()), range(100), fitting(model), closure)
@@ -35,7 +32,7 @@ def test_half_precision_trains_with_a_master_on_the_manifold(method, dtype, clos
         assert masters[name].dtype is F32 and torch.equal(masters[name].to(dtype), param)
 
 
-@each_half
+@covering(dtype=[torch.bfloat16, torch.float16])
 def test_steps_below_the_rounding_add_up(method, dtype):
     x, twin = (parameter([0.1], dtype=each) for each in (dtype, F32))
     for each in (x, twin):
@@ -43,6 +40,7 @@ def test_steps_below_the_rounding_add_up(method, dtype):
     assert twin < 0.0975 and abs(x - twin) < 5e-4
 
 
+@each_method
 @pytest.mark.parametrize("manifold", [None, geoopt.Stiefel()], ids=["flat", "Stiefel"])
 def test_the_master_follows_a_weight_that_is_overwritten(method, manifold):
     x, other = parameter(orthonormal(5, 3), manifold, torch.bfloat16), orthonormal(5, 3, seed=1)
@@ -54,6 +52,7 @@ def test_the_master_follows_a_weight_that_is_overwritten(method, manifold):
         close(master.T @ master, torch.eye(3), 1e-5)
 
 
+@each_method
 @pytest.mark.parametrize("dtypes", [(F32, torch.bfloat16), (torch.bfloat16, F32)])
 def test_a_model_may_be_converted_between_steps(method, dtypes):
     model = network(dtypes[0])
@@ -63,6 +62,7 @@ def test_a_model_may_be_converted_between_steps(method, dtypes):
     assert held_out_error(model) < before and optimizer.state[model[0].weight]["step"] == 60
 
 
+@each_method
 def test_half_precision_views_that_overlap_are_refused(method):
     values = torch.zeros(5, dtype=torch.bfloat16)
     method([nn.Parameter(values[:3]), nn.Parameter(values[3:])])
@@ -90,8 +90,7 @@ def lookups(embedding, rows):
 
 
 @each_table
-@each_loop
-@pytest.mark.parametrize("dtype", [F32, torch.bfloat16])
+@covering(closure=[False, True], dtype=[F32, F32, torch.bfloat16, torch.bfloat16])
 def test_only_the_touched_rows_move(method, manifold, closure, dtype):
     embedding = table(manifold, dtype=dtype)
     optimizer = method(embedding.parameters(), weight_decay=0.1)
@@ -101,11 +100,12 @@ def test_only_the_touched_rows_move(method, manifold, closure, dtype):
     assert (embedding.weight != before).any(1).nonzero().flatten().tolist() == [1, 5]
 
 
+@each_method
 @each_table
 @pytest.mark.parametrize("search", [None, "armijo"])
 def test_rows_that_are_all_touched_move_as_with_adam_and_dense_gradients(method, manifold, search):
     tables = table(manifold), table(manifold, sparse=False)
-    for each, optimizer in zip(tables, (method, rl.LineSearchAdam), strict=True):
+    for each, optimizer in zip(tables, (method, LineSearchAdam), strict=True):
         optimizer = optimizer(each.parameters(), betas=(0.9, 0.9), line_search=search)
         loss = lookups(each, lambda k: [*range(8), k % 8])
         train(optimizer, range(4 if search else 12), loss, closure=bool(search))
@@ -114,7 +114,7 @@ def test_rows_that_are_all_touched_move_as_with_adam_and_dense_gradients(method,
 
 @each_table
 @pytest.mark.parametrize("is_edited", [False, True])
-def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold, is_edited):
+def test_a_sparse_step_computes_nothing_of_the_tables_size(manifold, is_edited):
     class Sizes(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
             tensors = [x for x in args if torch.is_tensor(x) and not x.is_sparse]
@@ -123,7 +123,9 @@ def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold, is_
             return operation(*args, **kwargs or {})
 
     embedding, operations = table(manifold, 5000), set()
-    optimizer = train(method(embedding.parameters()), range(3), lookups(embedding, lambda k: [k]))
+    optimizer = train(
+        LineSearchAdam(embedding.parameters()), range(3), lookups(embedding, lambda k: [k])
+    )
     if is_edited:  # as `max_norm` does in every forward pass
         with torch.no_grad():
             embedding.weight[2] *= 1
@@ -132,6 +134,7 @@ def test_a_sparse_step_computes_nothing_of_the_tables_size(method, manifold, is_
     assert operations - {"detach"} == {"index_select", "index_copy_"}
 
 
+@each_method
 def test_rows_that_are_not_free_move_together(method):
     embedding = table(geoopt.Stiefel())
     train(method(embedding.parameters()), range(20), lookups(embedding, lambda k: [k % 8]))

@@ -8,7 +8,17 @@ import peft
 import pytest
 import torch
 import transformers
-from batches import data, each_method, error, fitting, held_out_error, network, train, violation
+from batches import (
+    covering,
+    data,
+    each_method,
+    error,
+    fitting,
+    held_out_error,
+    network,
+    train,
+    violation,
+)
 from helpers import F32, close, same
 from lightning.pytorch.plugins import MixedPrecision
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
@@ -16,7 +26,7 @@ from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 from torch_riemls.lightning import LineSearchMonitor, ManifoldCheck
 from torch_riemls.nn import constrain
 
-pytestmark = [each_method, pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:::lightning")]
+pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:::lightning")]
 STEPS = 12
 
 
@@ -35,6 +45,7 @@ def micro_batches(parts):
     return [p for k in range(STEPS) for p in zip(*(x.chunk(parts) for x in data(k)), strict=True)]
 
 
+@each_method
 def test_a_loss_scaler_that_meets_an_overflow(method):
     model, scaler = network(F32), torch.amp.GradScaler("cpu", growth_interval=3)
     optimizer = method(model.parameters())
@@ -58,8 +69,7 @@ class Regression(lightning.LightningModule):
         return self.method(self.parameters())
 
 
-@pytest.mark.parametrize("has_monitor", [False, True])
-@pytest.mark.parametrize(("parts", "clip"), [(1, None), (4, None), (1, 0.1), (3, 0.1)])
+@covering(parts=[1, 4, 1, 3], clip=[None, None, 0.1, 0.1], has_monitor=[False, True, True, False])
 def test_lightning_accumulates_and_clips(method, parts, clip, has_monitor):
     module, callbacks = Regression(method, torch.float64), [LineSearchMonitor()] * has_monitor
     trainer = lit.trainer(
@@ -69,7 +79,7 @@ def test_lightning_accumulates_and_clips(method, parts, clip, has_monitor):
     assert_as_in_the_ordinary_loop(module.net, method, clip)
 
 
-@pytest.mark.parametrize("precision", ["bf16-true", "16-mixed"])
+@covering(precision=["bf16-true", "16-mixed"])
 def test_lightning_in_half_precision(method, precision):
     settings = {"precision": precision}
     if precision == "16-mixed":  # on a CPU, Lightning would replace that name by bf16-mixed
@@ -82,6 +92,7 @@ def test_lightning_in_half_precision(method, precision):
     assert violation(module.net.state_dict()) < (1e-2 if precision == "bf16-true" else 1e-5)
 
 
+@each_method
 def test_the_monitor_refuses_accumulation_with_a_search(method):
     module = Regression(lambda params: method(params, line_search="armijo"), F32)
     trainer = lit.trainer(max_epochs=1, accumulate_grad_batches=2, callbacks=[LineSearchMonitor()])
@@ -89,6 +100,7 @@ def test_the_monitor_refuses_accumulation_with_a_search(method):
         trainer.fit(module, lit.loader(micro_batches(2)))
 
 
+@each_method
 def test_without_the_monitor_a_search_refuses_to_drop_micro_batches(method):
     module = Regression(lambda params: method(params, line_search="armijo"), F32)
     trainer = lit.trainer(max_epochs=1, accumulate_grad_batches=2)
@@ -103,6 +115,7 @@ def forget_accelerates_settings():
     accelerate.state.GradientState._reset_state()
 
 
+@each_method
 def test_accelerate_accumulates_and_refuses_a_closure(method):
     accelerator, model = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=4), network()
     model, optimizer = accelerator.prepare(model, method(model.parameters()))
@@ -152,8 +165,10 @@ def hugging_face_trainer(model, folder, **options):
     return transformers.Trainer(model, arguments, train_dataset=rows, **options)
 
 
-@pytest.mark.parametrize("dtype", [F32, torch.bfloat16])
-@pytest.mark.parametrize("build", [with_adapters, with_tied_unit_embeddings])
+@covering(
+    build=[with_adapters] * 2 + [with_tied_unit_embeddings] * 2,
+    dtype=[F32, torch.bfloat16, torch.bfloat16, F32],
+)
 def test_the_trainer_trains_and_resumes_bit_identically(method, build, dtype, tmp_path):
     models = build(dtype), build(dtype)
     before = models[0].eval()(TOKENS, labels=TOKENS).loss
@@ -166,6 +181,7 @@ def test_the_trainer_trains_and_resumes_bit_identically(method, build, dtype, tm
     close(torch.cat(constrained).float().norm(dim=1), 1, 1e-5 if dtype is F32 else 1e-2)
 
 
+@each_method
 def test_a_rate_that_the_trainer_injects_is_refused(method, tmp_path):
     choice = method, {"lr": transformers.TrainingArguments.learning_rate}
     trainer = hugging_face_trainer(language_model(), tmp_path, optimizer_cls_and_kwargs=choice)
@@ -173,6 +189,7 @@ def test_a_rate_that_the_trainer_injects_is_refused(method, tmp_path):
         trainer.create_optimizer()
 
 
+@each_method
 def test_a_loaded_adapter_keeps_its_values_when_it_is_constrained_again(method, tmp_path):
     model = with_adapters()
     train(

@@ -1,8 +1,8 @@
 """Each tensor's own learning rate, which is kept on the host.
 
 **The limit** is a share of the natural size of an entry: 1/√n in a unit vector, in an orthonormal
-column, and in a layer with n inputs. Plain weights have no such size for sure, so their limit is
-higher if they start large, and for as long as they travel in a straight line.
+column, and in a layer with n inputs. For plain weights, and on a manifold that has no native
+geometry, that size is a guess. So their limit is higher while they travel in a straight line.
 
 **The estimate** starts far below the limit. Let z be the sum of the tensor's steps so far, g its
 gradient, and v Adam's second moment. While the mean of ⟨g, −z⟩ is positive, the loss still falls in
@@ -39,12 +39,12 @@ ROTATED_FACTOR = 1.5
 # each other.
 SHARE, HYPERBOLIC_SHARE = 0.2, 8.0
 # The natural size of a bias or a gain, whose shape says nothing about it.
-VECTOR_SIZE = 0.12
+VECTOR_SIZE = 0.15
 # A narrow head may have to rest on a few of its many inputs. At most so many count for an output.
 INPUTS_PER_OUTPUT = 32
 # For plain weights that start larger than their natural size, the limit is this share of theirs.
 LARGE_WEIGHT_SHARE = 1 / 30
-# The limit of plain weights is at least their travel in so many steps, at their mean velocity.
+# A limit that can widen is at least the travel in so many steps, at the mean velocity.
 # But a steady gradient would then drive the two to infinity, so it widens by at most this factor.
 TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 
@@ -88,7 +88,8 @@ class Rate:
         natural = natural_limit(kind)
         if not kind.move.is_plain:
             manual_scale = kind.scale * kind.move.manual_scale(kind.shape)
-            return cls(FIRST_SHARE * natural, natural, natural, manual_scale=manual_scale)
+            highest = natural * (1 if kind.move.geometry.is_native else MOST_WIDENING)
+            return cls(FIRST_SHARE * natural, natural, highest, manual_scale=manual_scale)
         limit = max(natural, LARGE_WEIGHT_SHARE * size)
         # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
         estimate = FIRST_SHARE * min(limit, size or limit)
