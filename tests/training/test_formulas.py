@@ -237,7 +237,7 @@ def test_stacking_equal_tensors_changes_nothing(method, monkeypatch):
 
 
 def moved(manifold, x, u, momentum=None):
-    move = kinds_of([parameter(x, manifold)], "auto", "auto")[0].move
+    move = kinds_of([parameter(x, manifold)], "auto", "auto")[0].retraction
     x, u = x[None].clone(), u[None].clone()
     return move.step(x, u, -u, momentum)[0]
 
@@ -273,7 +273,7 @@ def test_a_hyperbolic_move_is_geoopts_exponential_and_transport(manifold):
     u, m = (manifold.proju(x, 0.3 * normal(3, 4, seed=seed)) for seed in (1, 2))
     if isinstance(manifold, geoopt.PoincareBall):  # its `proju` divides by the metric
         u, m = 0.3 * normal(3, 4, seed=1), normal(3, 4, seed=2)
-    geometry = kinds_of([parameter(x, manifold)], "auto", "auto")[0].move.geometry
+    geometry = kinds_of([parameter(x, manifold)], "auto", "auto")[0].geometry
     frame = geometry.frame(x)
     carried = geometry.encode(frame, m)[None].clone()
     y = moved(manifold, x, geometry.encode(frame, u), carried)

@@ -70,7 +70,7 @@ def _numbers(entry: State, kind: Kind | None, record: Record) -> Record:
     # Today's rule would raise the rate. A run that has found its pace keeps that.
     if kind and (step <= _OLD_WARM_UP or record["search"] != "Automatic"):
         rate.limit = max(rate.estimate, natural_limit(kind))
-        rate.highest_limit = rate.limit * (MOST_WIDENING if kind.move.is_plain else 1)
+        rate.highest_limit = rate.limit * (MOST_WIDENING if kind.retraction.is_plain else 1)
     gradient_scale = GradientScale(scale["unit"], count=step)  # the next gradient sets its sizes
     numbers = {"rate": asdict(rate), "gradient_scale": asdict(gradient_scale)}
     return numbers | {"last_iteration": -1}  # so that all periodic work is due
@@ -108,7 +108,7 @@ def _from_format_2(
     for block in memory["blocks"]:
         for member in block["members"]:
             record["manifolds"][positions[member]] = block["manifold"]
-            if used_kinds[member].move.geometry.is_native != block["tuned"]:
+            if used_kinds[member].geometry.is_native != block["tuned"]:
                 raise ValueError(
                     "This state_dict was saved with another retraction or transport. Build the "
                     "optimizer with the same ones."
@@ -155,7 +155,9 @@ def _split(
                 part = vector[start : start + real_size(param)].to(param.device)
                 if param.is_complex():
                     real, imaginary = part.view(*shape, 2).unbind(-1)
-                    is_real = key == "scales" or (key == "v" and not kinds[index].move.is_plain)
+                    is_real = key == "scales" or (
+                        key == "v" and not kinds[index].retraction.is_plain
+                    )
                     part = (real + imaginary) / 2 if is_real else torch.complex(real, imaginary)
                 parts[key] = part.reshape(shape)
             frame = None if frames is None else frames.reshape(-1, *shape)[member].to(parts["x"])
@@ -167,8 +169,8 @@ def _change_coordinates(
     param: Tensor, kind: Kind, frame: Tensor | None, parts: dict[str, Tensor]
 ) -> None:
     x, m = parts["x"], parts["m"]
-    if isinstance(kind.move.geometry, PositiveDefinite) and frame is not None:
-        geometry = kind.move.geometry  # its frame is now always the Cholesky factor
+    if isinstance(kind.geometry, PositiveDefinite) and frame is not None:
+        geometry = kind.geometry  # its frame is now always the Cholesky factor
         parts["m"] = geometry.encode(geometry.frame(x), geometry.decode(frame, m))
     elif type(manifold_of(param)[0]).__name__ == "CanonicalStiefel":
         # That metric lengthened the rotations within the span, in the gradient and in the step.

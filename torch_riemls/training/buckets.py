@@ -39,7 +39,7 @@ class Bucket:
     def __init__(self, stacks: list[list[Weight]]) -> None:
         self.stacks, self.members = stacks, list(chain.from_iterable(stacks))
         first = self.members[0]
-        self.dtype, self.is_flat = working_dtype(first.param.dtype), first.kind.move.is_flat
+        self.dtype, self.is_flat = working_dtype(first.param.dtype), first.kind.retraction.is_flat
         self.has_masters = is_half(first.param.dtype)
         self.kept: tuple[list[Tensor], list[Tensor]] | None = None
 
@@ -72,7 +72,7 @@ class Bucket:
             return weights, gradients
         tangents = []
         for kind, xs, gs in self.by_stack(weights, gradients):
-            tangent = kind.move.geometry.gradient(kind.frame(stack(xs)), kind.fold(stack(gs)))
+            tangent = kind.geometry.gradient(kind.frame(stack(xs)), kind.fold(stack(gs)))
             tangents += unstack(kind.unfold(tangent))
         return weights, tangents
 
@@ -264,8 +264,8 @@ def make_buckets(weights: Sequence[Weight]) -> list[Bucket]:
 
 def _storage(weight: Weight) -> tuple[Any, ...]:
     """The type of its bucket, and what else it must share with the other members."""
-    param, is_flat, rotated = weight.param, weight.kind.move.is_flat, is_rotated(weight.state)
-    shared = param.dtype, is_flat, rotated, weight.kind.move.is_plain and param.is_complex()
+    param, is_flat, rotated = weight.param, weight.kind.retraction.is_flat, is_rotated(weight.state)
+    shared = param.dtype, is_flat, rotated, weight.kind.retraction.is_plain and param.is_complex()
     if sharding.is_sharded(param):
         return Shards if is_flat and not rotated else Gathered, (shared, sharding.layout(param))
     if has_sparse_rows(weight) and not rotated:

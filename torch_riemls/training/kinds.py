@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import TOLERANCE
-from ..geometry.moves import Move, move_for
+from ..geometry.base import Geometry
+from ..geometry.retractions import Retraction, retraction_for
 from ..geometry.rounding import is_half, rounded_from, working_dtype
 from ..interop import sharding
 from ..manifolds.box import Box
@@ -27,10 +28,14 @@ class Kind:
         has_free_rows: Whether some rows of the parameter can move while the others rest.
     """
 
-    move: Move
+    retraction: Retraction
     folded: Folded | None
     shape: torch.Size
     has_free_rows: bool
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.retraction.geometry
 
     @property
     def scale(self) -> float:
@@ -51,22 +56,22 @@ class Kind:
             copy_all(tensors, self.unfold(folded).clone().unbind())
 
     def frame(self, x: Tensor) -> Tensor:
-        return self.move.geometry.frame(self.fold(x))
+        return self.geometry.frame(self.fold(x))
 
 
 def kinds_of(params: Sequence[Tensor], retraction: str, transport: str) -> list[Kind]:
     """Parameters get the same object if they are of one kind."""
     kinds: dict[int, Kind] = {}
     for block in make_blocks([_stand_in(param) for param in params], retraction, transport):
-        move, known = move_for(block.geometry, block.adapter), {}
+        rule, known = retraction_for(block.geometry, block.adapter), {}
         for index in block.members:
             param = params[index]
             manifold, folded = manifold_of(param)
             key = param.shape, param.dtype
             if key not in known:
                 shape = torch.Size(folded.matrix_shape) if folded else param.shape
-                is_free = folded is None and len(shape) > move.geometry.ndim
-                known[key] = Kind(move, folded, shape, is_free and _rows_are_alike(manifold, param))
+                is_free = folded is None and len(shape) > rule.geometry.ndim
+                known[key] = Kind(rule, folded, shape, is_free and _rows_are_alike(manifold, param))
             kinds[index] = known[key]
     return [kinds[index] for index in range(len(params))]
 
@@ -99,10 +104,10 @@ def valid_points(
         x: The stack of these parameters' values.
         options: The optimizer's `retraction` and `transport`.
     """
-    adapter, points = kind.move.adapter, kind.fold(x)
+    adapter, points = kind.retraction.adapter, kind.fold(x)
     assert adapter is not None
     if adapter.error(points) <= TOLERANCE:
-        if not kind.move.geometry.is_native:
+        if not kind.geometry.is_native:
             adapter.check_methods(points)
         return x
     if (nearest := rounded_from(adapter, points, params[0].dtype)) is not None:

@@ -159,7 +159,7 @@ class Step:
         return None
 
     def _line_context(self, batch: Batch) -> Context:
-        adapters = (weight.kind.move.adapter for weight in batch.weights)
+        adapters = (weight.kind.retraction.adapter for weight in batch.weights)
         radius = min(each.injectivity_radius if each else math.inf for each in adapters)
         return Context(
             iteration=self.engine.schedule.iteration,

@@ -116,7 +116,7 @@ def _has_plain_norm(weight: Weight) -> bool:
     """Whether its metric is the dot product, and its gradients have been in range."""
     scale, has_overflowed = weight.gradient_scale, weight.readings.get("gradient_norm") == math.inf
     is_in_range = scale.recent > 0 and scale.unit == 1 and not has_overflowed
-    return weight.kind.move.geometry.is_native and is_in_range
+    return weight.kind.geometry.is_native and is_in_range
 
 
 def scaled_norms(kind: Kind, weights: list[Tensor], g: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ def scaled_norms(kind: Kind, weights: list[Tensor], g: Tensor) -> Tensor:
 
 def _covector(kind: Kind, weights: list[Tensor], v: Tensor) -> Tensor:
     """Its dot product with a tangent vector is their inner product with v."""
-    geometry = kind.move.geometry
+    geometry = kind.geometry
     if geometry.is_native:
         return v
     return kind.unfold(geometry.lower(kind.frame(stack(weights)), kind.fold(v)))

@@ -36,11 +36,11 @@ class Preconditioner:
         complex entry share one, so that its phase does not matter.
         """
         kind, is_complex = self._members[0].kind, gradients[0].is_complex()
-        if not kind.move.is_entrywise:
+        if not kind.retraction.is_entrywise:
             g = kind.fold(stack(gradients))
             # Only the metric of an adapted geometry depends on the point.
-            frame = g if kind.move.geometry.is_native else kind.frame(stack(self._weights))
-            squares = kind.move.mean_squares(frame, g) / (1 + is_complex)
+            frame = g if kind.geometry.is_native else kind.frame(stack(self._weights))
+            squares = kind.retraction.mean_squares(frame, g) / (1 + is_complex)
             return unstack(kind.unfold(squares.sqrt_().expand(g.shape)))
         if is_complex and not self._states[0]["exp_avg_sq"].is_complex():
             return list(torch._foreach_mul(torch._foreach_abs(gradients), 0.5**0.5))

@@ -21,7 +21,7 @@ limit, and a pretrained one, whose slope vanishes in the noise, stays below it.
 import math
 from dataclasses import dataclass
 
-from ..geometry.moves import HyperbolicMove
+from ..geometry.retractions import HyperbolicRetraction
 from .kinds import Kind
 
 # The rate over the distance, which is only a lower bound.
@@ -39,7 +39,7 @@ ROTATED_FACTOR = 1.5
 # each other.
 SHARE, HYPERBOLIC_SHARE = 0.2, 8.0
 # The natural size of a bias or a gain, whose shape says nothing about it.
-VECTOR_SIZE = 0.15
+VECTOR_SIZE = 0.12
 # A narrow head may have to rest on a few of its many inputs. At most so many count for an output.
 INPUTS_PER_OUTPUT = 32
 # For plain weights that start larger than their natural size, the limit is this share of theirs.
@@ -53,7 +53,7 @@ TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
-UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.4, 1 / 30
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
 CAUTION, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
@@ -86,9 +86,9 @@ class Rate:
     def first(cls, kind: Kind, size: float) -> "Rate":
         """`size` is the root mean square of the tensor's entries."""
         natural = natural_limit(kind)
-        if not kind.move.is_plain:
-            manual_scale = kind.scale * kind.move.manual_scale(kind.shape)
-            highest = natural * (1 if kind.move.geometry.is_native else MOST_WIDENING)
+        if not kind.retraction.is_plain:
+            manual_scale = kind.scale * kind.retraction.manual_scale(kind.shape)
+            highest = natural * (1 if kind.geometry.is_native else MOST_WIDENING)
             return cls(FIRST_SHARE * natural, natural, highest, manual_scale=manual_scale)
         limit = max(natural, LARGE_WEIGHT_SHARE * size)
         # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
@@ -128,7 +128,7 @@ class Rate:
     def follow_schedule(self, kind: Kind, is_scheduled: bool) -> None:
         """Code that sets `lr` itself shows only after some steps, so ask until the decay begins."""
         if self.age < FULL_RATE_STEPS:
-            is_hyperbolic = isinstance(kind.move, HyperbolicMove)
+            is_hyperbolic = isinstance(kind.retraction, HyperbolicRetraction)
             unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE if is_hyperbolic else UNSCHEDULED_SHARE
             self.decay = 1.0 if is_scheduled else unscheduled
 
@@ -140,10 +140,12 @@ class Rate:
 
 
 def natural_limit(kind: Kind) -> float:
-    move, shape = kind.move, kind.shape
-    if move.is_plain and len(shape) > 1:
+    retraction, shape = kind.retraction, kind.shape
+    if retraction.is_plain and len(shape) > 1:
         return SHARE * min(shape[1:].numel(), INPUTS_PER_OUTPUT * shape[0]) ** -0.5
-    if move.is_plain:
+    if retraction.is_plain:
         return SHARE * VECTOR_SIZE
-    share = HYPERBOLIC_SHARE * min(move.radius, 1) if isinstance(move, HyperbolicMove) else SHARE
-    return share * kind.scale * move.entry_size(shape)
+    size = kind.scale * retraction.entry_size(shape)
+    if isinstance(retraction, HyperbolicRetraction):
+        return HYPERBOLIC_SHARE * min(retraction.radius, 1) * size
+    return SHARE * size

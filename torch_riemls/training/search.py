@@ -27,7 +27,7 @@ class _Curve:
 
     def __init__(self, update: Update) -> None:
         self.update, self._kind = update, update.members[0].kind
-        self._geometry = self._kind.move.geometry
+        self._geometry = self._kind.geometry
         self.start = self._kind.fold(torch.stack(update.weights))
         self._frame = self._geometry.frame(self.start)
 
@@ -64,7 +64,7 @@ class _Curve:
         torch._foreach_add_([state["travel"] for state in update.states], travelled)
         if not self._geometry.is_native:
             momentum = kind.fold(stack(update.m))
-            kind.move.carry(momentum, self._frame, point.frame, step * self._u)
+            kind.retraction.carry(momentum, self._frame, point.frame, step * self._u)
             kind.write_back(update.m, momentum)
 
     def _add_product(self, to: Readings, name: str, frame: Tensor, u: Tensor, v: Tensor) -> None:

@@ -52,9 +52,9 @@ def matrix_shape(kind: Kind, shape: torch.Size) -> tuple[int, ...] | None:
     Entries with bounds have a basis of their own. A rotation would also mix the entries of a point
     whose geometry needs one second moment for all of them.
     """
-    if not shape or kind.move.geometry.has_boundary or not kind.move.is_entrywise:
+    if not shape or kind.geometry.has_boundary or not kind.retraction.is_entrywise:
         return None
-    is_stack = kind.move.geometry.ndim == 2 and not (kind.folded and kind.folded.dim is None)
+    is_stack = kind.geometry.ndim == 2 and not (kind.folded and kind.folded.dim is None)
     return tuple(shape) if is_stack else (shape[0], math.prod(shape[1:]))
 
 

@@ -35,9 +35,13 @@ def fresh(param: Tensor, kind: Kind, max_side: int | None) -> State:
         max_side: SOAP's option; 0 for Adam.
     """
     dtype, factors = working_dtype(param.dtype), fresh_factors(param, kind, max_side)
-    is_entrywise = kind.move.is_plain and not factors
+    is_entrywise = kind.retraction.is_plain and not factors
     # Fused kernels need lists of one layout, and the results of batched work are contiguous.
-    layout = torch.preserve_format if kind.move.is_flat and not factors else torch.contiguous_format
+    layout = (
+        torch.preserve_format
+        if kind.retraction.is_flat and not factors
+        else torch.contiguous_format
+    )
 
     def zeros(dtype: torch.dtype) -> Tensor:
         return torch.zeros_like(param.detach(), dtype=dtype, memory_format=layout)
@@ -45,7 +49,7 @@ def fresh(param: Tensor, kind: Kind, max_side: int | None) -> State:
     state: State = {"step": 0, "last_iteration": -1, "rate": Rate()}
     state |= {"gradient_scale": GradientScale(), "travel": zeros(dtype), "exp_avg": zeros(dtype)}
     state["exp_avg_sq"] = zeros(dtype if is_entrywise else dtype.to_real())
-    if not kind.move.is_flat:
+    if not kind.retraction.is_flat:
         state["checksum"] = torch.full((), math.nan, dtype=dtype.to_real(), device=param.device)
     if is_half(param.dtype):
         state["master"] = zeros(dtype).copy_(param.detach())
@@ -73,7 +77,7 @@ def follow(state: State, param: Tensor, kind: Kind, name: str) -> None:
 
     A parameter that has left half precision gets the digits of its master copy.
     """
-    if ("checksum" in state) == kind.move.is_flat:  # it has gained or lost a constraint
+    if ("checksum" in state) == kind.retraction.is_flat:  # it has gained or lost a constraint
         for key in state.keys() - {"n_iter", "func_evals"}:
             del state[key]
         return

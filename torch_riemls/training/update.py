@@ -85,7 +85,7 @@ class Update:
         decaying = [
             (step, x, -rate * weight.options.weight_decay)
             for weight, step, x, rate in zip(self.members, steps, self.weights, rates, strict=True)
-            if weight.options.weight_decay and weight.kind.move.is_plain
+            if weight.options.weight_decay and weight.kind.retraction.is_plain
         ]
         if decaying:
             targets, weights, factors = map(list, zip(*decaying, strict=True))
@@ -130,10 +130,10 @@ def _retract(
     kind: Kind, weights: list[Tensor], steps: list[Tensor], gradients: list[Tensor], m: list[Tensor]
 ) -> Tensor:
     """The stack of new points. It transports the first moments m in place, where that is needed."""
-    move, x, u = kind.move, kind.fold(stack(weights)), kind.fold(stack(steps))
-    gradient = kind.fold(stack(gradients)) if move.geometry.has_boundary else u
-    momentum = kind.fold(stack(m)) if move.carries_momentum else None
-    point = move.step(x, u, gradient, momentum)
+    x, u = kind.fold(stack(weights)), kind.fold(stack(steps))
+    gradient = kind.fold(stack(gradients)) if kind.geometry.has_boundary else u
+    momentum = kind.fold(stack(m)) if kind.retraction.carries_momentum else None
+    point = kind.retraction.step(x, u, gradient, momentum)
     if momentum is not None:
         kind.write_back(m, momentum)
     return kind.unfold(point)

@@ -16,6 +16,7 @@ from .base import Geometry, identity_like, row_dot, row_norm
 from .box import Box
 from .lorentz import WALL, Lorentz
 from .simplex import Simplex
+from .spd import PositiveDefinite
 from .sphere import Sphere
 from .stereographic import Ball
 from .stiefel import EUCLIDEAN, GRASSMANN, Stiefel
@@ -32,7 +33,7 @@ _POLAR_COLUMNS = 32
 _CACHED_ENTRIES = 2**17
 
 
-class Move:
+class Retraction:
     """Along any geometry's own curve. Points and vectors are arranged as the geometry expects.
 
     Attributes:
@@ -54,6 +55,8 @@ class Move:
         """The natural size of a tangent vector's entries: 1/√n for a point or column of n."""
         if isinstance(self.geometry, Simplex):
             return 1 / shape[-1]
+        if isinstance(self.geometry, PositiveDefinite):  # a step can gather on one eigenvalue
+            return math.comb(shape[-1] + 1, 2) ** -0.5
         return shape[-self.geometry.ndim] ** -0.5 if self.geometry.ndim else 1.0
 
     def manual_scale(self, shape: torch.Size) -> float:
@@ -103,7 +106,7 @@ class Move:
         return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
-class SphereMove(Move):
+class SphereRetraction(Retraction):
     """(x + u)/‖x + u‖."""
 
     def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
@@ -111,7 +114,7 @@ class SphereMove(Move):
         return y.div_(row_norm(y))
 
 
-class BoxMove(Move):
+class BoxRetraction(Retraction):
     """An entry goes at most half way to a bound, until what is left is negligible beside its step.
 
     A loss may have a pole on the bound, as a likelihood has at a variance of zero. Its gradient
@@ -124,7 +127,7 @@ class BoxMove(Move):
         return super().step(x, u.mul_(share), gradient, momentum)
 
 
-class DoublyStochasticMove(Move):
+class DoublyStochasticRetraction(Retraction):
     """The momentum shrinks with each entry. If it kept its size, it would drive entries to zero."""
 
     def step(self, x: Tensor, u: Tensor, gradient: Tensor, momentum: Tensor | None) -> Tensor:
@@ -150,7 +153,7 @@ class _EuclideanStiefel(Stiefel):
         return self.project(frame, euclidean)
 
 
-class StiefelMove(Move):
+class StiefelRetraction(Retraction):
     """The polar factor of y = x + u for few columns, and its Q factor for many.
 
     The polar factor is y(I + E)^(−½) with E = yᴴy − I, which is uᴴu for a tangent u. Its series is
@@ -189,7 +192,7 @@ def _polar_factor(x: Tensor, u: Tensor) -> Tensor:
     return y
 
 
-class HyperbolicMove(Move):
+class HyperbolicRetraction(Retraction):
     """Along geodesics, with the momentum carried by parallel transport.
 
     In the unit ball, the coordinates u lead from p to p ⊕ w, where w = tanh(‖u‖/2)·u/‖u‖ and ⊕ is
@@ -238,19 +241,21 @@ class HyperbolicMove(Move):
         return wall.fill_(self._ball_wall / self.radius)
 
 
-def move_for(geometry: Geometry, adapter: Adapter | None) -> Move:
+def retraction_for(geometry: Geometry, adapter: Adapter | None) -> Retraction:
     if adapter is None:
-        return Move(geometry, adapter)
+        return Retraction(geometry, adapter)
     if isinstance(geometry, Stiefel):
         # The second moments undo a metric's weights anyway, and this metric costs least.
         is_subspace = isinstance(adapter.manifold, Grassmann)
-        return StiefelMove(Stiefel(GRASSMANN) if is_subspace else _EuclideanStiefel(), adapter)
+        return StiefelRetraction(
+            Stiefel(GRASSMANN) if is_subspace else _EuclideanStiefel(), adapter
+        )
     if isinstance(geometry, Sphere) and getattr(adapter.manifold, "projector", None) is None:
-        return SphereMove(geometry, adapter)
+        return SphereRetraction(geometry, adapter)
     if isinstance(geometry, Box):
-        return BoxMove(geometry, adapter)
+        return BoxRetraction(geometry, adapter)
     if isinstance(geometry, Ball | Lorentz):
-        return HyperbolicMove(geometry, adapter)
+        return HyperbolicRetraction(geometry, adapter)
     if isinstance(adapter.manifold, geoopt.BirkhoffPolytope):
-        return DoublyStochasticMove(geometry, adapter)
-    return Move(geometry, adapter)
+        return DoublyStochasticRetraction(geometry, adapter)
+    return Retraction(geometry, adapter)
