@@ -31,6 +31,7 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/fits.py --plot docs/fits.png
 	$(BIN)/python benchmarks/second_order.py
 	$(BIN)/python benchmarks/bounds.py
+	$(BIN)/python benchmarks/squares.py
 	$(BIN)/python benchmarks/each.py
 	$(BIN)/python benchmarks/each.py --float32 --largest 0
 	$(BIN)/python benchmarks/overhead.py

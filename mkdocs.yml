@@ -59,7 +59,7 @@ nav:
       - optimizers.md
       - second-order.md
       - manifolds.md
-      - many-problems.md
+      - fitting.md
       - line-searches.md
       - checkpoints.md
       - migrating.md

@@ -24,22 +24,16 @@ frequency = torch.linspace(1.42025e9, 1.42055e9, 40, dtype=torch.float64)
 noise = 0.1 * line(TRUTH, frequency) + 1e-10  # the standard deviation of each measurement
 measured = torch.normal(line(TRUTH, frequency), noise)
 
-p = torch.tensor([2e-9, 1.42038e9, 5e4, 5e-10], dtype=torch.float64, requires_grad=True)
+params = {
+    name: torch.tensor(start, dtype=torch.float64, requires_grad=True)
+    for name, start in zip(NAMES, (2e-9, 1.42038e9, 5e4, 5e-10), strict=True)
+}
+fit = rl.least_squares(lambda: (line(params.values(), frequency) - measured) / noise, params)
+print(fit)
 
-
-def loss():
-    """The negative log-likelihood, χ²/2. Error bars need exactly this scale."""
-    return ((line(p, frequency) - measured) / noise).square().sum() / 2
-
-
-report = rl.minimize(loss, [p], method=rl.RiemannianTrustRegion)
-covariance = rl.covariance(loss, [p])
-fitted, errors = p.detach(), covariance.diagonal().sqrt()
-
-print(report)
-print(f"χ² is {2 * report.loss:.1f}, with {len(frequency) - len(p)} degrees of freedom")
-for name, value, error, truth in zip(NAMES, fitted, errors, TRUTH, strict=True):
-    print(f"{name:>14}: {value:.6e} ± {error:.1e}, off by {abs(value - truth) / error:.1f} σ")
+fitted = torch.stack(list(params.values())).detach()
+covariance = fit.covariance()
+errors = covariance.diagonal().sqrt()
 
 # To first order, the curve's variance is J·C·Jᵀ, where J is its Jacobian.
 grid = torch.linspace(frequency[0], frequency[-1], 400, dtype=torch.float64)

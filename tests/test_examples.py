@@ -46,7 +46,6 @@ def test_examples_with_a_known_answer(run, name, count, limit):
 
 
 def test_the_curve_fit_has_the_errors_of_scipy(tmp_path, monkeypatch):
-    """SciPy leaves out the residuals' curvature, which here is worth a few percent."""
     monkeypatch.chdir(tmp_path)
     fit = runpy.run_path(str(ROOT / "examples" / "curve_fit.py"))
     truth, errors = fit["TRUTH"].numpy(), fit["errors"].numpy()
@@ -56,12 +55,11 @@ def test_the_curve_fit_has_the_errors_of_scipy(tmp_path, monkeypatch):
         fit["measured"].numpy(),
         p0=[1.0] * 4,
         sigma=fit["noise"].numpy(),
-        absolute_sigma=True,
         epsfcn=1e-8,
     )
-    assert fit["report"].converged
+    assert fit["fit"].converged
     assert (fit["fitted"].numpy() - truth) / errors == pytest.approx(shift, abs=0.01)
-    assert covariance.diagonal() ** 0.5 == pytest.approx(1, rel=0.1)
+    assert covariance.diagonal() ** 0.5 == pytest.approx(1, rel=1e-3)
     assert Path("output/curve_fit.png").stat().st_size > 10_000
 
 
@@ -73,6 +71,11 @@ def test_the_lipschitz_classifier_is_certified(run):
 def test_a_network_learns_through_the_karcher_mean(run):
     equal, learnt = figures("error", run("karcher_layer"))
     assert learnt < equal / 5
+
+
+def test_the_errors_of_the_lifetime_map_cover_the_truth(run):
+    printed = run("lifetime_map")
+    assert "4,096 converged" in printed and 0.65 < figures("share", printed)[0] < 0.72
 
 
 def test_the_drawn_step_ends_at_the_nearest_point_of_the_circle(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from .directions.self_scaled import SelfScaledBFGS, SelfScaledBroyden
 from .directions.updates import BFGS, DFP, SR1, Broyden, UpdateRule
 from .each import minimize_each
 from .implicit import implicit
+from .least_squares import least_squares, least_squares_each
 from .linesearch import (
     Armijo,
     Backtracking,
@@ -97,6 +98,8 @@ __all__ = [
     "check_manifold",
     "covariance",
     "implicit",
+    "least_squares",
+    "least_squares_each",
     "minimize",
     "minimize_each",
 ]

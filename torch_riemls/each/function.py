@@ -25,6 +25,7 @@ class BatchFunction:
         evaluations: Its calls so far.
         trial_error: Describes the first exception that was put down to a trial, if there was one.
         failed_trials: How many trials have raised one.
+        recorder: A context in which each call is made.
         has_lost_track: Whether more members have raised at once than bisection could find.
     """
 
@@ -37,6 +38,7 @@ class BatchFunction:
         self.has_lost_track = False
         self._function, self._budget = function, budget
         self._mode: AbstractContextManager[object] = nullcontext()
+        self.recorder: AbstractContextManager[object] = nullcontext()
         self._began = time.perf_counter()
 
     @property
@@ -66,7 +68,7 @@ class BatchFunction:
 
     def _call(self) -> Any:
         self.evaluations += 1
-        with self._mode:
+        with self._mode, self.recorder:
             if self.evaluations > 1:
                 self.replay.rewind()
                 return self.replay.call(self._function)

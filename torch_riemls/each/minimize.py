@@ -114,8 +114,8 @@ def _refuse_adapted_manifolds(space: BatchSpace) -> None:
     for part in space.parts:
         if not part.geometry.is_native:
             raise ValueError(
-                f"{part.name} is on {part.manifold_name}, which minimize_each does not support: it "
-                "is reached only through geoopt's own methods. Give each factor of a product its "
-                "own parameter, use one curvature for all members and no subclass, or call "
-                "minimize for each problem."
+                f"{part.name} is on {type(part.manifold).__name__}, which minimize_each does not "
+                "support: it is reached only through geoopt's own methods. Give each factor of a "
+                "product its own parameter, use one curvature for all members and no subclass, or "
+                "call minimize for each problem."
             )

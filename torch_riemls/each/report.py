@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..report import Status
 
-_STATUSES = tuple(Status)
+STATUSES = tuple(Status)
 
 
 def code_of(status: Status) -> int:
     """The number that stands for this status in a tensor."""
-    return _STATUSES.index(status)
+    return STATUSES.index(status)
 
 
 @dataclass(eq=False, repr=False)
@@ -53,7 +53,7 @@ class EachReport:
     @cached_property
     def status(self) -> list[Status]:
         """Why each member ended, or `running` if it has not."""
-        return [_STATUSES[code] for code in self._codes.tolist()]
+        return [STATUSES[code] for code in self._codes.tolist()]
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{n:,} {status}" for status, n in Counter(self.status).most_common())

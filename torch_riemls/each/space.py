@@ -11,7 +11,7 @@ from ..geometry.adapted.adapter import ROUNDING
 from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.base import Curve, CurvePoint, cast, row_norm, safe_row_norm
 from ..precision import FullPrecision
-from ..space.blocks import as_real, real_size
+from ..space.blocks import as_real, manifold_of, real_size
 from ..space.names import NamedParameters
 from ..space.product import Space
 from .isolation import MOST_BISECTIONS, bisect
@@ -59,7 +59,7 @@ class Part:
         space = Space([param], [name])
         (block,) = space.blocks
         self.param, self.name, self.geometry = param, name, block.geometry
-        self.manifold_name, self._folded = block.name, block.folded
+        self.manifold, self._folded = manifold_of(param)
         self.is_plain = block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
         if is_batch and (block.folded or param.ndim <= self.geometry.ndim):
@@ -135,8 +135,10 @@ class BatchSpace:
         self.has_boundary = any(part.geometry.has_boundary for part in parts)
         self.has_bounds = any(part.geometry.has_bounds for part in parts)
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
+        self.is_flat = all(part.is_plain for part in parts)
+        self.is_uniform = dtypes == {self.dtype}
         self.is_plain = self._columns([part.is_plain for part in parts])
-        self._is_flat = self._columns([part.is_flat for part in parts])
+        self.is_straight = self._columns([part.is_flat for part in parts])
         self._is_compact = self._columns([part.geometry.is_compact for part in parts])
 
     @classmethod
@@ -166,7 +168,8 @@ class BatchSpace:
     # Rows, and tensors like the parameters.
 
     def _pieces(self, rows: Tensor) -> "zip[tuple[Part, Tensor]]":
-        return zip(self.parts, rows.split_with_sizes(self.sizes, -1), strict=True)
+        pieces = rows.split_with_sizes(self.sizes, -1) if len(self.parts) > 1 else (rows,)
+        return zip(self.parts, pieces, strict=True)
 
     def tensors(self, rows: Tensor) -> list[Tensor]:
         return [part.unflatten(piece) for part, piece in self._pieces(rows)]
@@ -185,7 +188,8 @@ class BatchSpace:
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters have these values."""
-        return torch.equal(self.gather(self.params).nan_to_num_(), x.nan_to_num())
+        held = self.gather(self.params)
+        return torch.equal(held, x) or torch.equal(held.nan_to_num(), x.nan_to_num())
 
     # Rows, and the geometries' tensors.
 
@@ -206,6 +210,10 @@ class BatchSpace:
 
     def feasible_direction(self, points: Points, v: Tensor, gradient: Tensor) -> Tensor:
         return self.apply("feasible_direction", points, v, gradient)
+
+    def held(self, points: Points, gradient: Tensor) -> Tensor:
+        """The entries on a bound that this gradient does not draw inward."""
+        return self.apply("held", points, gradient) != 0
 
     def start(self) -> Points:
         x = cast(torch.cat([part.start for part in self.parts], -1), self.dtype)
@@ -277,7 +285,7 @@ class BatchSpace:
         In flat space the chord is exact, even where a bound or rounding has cut the step short. On
         a compact manifold a long tangent vector would overstate the move.
         """
-        is_chord = self._is_flat | (self._is_compact & (arrival.step > 1))
+        is_chord = self.is_straight | (self._is_compact & (arrival.step > 1))
         return torch.where(is_chord, arrival.points.x - start.x, direction * arrival.step)
 
     # Boundaries.
@@ -321,7 +329,7 @@ class BatchSpace:
 
     def is_bent(self, direction: Tensor, velocity: Tensor) -> Tensor:
         """Whether a bound has stopped an entry on its way."""
-        return (self._is_flat & (velocity == 0) & (direction != 0)).any(-1, keepdim=True)
+        return (self.is_straight & (velocity == 0) & (direction != 0)).any(-1, keepdim=True)
 
 
 def normalized(v: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _BUDGET_ADVICE = "pass a larger budget, or a goal"
 _ADVICE = {
     Status.NON_FINITE: "the loss or the gradient is NaN or infinite at the start",
     Status.SEARCH_FAILED: "the gradient may be wrong, or the loss non-smooth, unbounded or noisy",
-    Status.STEP_TOO_SMALL: "the loss may have a kink here, be noisy, or end at a wall",
+    Status.STEP_TOO_SMALL: "the loss may have a kink here, be noisy or flat, or end at a wall",
     Status.MAX_ITERATIONS: _BUDGET_ADVICE,
     Status.MAX_EVALUATIONS: _BUDGET_ADVICE,
     Status.MAX_TIME: _BUDGET_ADVICE,
@@ -56,6 +56,14 @@ class Statuses:
     @property
     def running(self) -> Tensor:
         return self.codes == _RUNNING
+
+    @property
+    def limits_may_apply(self) -> bool:
+        """Known on the host, since no member has made more iterations than there were calls."""
+        limits, calls = self._limits, self._function.evaluations
+        return bool(limits.stop or limits.callback) or calls >= min(
+            limits.max_iter, limits.max_eval
+        )
 
     def end(self, which: Tensor, status: Status) -> None:
         self.codes = self.codes.masked_fill(which & self.running, code_of(status))

@@ -1,4 +1,4 @@
-"""Keeps one member's singular matrix from raising an error for the whole batch."""
+"""Factorizations of a batch of matrices, in which a singular one raises no error."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from ..geometry.base import identity_like
 
 # Each has a twin that reports which matrices failed, and does not raise.
 _TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
@@ -33,3 +35,16 @@ class FailuresAsNaN(TorchFunctionMode):
         axes = 1 if result.ndim < matrix.ndim else 2
         failed = (info != 0).view((*info.shape, *[1] * axes))
         return result.masked_fill(failed, math.nan)
+
+
+def triangular_factor(columns: Tensor) -> Tensor:
+    """The square R of A = QR, from the rows of Aᵀ. A wide matrix gets rows of zeros."""
+    size, length = columns.shape[-2:]
+    if length < size:
+        columns = torch.nn.functional.pad(columns, (0, size - length))
+    return torch.geqrf(columns.mT)[0][..., :size, :].triu()
+
+
+def triangular_inverse(upper: Tensor) -> Tensor:
+    """Not finite where the matrix is singular."""
+    return torch.linalg.solve_triangular(upper, identity_like(upper), upper=True)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .blocks import real_size
+from .blocks import as_real, real_size
 from .parameters import check_supported, refuse_foreign_manifolds
 
 _MOST_NAMED = 6
@@ -33,6 +33,7 @@ class NamedParameters:
         if not free:
             raise ValueError("No parameter can move: each is empty, or has requires_grad=False.")
         self.trainable = [param for _, param in free]
+        self.trainable_keys = [key for key, _ in free]
         self.labels = [f"Parameter {key!r}" for key, _ in free]
         for param, label in zip(self.trainable, self.labels, strict=True):
             if not param.is_leaf:
@@ -54,6 +55,17 @@ class NamedParameters:
             elif entries:
                 names.append(label)
         return listed(names, "; ")
+
+    def like_given(self, rows: Tensor) -> list[Tensor] | dict[Any, Tensor]:
+        """A tensor like each parameter, from the trainable ones' columns; zeros for the others."""
+        pieces = rows.split([real_size(param) // len(rows) for param in self.trainable], -1)
+        found = dict(zip(map(id, self.trainable), pieces, strict=True))
+        tensors = [torch.zeros_like(param) for param in self.tensors]
+        for param, tensor in zip(self.tensors, tensors, strict=True):
+            if id(param) in found:
+                as_real(tensor).copy_(found[id(param)].reshape(as_real(tensor).shape))
+        is_named = self.keys != list(range(len(tensors)))
+        return dict(zip(self.keys, tensors, strict=True)) if is_named else tensors
 
     def with_frozen(self, columns: Tensor) -> Tensor:
         """The trainable parameters' columns, with zeros put in for those of the others."""

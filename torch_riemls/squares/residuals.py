@@ -1,0 +1,192 @@
+"""The user's residuals, and their Jacobian by the fastest way that passes a check."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..each.function import BatchFunction, calling
+from ..each.isolation import IndependenceCheck, Refusal
+from ..each.space import BatchSpace, Points
+from ..geometry.base import cast
+from ..linear.jacobian import Broadcasts, Jacobian, Products, central_difference, transposed_product
+from ..precision import FullPrecision
+from ..space.blocks import as_real
+from .rows import Array, column, norm, read
+
+# Checking `Broadcasts` costs a second backward pass. It is done for Jacobians 1, 3, 9 and so on.
+_CHECK_SPACING = 3
+_SEED = 2_718_281
+
+
+@contextmanager
+def evaluating(
+    residual_fn: Callable[[], Tensor], space: BatchSpace, is_batch: bool, budget: float
+) -> Iterator["Residuals"]:
+    """The context of a fit. A Jacobian needs all its digits, so TF32 and autocast are off."""
+    with (
+        FullPrecision(space.device),
+        np.errstate(all="ignore"),  # a member that has ended can hold NaN
+        calling(residual_fn, space, budget) as function,
+    ):
+        yield Residuals(function, is_batch)
+
+
+class Residuals:
+    """Evaluates the residuals, as a real matrix of the shape (N, m).
+
+    Attributes:
+        first: Those at the start, with their graph.
+        eps: The rounding of the parameters or of the residuals, whichever is coarser.
+    """
+
+    def __init__(self, function: BatchFunction, is_batch: bool) -> None:
+        self.function, self._is_batch = function, is_batch
+        self._shape: torch.Size | None = None
+        self._jacobians, self._next_check = 0, 1
+        self._norms: Tensor | None = None  # of the last Jacobian's columns, if it took differences
+        function.recorder = self._broadcasts = Broadcasts()
+
+        space, self.start = function.space, function.space.start()
+        result = self._checked(function(self.start.x))
+        if result.dtype.to_real() is torch.float64 and space.dtype is not torch.float64:
+            function.space = space = BatchSpace(space.parts, torch.float64)
+            self.start = space.start()
+        self.space, self.eps = space, max(space.eps, torch.finfo(result.dtype).eps)
+        self.first = self._as_rows(result)
+        self.size = self.first.shape[-1]
+        self._generator = torch.Generator().manual_seed(_SEED)
+        self._probe = self.random(self.first)
+        self._independence = IndependenceCheck(space.count, space.device, self.eps)
+
+    @property
+    def uses_broadcasts(self) -> bool:
+        return self.function.recorder is self._broadcasts
+
+    def stop_broadcasts(self, x: Tensor) -> Tensor:
+        """Returns the residuals at x, with the graph of an ordinary call."""
+        self.function.recorder, self._broadcasts = nullcontext(), Broadcasts()
+        return self.at(x)
+
+    def random(self, like: Tensor) -> Tensor:
+        """Entries with the mean 0 and the variance 1. torch's own stream is left alone."""
+        values = torch.empty(like.shape, dtype=torch.float32, device="cpu")
+        return values.uniform_(-(3**0.5), 3**0.5, generator=self._generator).to(like)
+
+    def at(self, x: Tensor) -> Tensor:
+        return self._as_rows(self._checked(self.function(x)))
+
+    def at_trials(self, which: Array, trials: Tensor, x: Tensor) -> Tensor:
+        """The other members stay at x. One whose trial raises an exception gets NaN."""
+        mask = column(which, x)
+        result, cleared = self.function.at_trials(mask, trials, x)
+        if result is None:
+            return torch.full_like(self._probe, math.nan)
+        values = self._as_rows(self._checked(result))
+        with torch.enable_grad():
+            return values if cleared is mask else values.masked_fill(mask & ~cleared, math.nan)
+
+    def _checked(self, result: Any) -> Tensor:
+        is_tensor = isinstance(result, Tensor)
+        if is_tensor and result.shape == self._shape:
+            return result
+        got = type(result).__name__
+        if is_tensor:
+            got = f"a {result.dtype} tensor of the shape {tuple(result.shape)}"
+        count = self.function.space.count
+        if not (is_tensor and result.dtype.to_real() in (torch.float32, torch.float64)):
+            wanted = "one tensor in float32 or float64, real or complex; join several with cat"
+        elif self._is_batch and result.shape[:1] != (count,):
+            wanted = f"a tensor whose first axis counts the {count} problems"
+        elif not result.numel():
+            wanted = "at least one residual"
+        elif self._shape is not None:
+            wanted = f"the same shape in every call, {tuple(self._shape)}; mask with where"
+        elif not result.requires_grad:
+            wanted = "a result that depends on a trainable parameter, through torch's operations"
+        else:
+            self._shape = result.shape
+            return result
+        raise Refusal(f"residual_fn returned {got}. It must return {wanted}.")
+
+    def _as_rows(self, result: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return cast(as_real(result).reshape(self.space.count, -1), self.space.dtype)
+
+    def jacobian(self, points: Points, values: Tensor, which: Array) -> tuple[Jacobian, Any]:
+        """For these members of the last evaluation, with its relative error.
+
+        The ways are `Broadcasts`, then `Products`, then differences for the columns that fail.
+        """
+        if self.uses_broadcasts:
+            jacobian = self._broadcasts.jacobian(values, self.space, points.x)
+            if jacobian and self._passes_check(jacobian, values, which):
+                return jacobian, self.eps
+            values = self.stop_broadcasts(points.x)
+        products = Products(values, self.space, self._probe)
+        columns, expected = products.columns(), products.probe_product
+        errors = self._errors(columns, expected)
+        fails = column(which, errors) & ~(errors <= self.eps**0.25)
+        if fails.any():
+            self.check_independence(values)
+            columns = columns.masked_fill(fails.unsqueeze(-1), 0)
+            self._fill_by_differences(columns, fails & (expected != 0), points, values, expected)
+            errors = self._errors(columns, expected).nan_to_num_(self.eps**0.5)
+            errors.masked_fill_(~columns.any(-1), 0)
+        return Jacobian([columns]), np.maximum(read(errors.amax(-1, keepdim=True))[0], self.eps)
+
+    def _errors(self, columns: Tensor, expected: Tensor) -> Tensor:
+        """Each column's relative error, estimated by its product with the random probe."""
+        found = (columns @ self._probe.unsqueeze(-1)).squeeze(-1)
+        return found.sub_(expected).abs_().div_(norm(columns, 2).add_(self.space.tiny))
+
+    def _passes_check(self, jacobian: Jacobian, values: Tensor, which: Array) -> bool:
+        self._jacobians += 1
+        if self._jacobians < self._next_check:
+            return True
+        self._next_check *= _CHECK_SPACING
+        errors = self._errors(
+            jacobian.columns(), transposed_product(values, self.space, self._probe)
+        )
+        return bool((read(errors.amax(-1, keepdim=True))[0][which] <= self.eps**0.5).all())
+
+    def check_independence(self, values: Tensor) -> None:
+        def gradient_of(weights: Tensor) -> Tensor:
+            return transposed_product(values, self.space, weights.unsqueeze(-1) * self._probe)
+
+        self._independence.run(self.function.evaluations, values, gradient_of)
+
+    def _fill_by_differences(
+        self, columns: Tensor, wanted: Tensor, points: Points, values: Tensor, expected: Tensor
+    ) -> None:
+        """A step changes the residuals by ∛(noise·signal²), which balances both kinds of error."""
+        space, x, values = self.space, points.x, values.detach()
+        norms = expected.abs() if self._norms is None else self._norms
+        effects = (x * norms).abs_().nan_to_num_(0.0, 0.0)
+        size = norm(values)
+        noise, signal = self.eps * (size + norm(effects)), size + effects.median(-1, True).values
+        steps = noise ** (1 / 3) * signal ** (2 / 3) / norms
+        share = self.eps ** (1 / 3)
+        steps = steps.where(steps > 0, share * x.abs().masked_fill(x == 0, 1))
+        steps = steps.clamp(self.eps * x.abs(), share * x.abs().clamp_min(1))
+
+        def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:
+            trial = x + step
+            if space.has_bounds:
+                inside = space.move(points, step * space.is_plain, space.full(1.0)).points.x
+                trial = inside.where(space.is_plain, trial)
+            trial = space.gather(space.tensors(trial))  # rounded as the parameters will be
+            return self.at_trials(read(step.any(-1, keepdim=True))[0] > 0, trial, x).detach(), trial
+
+        for j in wanted.any(0).nonzero().flatten().tolist():
+            step = torch.zeros_like(x)
+            step[:, j] = steps[:, j].where(wanted[:, j], 0)
+            change, span = central_difference(evaluate, x, values, step)
+            # A parameter without effect, such as a bias before BatchNorm, leaves only rounding.
+            slopes = (change / span[:, j, None]).where(norm(change) > 10 * noise, 0)
+            columns[:, j] = slopes.where(wanted[:, j, None], columns[:, j])
+        self._norms = norm(columns, 2)
