@@ -119,11 +119,11 @@ class History:
         return cast(_products(self._st, v), self.diagonal.dtype)
 
     def residual(
-        self, g: Tensor, a: Tensor, h0: Operator | None, lower: Operator | None
+        self, g: Tensor, a: Tensor, m: Operator | None, lower: Operator | None
     ) -> tuple[Tensor, Tensor]:
-        """r = H₀(g − Ya) and Yᵀr. `None` stands for the identity, as H₀ or as the metric."""
+        """r = M(g − Ya) and Yᵀr. `None` stands for the identity, as M or as the metric."""
         a, slices = cast(a, self.dtype), self._yt.nbytes // _CACHED_BYTES
-        if h0 is None and lower is None and slices >= _FEWEST_SLICES and g.is_cpu:
+        if m is None and lower is None and slices >= _FEWEST_SLICES and g.is_cpu:
             # Each slice of Y is used twice while it is in the cache.
             r, yt_r = torch.empty_like(g), torch.zeros_like(a)
             parts = (each.chunk(slices, -1) for each in (self._yt, g, r))
@@ -131,7 +131,7 @@ class History:
                 yt_r.addmv_(yt, torch.addmv(part, yt.T, a, alpha=-1, out=out))
         else:
             r = torch.addmv(g, self._y, a, alpha=-1)
-            r = h0(r) if h0 else r
+            r = m(r) if m else r
             yt_r = _products(self._yt, lower(r) if lower else r)
         return r, cast(yt_r, self.diagonal.dtype)
 

@@ -86,12 +86,13 @@ class LBFGS(Direction):
         history, gamma = self._history, self._initial.gamma
         if not history.count:
             return preconditioned(precondition, here.point, here.gradient) * -gamma
-        # γ and the gradient's factor can be huge or tiny, so they are applied last.
+        # H₀ = γ·M. γ and the gradient's factor can be huge or tiny, so they are applied last, and
+        # until then r and b lack them.
         _, g, factor, st_g = self._gradient(here)
-        h0 = self._initial.unscaled(here, precondition)
+        m = self._initial.unscaled(here, precondition)
         a = history.r_inverse.mv(st_g)
-        r, yt_r = history.residual(g, a, h0, None if here.space.is_native else here.lower)
-        yt_r.addcmul_(history.diagonal, a, value=multiplier(-1 / gamma, a))
+        r, yt_r = history.residual(g, a, m, None if here.space.is_native else here.lower)
+        yt_r.addcmul_(history.diagonal, a, value=multiplier(-1 / gamma, a))  # Yᵀr − Da/γ
         b = history.r_inverse_t.mv(yt_r)
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
@@ -121,12 +122,13 @@ class LBFGS(Direction):
         if old is None or old.original is not move.old_gradient or is_lost:
             return history.st_times(move.end.lower(history.newest_pair[1]))
         new = self._gradient(move.end)
-        added_rows = len(new.st_g) - len(old.st_g)
+        added_rows = new.st_g.shape[0] - old.st_g.shape[0]
         old_st_g = pad(old.st_g, (0, added_rows)) if added_rows else old.st_g
         st_y = new.st_g * (new.factor / move.locking / y_norm)
         return st_y.sub_(old_st_g, alpha=old.factor / y_norm)
 
     def finish_learning(self, here: Iterate) -> None:
+        """Update H₀, if a pair has been added."""
         fit, self._fit_initial = self._fit_initial, None
         if fit:
             fit()
