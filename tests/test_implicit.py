@@ -252,3 +252,11 @@ def test_a_second_derivative_is_refused():
     (found,) = solved(lambda: (x - theta**3).square().sum(), x)
     with pytest.raises(NotImplementedError, match="second derivative"):
         torch.autograd.grad(found.sum(), theta, create_graph=True)
+
+
+def test_an_overflow_reaches_the_loss_scaler():
+    theta, x = leaf(normal(2, 3)), parameter(torch.zeros(2, 3), dtype=F64)
+    (found,) = solved(lambda: (x - theta).square().sum(1), x, solver=rl.minimize_each)
+    (found[:, 0] * torch.tensor([torch.inf, 1])).sum().backward()
+    assert not theta.grad[0].isfinite().any()
+    close(theta.grad[1], [1, 0, 0])

@@ -1,10 +1,12 @@
 """A constraint lasts for the model's whole life, until `unconstrain`."""
 
 import copy
+import gzip
 import io
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import accelerate
 import geoopt
@@ -229,6 +231,20 @@ def test_a_recurrent_layer_with_limits_is_copied_after_a_forward_pass():
     assert torch.equal(twin(x)[0], output)
     twin(x)[0].sum().backward()
     assert all(param.grad is not None for param in twin.parameters())
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_a_model_that_a_release_pickled_keeps_its_constraints_and_can_be_freed(release):
+    with gzip.open(Path(__file__).parents[1] / "released" / f"format_{release}.pt.gz") as file:
+        record = next(iter(torch.load(io.BytesIO(file.read())).values()))
+    model = torch.load(io.BytesIO(record["pickle"].numpy()), weights_only=False)[0]
+    if release < 3:  # their pickles give no way to the module
+        project(model)
+    before = [getattr(param, "manifold", None) for param in model.parameters()]
+    assert any(before)
+    assert [getattr(param, "manifold", None) for param in model.to("meta").parameters()] == before
+    assert b"riemls" not in pickle.dumps(unconstrain(model).to_empty(device="cpu"))
 
 
 def test_parameters_that_were_assigned_by_hand_are_projected_and_freed_too():

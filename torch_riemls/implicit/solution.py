@@ -28,7 +28,10 @@ _CHANCE_OF_A_MISS = 1e-3
 _MOST_CHECKING_STEPS, _MOST_SOLVING_STEPS = 200, 30_000
 # Differences of gradients check autograd over steps of eps to these powers, until one agrees.
 _STEP_POWERS = 1 / 2, 1 / 4, 2 / 3, 1 / 8
-_SOLVE_FIRST = "Solve it first, with minimize or minimize_each and their default tolerances."
+_SOLVE_FIRST = (
+    "this is no minimum. Solve it first, to the solver's default tolerance. If you have, the loss "
+    "may need float64, have a kink here, or have its minimum at infinity."
+)
 
 
 def implicit(loss_fn: Callable[[], Tensor], params: Tensor | Iterable[Any]) -> list[Tensor]:
@@ -36,8 +39,8 @@ def implicit(loss_fn: Callable[[], Tensor], params: Tensor | Iterable[Any]) -> l
 
     At a minimum x of f(x, θ), the gradient g in x stays zero as θ changes. So a cotangent c of x
     gives θ the gradient −(∂g/∂θ)ᵀ·H⁻¹c, with the Riemannian Hessian H. Conjugate gradients find
-    H⁻¹c in the memory of one graph and a few vectors. Entries that a bound holds are constant. If
-    a symmetry makes H singular, whatever you compute from the result must share that symmetry.
+    H⁻¹c in the memory of the loss's graph and a few vectors. Entries that a bound holds are
+    constant. If a symmetry makes H singular, what you compute from the result must share it.
 
     The parameters and their `grad` are left as they were, and may be solved anew before
     `backward`. Where gradients are turned off, it only makes the copies.
@@ -146,7 +149,8 @@ class _Minimum:
             "ill-conditioned. Rescale the unknowns, use float64, or add a penalty.",
             RuntimeError,
         )
-        y = y + system.spread(0 * system.largest(c.abs()))  # a loss scaler looks for overflow
+        # A loss scaler must see that the cotangent has overflowed.
+        y = y.where(system.spread(system.largest(c.abs())).isfinite(), math.nan)
         return space.layout.tensors(space.decode(system.here.point, -y / system.scale))
 
     def _is_unsolved(self, y: Tensor, b: Tensor, size_of_c: Tensor) -> Tensor:
@@ -160,10 +164,11 @@ class _Minimum:
         return system.largest(residual - allowed) > rounding
 
     def _check_minimum(self, gradient: Tensor) -> None:
-        system, farthest = self._system, _DISTANCE * self._size
-        self._require(system.longest(gradient) <= farthest, f"this is no minimum. {_SOLVE_FIRST}")
+        system = self._system
+        farthest = max(_DISTANCE, self.space.eps ** (1 / 3)) * self._size
+        self._require(system.longest(gradient) <= farthest, _SOLVE_FIRST)
         step = system.solve(gradient, _DISTANCE, self._noise, _MOST_CHECKING_STEPS).vector
-        self._require(system.longest(step) <= farthest, f"this is no minimum. {_SOLVE_FIRST}")
+        self._require(system.longest(step) <= farthest, _SOLVE_FIRST)
         # Conjugate gradients cannot shrink a random vector's part along a negative eigenvector.
         # See Royer, O'Neill and Wright, Math. Program. 180, 2020.
         tolerance = _CHANCE_OF_A_MISS * math.sqrt(system.count / len(gradient))
