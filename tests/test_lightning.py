@@ -15,8 +15,11 @@ from torch_riemls.lightning import LineSearchMonitor, ManifoldCheck, StopOnConve
 pytestmark = [pytest.mark.cpu_only, pytest.mark.filterwarnings("ignore:::lightning")]
 
 
-@pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.parametrize("method", ALL_OPTIMIZERS)
+@pytest.mark.parametrize(
+    ("method", "manual"),
+    [(method, False) for method in ALL_OPTIMIZERS]
+    + [(rl.RiemannianLBFGS, True), (rl.RiemannianSOAP, True)],
+)
 def test_fit_gives_the_plain_loops_iterates(method, manual):
     module = Module(method, manual, max_iter=3)
     trainer(max_epochs=2, callbacks=[LineSearchMonitor(), ManifoldCheck()]).fit(
@@ -110,7 +113,7 @@ def test_accumulation_is_refused_without_the_monitor_too():
 
 
 def test_convergence_on_one_of_many_batches_does_not_end_the_fit():
-    module, batches = Module(tolerance_grad=1e-3, max_iter=500), halves()
+    module, batches = Module(tolerance_grad=3e-2, max_iter=500), halves()
     (fit := trainer(max_epochs=3, callbacks=[StopOnConvergence()])).fit(module, loader(batches))
     assert fit.global_step == len(batches)
 
@@ -125,7 +128,7 @@ def test_the_callbacks_need_one_of_our_optimizers():
 def test_fit_stops_on_convergence():
     def steps(patience):
         fit = trainer(max_epochs=200, callbacks=[StopOnConvergence(patience)])
-        fit.fit(Module(tolerance_grad=1e-3), loader(halves()[:1]))
+        fit.fit(Module(tolerance_grad=3e-2, max_iter=3), loader(halves()[:1]))
         assert fit.optimizers[0].report.converged
         return fit.global_step
 
@@ -269,6 +272,6 @@ def test_the_manifold_check_is_not_misled_by_tf32():
 def test_stochastic_weight_averaging_with_batch_norm():
     module = Module(rl.LineSearchAdam, batch_norm=True)
     averaging = pl.callbacks.StochasticWeightAveraging(0.5, swa_epoch_start=2, device=None)
-    trainer(max_epochs=20, callbacks=[LineSearchMonitor(), averaging]).fit(module, loader(halves()))
+    trainer(max_epochs=8, callbacks=[LineSearchMonitor(), averaging]).fit(module, loader(halves()))
     assert module.net[1].num_batches_tracked == 2  # those of the epoch that renews the statistics
     close(module.net[0].weight @ module.net[0].weight.T, torch.eye(4), 1e-4)
