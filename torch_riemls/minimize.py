@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from . import arguments, stopping
-from .evaluate.autograd import has_reentrant_checkpoint
+from .interop.autograd import has_reentrant_checkpoint
 from .nn.spectrum import leave_limits
 from .optimizers.base import LineSearchOptimizer
 from .optimizers.lbfgs import RiemannianLBFGS

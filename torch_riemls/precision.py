@@ -15,14 +15,12 @@ from torch import Tensor
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 # The relative rounding of a product's inputs under each of torch's reduced settings.
-_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+REDUCED_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 # Each backend has a setting of its own, beside the global one.
 _BACKENDS: list[Any] = [torch.backends.cuda.matmul, cast(Any, torch.backends.mkldnn).matmul]
 # A CPU adds a dot product's terms in a few running sums. In float32, those of a longer vector grow
 # until each new term is mostly rounded away.
 LONGEST_SUM = 2**20
-# What cuDNN may compute in TF32, and compiled code, which may hold either.
-_CONVOLVING_NODES = ("Convolution", "Rnn", "CompiledFunction")
 
 
 def has_inexact_sums(v: Tensor) -> bool:
@@ -60,37 +58,6 @@ def full_precision(method: Method) -> Method:
             return method(self, x, *arguments, **options)
 
     return cast(Method, wrapper)
-
-
-def convolution_eps(loss: object, device: torch.device) -> float:
-    """The rounding of the float32 convolutions in this loss; 0 if it has none that round.
-
-    cuDNN has a setting of its own for TF32, which is on by default. Other devices are asked.
-    """
-    if not _may_convolve(loss):
-        return 0.0
-    if device.type == "cuda":
-        return _EPS.get(cast(Any, torch.backends.cudnn).conv.fp32_precision, 0.0)
-    ones = torch.ones(1, 1, 2, 2, dtype=torch.float32, device=device)
-    with torch.inference_mode(False):  # as in the closure
-        is_exact = torch.conv2d(ones + 2.0**-16, ones).item() > 4
-    return 0.0 if is_exact else _EPS["tf32"]
-
-
-def _may_convolve(loss: object) -> bool:
-    """Also true of a loss without a graph."""
-    names = list(graph_nodes(loss))
-    return not names or any(word in name for name in names for word in _CONVOLVING_NODES)
-
-
-def graph_nodes(loss: object) -> Iterator[str]:
-    """The names of the operations in its autograd graph."""
-    waiting, seen = [getattr(loss, "grad_fn", None)], set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            yield node.name()
-            seen.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
 
 
 def _global_setting() -> str | None:
@@ -144,9 +111,9 @@ class FullPrecision:
         for kind in self._autocast_kinds:
             torch.set_autocast_enabled(kind, False)
         settings = [backend.fp32_precision for backend in _BACKENDS]
-        if _EPS.keys().isdisjoint(settings):
+        if REDUCED_EPS.keys().isdisjoint(settings):
             return
-        self.product_eps = max(_EPS.get(setting, 0.0) for setting in settings)
+        self.product_eps = max(REDUCED_EPS.get(setting, 0.0) for setting in settings)
         self._backend_settings, self._global_setting = settings, _global_setting()
         if self._global_setting is not None:
             torch.set_float32_matmul_precision("highest")

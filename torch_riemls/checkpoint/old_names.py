@@ -22,7 +22,7 @@ MOVED = {
     "linesearch.fixed:Automatic": "linesearch.fixed:EstimatedStep",
     "linesearch.occasional:OccasionalSearch": "linesearch.fixed:EstimatedStep",
     "nn:_KeepManifold": "checkpoint.old_modules:KeepManifold",
-    "objective.leftovers:LeftoverGradients": "evaluate.leftovers:LeftoverGradients",
+    "objective.leftovers:LeftoverGradients": "interop.leftovers:LeftoverGradients",
     "objective.ranks:GroupHandle": "checkpoint.pickles:GroupHandle",
     "optimizers.methods:RiemannianCG": "optimizers.gradient:RiemannianCG",
     "optimizers.methods:RiemannianGD": "optimizers.gradient:RiemannianGD",

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..evaluate.autograd import has_reentrant_checkpoint, refuse_inference_mode
 from ..evaluate.replay import Replay
+from ..interop.autograd import has_reentrant_checkpoint, refuse_inference_mode
 from ..interop.exceptions import may_be_caused_by_weights
 from ..linear.factorizations import FailuresAsNaN
 from ..report import OptimizationWarning

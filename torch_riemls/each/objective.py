@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import criteria
-from ..evaluate.autograd import refuse_dependence_on_basis
 from ..geometry.base import row_dot, safe_row_norm
-from ..precision import convolution_eps
+from ..interop.autograd import convolution_eps
+from ..space.parameters import refuse_dependence_on_basis
 from .function import BatchFunction
 from .isolation import IndependenceCheck, Refusal
 from .space import BatchSpace, Points

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..interop import exceptions
+from ..interop.autograd import refuse_inference_mode
 from ..interop.cuda_graphs import FixedGradients, shares_memory
 from ..interop.ranks import Ranks, Topic
 from ..report import PRECEDENCE, Ending, Report, Status
 from ..stopping import StoppingRule, rules_met
-from .autograd import refuse_inference_mode
 from .replay import Replay
 
 Closure = Callable[[], Any]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..interop import exceptions
-from .autograd import has_reentrant_checkpoint
+from ..interop.autograd import has_reentrant_checkpoint, version
 from .calls import Closure
 
 
@@ -66,7 +66,7 @@ class GradientGraph:
         self._versions, self.is_offered = self._current_versions(), True
 
     def _current_versions(self) -> list[int]:
-        return [param._version for param in self._params]  # noqa: SLF001
+        return [version(param) for param in self._params]
 
     @property
     def is_current(self) -> bool:

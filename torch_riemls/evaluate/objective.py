@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS
 from ..interop import exceptions
+from ..interop.autograd import convolution_eps
 from ..interop.ranks import Topic
-from ..precision import convolution_eps, dot
+from ..precision import dot
 from ..space.iterate import Iterate, read, root
 from ..space.product import Point, Space
 from .calls import Call, Calls, Result

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from .. import arguments, linesearch, stopping
 from ..checkpoint import pickles
 from ..checkpoint.pickles import GroupHandle
-from ..evaluate import leftovers
 from ..evaluate.calls import Calls, Closure
 from ..evaluate.replay import Replay
-from ..interop import callers, sharding
+from ..interop import callers, leftovers, sharding
 from ..interop.ranks import Ranks, is_distributed
 from ..linesearch.base import LineSearch
 from ..report import Ending, OptimizationWarning, Report, Status

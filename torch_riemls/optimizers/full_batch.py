@@ -12,17 +12,16 @@ from ..checkpoint import solver as checkpoint
 from ..checkpoint.migrations import Record
 from ..checkpoint.packing import map_tensors
 from ..directions.base import Direction
-from ..evaluate import leftovers
-from ..evaluate.autograd import refuse_dependence_on_basis
 from ..evaluate.calls import Calls, Closure
 from ..evaluate.projection import ProjectedObjective
+from ..interop import leftovers
 from ..report import Ending, Status
 from ..solve import preconditioning
 from ..solve.reasons import FINAL, Reason
 from ..solve.restarts import Method, solve
 from ..solve.state import Settings, SolverState
 from ..space.blocks import has_bounds
-from ..space.parameters import check_supported
+from ..space.parameters import check_supported, refuse_dependence_on_basis
 from ..space.product import Space
 from .base import NOTHING_TO_MOVE, SKIPPED_BY_CLOSURE, LineSearchOptimizer, advice_on_search
 from .carryover import Carryover

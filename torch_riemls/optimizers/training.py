@@ -12,10 +12,10 @@ from torch import Tensor
 from .. import arguments
 from ..checkpoint import training as training_checkpoint
 from ..checkpoint.packing import pack
-from ..evaluate import leftovers
 from ..evaluate.calls import Calls, Closure
-from ..interop import callers, sharding
+from ..interop import callers, leftovers, sharding
 from ..interop.assigned import restore_after_sharding
+from ..interop.autograd import version
 from ..linesearch.fixed import EstimatedStep
 from ..precision import FullPrecision
 from ..report import Ending, Report, Status
@@ -141,7 +141,7 @@ class TrainingOptimizer(LineSearchOptimizer):
 
     def _step_with_calls(self, closure: Closure | None, groups: Groups) -> Calls:
         params, first = groups.params, None
-        if self._versions not in (None, versions := [p._version for p in params]):  # noqa: SLF001
+        if self._versions not in (None, versions := [version(p) for p in params]):
             previous.forget(self.state)  # going back would undo another's change
         self._versions = versions
         has_leftovers = closure is not None and self._leftovers.look_for_new(params)
@@ -160,7 +160,7 @@ class TrainingOptimizer(LineSearchOptimizer):
         try:
             calls = self._run_with_closure(closure, groups, run)
         finally:
-            self._versions = [param._version for param in params]  # noqa: SLF001
+            self._versions = [version(param) for param in params]
         if first and calls.first_result is not None:
             calls.warnings |= first.warnings(is_in_a_loop)
         return calls

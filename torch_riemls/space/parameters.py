@@ -10,8 +10,11 @@ from torch import Tensor
 from ..geometry.adapted.adapter import own_tensors
 from ..geometry.rounding import HALF_DTYPES
 from ..interop import sharding
-from .blocks import manifolds_of
+from ..manifolds.orthonormal import Grassmann
+from .blocks import manifold_of, manifolds_of
 
+# A gradient depends on the basis if this share of it turns the columns within their span.
+_TURNING_SHARE = 0.01
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _FOREIGN = {"pypose", "hypll"}
 _WORD = 2  # bytes: every supported dtype takes a multiple of it
@@ -122,6 +125,29 @@ def _check_no_overlap(params: Sequence[Tensor], names: Sequence[str]) -> None:
                 "give each its own memory with clone()."
             )
         own[...] = number
+
+
+def refuse_dependence_on_basis(
+    params: Sequence[Tensor],
+    gradients: Sequence[Tensor | None],
+    names: Sequence[str],
+    loss: Tensor | float,
+    tolerance_grad: float | None = None,
+) -> None:
+    """If a loss depends only on the span of x, then xᴴ·grad is Hermitian."""
+    for param, gradient, name in zip(params, gradients, names, strict=True):
+        manifold, folded = manifold_of(param)
+        if gradient is None or not isinstance(manifold, Grassmann):
+            continue
+        x, g = (folded.fold(each) if folded else each for each in (param, gradient.to_dense()))
+        inside = x.mH @ g
+        rounding = torch.finfo(x.dtype).eps ** 0.5 * (1 + abs(float(loss)))
+        allowed = _TURNING_SHARE * g.norm() + rounding + (tolerance_grad or 0)
+        if (inside - inside.mH).norm() > allowed:
+            raise ValueError(
+                f"{name} is on Grassmann, but the loss depends on its columns and not only on "
+                "their span. Use geoopt.Stiefel, on which the columns can turn too."
+            )
 
 
 class Fingerprint:

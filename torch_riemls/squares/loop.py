@@ -10,9 +10,9 @@ from torch import Tensor
 from ..each.report import EachReport
 from ..each.space import Points
 from ..each.statuses import Limits, Statuses
-from ..evaluate.autograd import refuse_dependence_on_basis
 from ..geometry.base import row_dot
 from ..report import Status
+from ..space.parameters import refuse_dependence_on_basis
 from .face import Face, column_norms
 from .loss import Loss
 from .models import Model, Solution

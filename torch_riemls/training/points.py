@@ -10,6 +10,7 @@ from ..geometry.adapted.adapter import own_tensors
 from ..geometry.adapted.corrections import adapt
 from ..interop import sharding
 from ..interop.assigned import restore_after_sharding
+from ..interop.autograd import version
 from ..space.blocks import manifold_of, manifolds_of
 from ..space.parameters import Fingerprint, check_trainable
 from . import state as states
@@ -80,10 +81,10 @@ class Points:
         for bucket in buckets:
             table = bucket.members[0]
             if isinstance(bucket, Rows) and self._table_versions.get(table.position, 0) is not None:
-                self._table_versions[table.position] = table.param._version  # noqa: SLF001
+                self._table_versions[table.position] = version(table.param)
 
     def _is_changed_by_others(self, table: Weight) -> bool:
-        if self._table_versions.get(table.position) != table.param._version:  # noqa: SLF001
+        if self._table_versions.get(table.position) != version(table.param):
             self._table_versions[table.position] = None
         return self._table_versions[table.position] is None
 

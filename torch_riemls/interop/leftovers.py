@@ -1,17 +1,20 @@
-"""Notices gradients that are computed between steps, outside any closure."""
+"""Notices gradients that are computed between steps, outside any closure.
+
+A search would fit the last micro-batch alone, if it did not know of the others.
+"""
 
 import itertools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from ..interop.sharding import local
-from .calls import Closure
+from .autograd import version
+from .sharding import local
 
 ACCUMULATION_IS_LOST = (
     "Gradients were accumulated before this step, but a search must evaluate all of the data at "
@@ -72,7 +75,9 @@ class LeftoverGradients:
         return bool(fresh and torch.stack(nonzero).any())
 
 
-def refusing_accumulation(closure: Closure, params: Sequence[Tensor]) -> Closure:
+def refusing_accumulation(
+    closure: Callable[[], Any], params: Sequence[Tensor]
+) -> Callable[[], Any]:
     """The closure, which now raises if its first call adds to the gradients that it finds."""
     marked = [p for p in params if p.grad is not None and not p.grad.is_sparse][:1]
 
@@ -103,4 +108,4 @@ def _mark(gradient: Tensor | None) -> tuple[int, int] | None:
     if gradient is None:
         return None
     number = vars(gradient).setdefault("_riemls_serial_number", next(_SERIAL_NUMBERS))
-    return number, gradient._version  # noqa: SLF001
+    return number, version(gradient)
