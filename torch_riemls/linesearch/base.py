@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import TypedDict
 
 from .. import arguments
+from ..criteria import SUFFICIENT_DECREASE
 from . import first_step
 from .line import InitialStep, Line, SearchEnded
 
@@ -35,6 +37,23 @@ def ask(search: LineSearch, line: Line) -> float:
     if step is not None and not step >= 0:
         raise ValueError(f"A search must return a positive step or None, not {step!r}.")
     return min(float(step or 0), line.max_step)
+
+
+def verified(line: Line, step: float) -> float:
+    """The step that an optimizer takes for a search's answer; 0 if there is none.
+
+    An answer that was never tried is halved until the loss is finite there. If the search has
+    failed, its lowest trial with sufficient decrease takes its place.
+    """
+    with suppress(SearchEnded):  # the budget bounds the halving
+        while step and line.value(step) == math.inf:
+            step /= 2
+        if step and not line.is_unverifiable(step):
+            return step
+    slope = line.origin[1]
+    trials = [t for t in line.trials if t > 0 > slope and not line.is_unverifiable(t)]
+    sufficient = [t for t in trials if line.change(t) <= SUFFICIENT_DECREASE * t * slope]
+    return min(sufficient, key=line.change, default=0.0)
 
 
 class Limits(TypedDict, total=False):

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from ..criteria import DEEP_CUT, SUFFICIENT_DECREASE
+from ..criteria import DEEP_CUT
 from ..linesearch import first_step
-from ..linesearch.base import ask
-from ..linesearch.line import Context, Line, SearchEnded
+from ..linesearch.base import ask, verified
+from ..linesearch.line import Context, Line
 from ..space.product import Point
 from .progress import Step
 from .ray import Ray
@@ -49,7 +49,7 @@ def search(run: Run, proposal: Proposal) -> Step | UnevaluatedStep | None:
         if unevaluated := _halved_until_on_manifold(ray, size):
             return unevaluated
         size = 0.0
-    size = _halved_until_finite(line, size) or _best_trial(line)
+    size = verified(line, size)
 
     if move := ray.move(size, state.direction.locking) if size else None:
         line.remember(size)
@@ -74,29 +74,6 @@ def _halved_until_on_manifold(ray: Ray, size: float) -> UnevaluatedStep | None:
             return UnevaluatedStep(arrival[0], size)
         size /= 2
     return None
-
-
-def _halved_until_finite(line: Line, size: float) -> float:
-    """A search may return a step that it has not tried. The budget bounds the halving."""
-    try:
-        while size and line.value(size) == math.inf:
-            size /= 2
-    except SearchEnded:
-        return 0.0
-    return 0.0 if line.is_unverifiable(size) else size
-
-
-def _best_trial(line: Line) -> float:
-    """The lowest trial with sufficient decrease, though it failed the search's other tests."""
-    slope = line.origin[1]
-    sufficient = [
-        size
-        for size in line.trials
-        if size > 0 > slope
-        and line.change(size) <= SUFFICIENT_DECREASE * size * slope
-        and not line.is_unverifiable(size)
-    ]
-    return min(sufficient, key=line.change, default=0.0)
 
 
 def _context(run: Run, proposal: Proposal) -> Context:

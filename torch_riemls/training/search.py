@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..criteria import RELIABLE_DIGITS, SUFFICIENT_DECREASE
+from ..criteria import RELIABLE_DIGITS
 from ..geometry.base import CurvePoint
-from ..linesearch.base import LineSearch, ask
-from ..linesearch.line import Context, Line, SearchEnded
+from ..linesearch.base import LineSearch, ask, verified
+from ..linesearch.line import Context, Line
 from .measure import Readings, scaled_norms
 from .stacks import dots, stack, unstack
 from .update import Update
@@ -164,14 +164,4 @@ class BatchSearch:
 
 def _choose(search: LineSearch, line: Line) -> float:
     step = ask(search, line)
-    if not search.needs_loss:
-        return step
-    try:  # a search may return a step that it has not tried; the budget bounds the halving
-        while step and line.value(step) == math.inf:
-            step /= 2
-    except SearchEnded:
-        step = 0.0
-    slope = line.origin[1]
-    good = [t for t in line.trials if t > 0 > slope and not line.is_unverifiable(t)]
-    good = [t for t in good if line.change(t) <= SUFFICIENT_DECREASE * slope * t]
-    return step or min(good, key=line.change, default=0.0)
+    return verified(line, step) if search.needs_loss else step
