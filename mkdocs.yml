@@ -71,3 +71,4 @@ nav:
       - api.md
       - changelog.md
       - architecture.md
+      - contributing.md

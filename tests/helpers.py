@@ -134,7 +134,7 @@ def iterates(method, loss, start, count, manifold=None, **options):
 
 
 def saved_memory(optimizer):
-    """What docs/checkpoints.md describes."""
+    """What docs/contributing.md describes."""
     return find_record(optimizer.state_dict()["state"])["memory"]
 
 

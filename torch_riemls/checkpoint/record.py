@@ -1,4 +1,4 @@
-"""What the saved records of all optimizers have in common. docs/checkpoints.md describes them."""
+"""What the saved records of all optimizers have in common. docs/contributing.md describes them."""
 
 from collections.abc import Sequence
 from typing import Any

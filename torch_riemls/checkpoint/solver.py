@@ -1,4 +1,4 @@
-"""The saved form of a full-batch optimizer. docs/checkpoints.md describes it."""
+"""The saved form of a full-batch optimizer. docs/contributing.md describes it."""
 
 from collections.abc import Sequence
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""The saved form of a training optimizer. docs/checkpoints.md describes it."""
+"""The saved form of a training optimizer. docs/contributing.md describes it."""
 
 import copy
 from collections.abc import Mapping

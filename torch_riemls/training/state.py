@@ -1,4 +1,4 @@
-"""What `optimizer.state` holds for each parameter. docs/checkpoints.md describes it."""
+"""What `optimizer.state` holds for each parameter. docs/contributing.md describes it."""
 
 import math
 
