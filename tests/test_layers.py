@@ -44,7 +44,7 @@ def test_each_part_imports_only_from_later_ones():
 def test_no_files_import_each_other_in_a_circle():
     """Imports inside functions and under `TYPE_CHECKING` count too."""
     graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
-    assert PACKAGE / "solve" / "descent.py" in graph[PACKAGE / "solve" / "restarts.py"]
+    assert PACKAGE / "solve" / "inner_loop.py" in graph[PACKAGE / "solve" / "outer_loop.py"]
     TopologicalSorter(graph).prepare()  # raises a CycleError that names the files
 
 

@@ -26,9 +26,9 @@ _ENOUGH_IF_CURVED = 30
 
 # If y is this much shorter than g, the difference Sᵀg₊ − Sᵀg has lost too many digits in float32.
 _CANCELLATION = 1e-2
-# Pairs are not transported on a sphere or a Stiefel manifold. After a move that turns the unit
-# vectors by about this angle, the pairs so far belong to other tangent spaces. They give one more
-# direction, and are then dropped, which saves eigenvector problems up to 14% of their evaluations.
+# On a sphere or a Stiefel manifold, old pairs lie in old tangent spaces. After a move that turns
+# the unit vectors by about this angle, the history is used once more. Then it is cleared, and H₀ is
+# reset. That saves eigenvector problems up to 14% of their evaluations.
 _LONG_TURN = 0.6
 
 
@@ -52,6 +52,9 @@ class LBFGS(Direction):
     which equals the two-loop recursion, and costs four passes over the history and no read by the
     host. On a native manifold a vector is transported by keeping its coordinates, so the pairs stay
     as they are when the point moves.
+
+    The pairs are stored with unit length. R then holds cosines, and D holds ⟨s,y⟩/⟨y,y⟩ of the
+    original pairs, which leaves H unchanged.
     """
 
     learns = True
@@ -69,7 +72,7 @@ class LBFGS(Direction):
         self._history = History(space.layout, lengths, compress, is_transported)
         self._last_gradient: _Gradient | None = None
         self._fit_initial: Callable[[], None] | None = None
-        self._has_turned = False
+        self._resets_before_next_pair = False
 
     @property
     def has_memory(self) -> bool:
@@ -80,7 +83,7 @@ class LBFGS(Direction):
     def reset(self) -> None:
         self._history.clear()
         self._initial.reset()
-        self._last_gradient, self._fit_initial, self._has_turned = None, None, False
+        self._last_gradient, self._fit_initial, self._resets_before_next_pair = None, None, False
 
     def propose(self, here: Iterate, precondition: Preconditioner | None) -> Tensor:
         history, gamma = self._history, self._initial.gamma
@@ -97,11 +100,11 @@ class LBFGS(Direction):
         return history.minus_s_times(r, b, -gamma * factor, here.gradient.dtype)
 
     def learn(self, move: Move, precondition: Preconditioner | None) -> bool:
-        """Add the pair s = step·direction, y = g₊ − g to the history, if ⟨s,y⟩ is positive."""
+        """Add the move's pair to the history if ⟨s,y⟩ is positive. `Move` defines s and y."""
         history = self._history
-        if self._has_turned:
+        if self._resets_before_next_pair:
             self.reset()
-        self._has_turned = move.turn > _LONG_TURN
+        self._resets_before_next_pair = move.turn > _LONG_TURN
         if history.is_transported:
             self._transport(move)
         v, step = move.mean_velocity, move.step  # s = step·v
@@ -153,12 +156,12 @@ class LBFGS(Direction):
             self._initial.gamma = self._options.factor
 
     def state(self) -> dict[str, Any]:
-        own = {"initial": self._initial.state(), "has_turned": self._has_turned}
+        own = {"initial": self._initial.state(), "has_turned": self._resets_before_next_pair}
         return self._history.state() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         self._history.restore(state)
-        self._has_turned = state["has_turned"]
+        self._resets_before_next_pair = state["has_turned"]
         # Fitted operators have the history's dtype. If that has changed, they are fitted again.
         same_dtype = state["s"].dtype == self._history.dtype
         self._initial.restore(state["initial"] | ({} if same_dtype else {"selection": None}))

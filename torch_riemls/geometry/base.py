@@ -47,7 +47,9 @@ class Geometry(ABC):
     the point itself, unless `has_own_frame`. The defaults describe a *native* geometry: the metric
     is the dot product of coordinates, and a vector is transported by keeping them, so the
     optimizer's history is never touched. That is the transport by parallelization of Huang, Absil
-    and Gallivan, "Intrinsic representation of tangent vectors" (Numer. Math. 136, 2017).
+    and Gallivan, "Intrinsic representation of tangent vectors" (Numer. Math. 136, 2017). On
+    spheres and Stiefel manifolds the coordinates are ambient, so it is only approximate: old
+    vectors leave the tangent space, and only the direction that is made from them is projected.
 
     Vectors may have one leading axis more than the point, except in `gradient` and `curve`.
     """

@@ -39,7 +39,7 @@ def ask(search: LineSearch, line: Line) -> float:
     return min(float(step or 0), line.max_step)
 
 
-def verified(line: Line, step: float) -> float:
+def step_or_fallback(line: Line, step: float) -> float:
     """The step that an optimizer takes for a search's answer; 0 if there is none.
 
     An answer that was never tried is halved until the loss is finite there. If the search has
@@ -67,6 +67,8 @@ class Limits(TypedDict, total=False):
 
 class GuardedSearch(LineSearch):
     """A search that refuses an uphill line, and gives up at its limits.
+
+    If it gives up, the optimizer takes its lowest trial with sufficient decrease, if there is one.
 
     Args:
         initial_step: The first trial, before `lr` scales it: a number, `"unit"`, `"previous"`,

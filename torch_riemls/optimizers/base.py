@@ -251,6 +251,7 @@ class LineSearchOptimizer(torch.optim.Optimizer):
         cap = min(cap, groups.options["max_eval"] or math.inf)
         calls = Calls(closure, groups.params, replay, ranks, cap)
         try:
+            # The first context restores the grad mode even if Ctrl-C cuts an inner exit short.
             with torch.set_grad_enabled(torch.is_grad_enabled()), ranks, replay:
                 self.report.status, self.report.message = run(calls, groups)
         except BaseException as error:

@@ -17,8 +17,8 @@ from ..evaluate.projection import ProjectedObjective
 from ..interop import leftovers
 from ..report import Ending, Status
 from ..solve import preconditioning
+from ..solve.outer_loop import Method, solve
 from ..solve.reasons import FINAL, Reason
-from ..solve.restarts import Method, solve
 from ..solve.state import Settings, SolverState
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported, refuse_dependence_on_basis
@@ -104,7 +104,7 @@ class FullBatchOptimizer(LineSearchOptimizer):
             calls.replay.update_statistics(math.inf if reason.is_converged else calls.count)
         if advice := _advice(ending):
             calls.warnings |= advice
-        elif not state.projection.is_found:  # or a failed search is the usual end, as was said
+        elif not state.projection.is_found:  # a closure that projects has a warning of its own
             calls.warnings |= advice_on_search(ending, report, calls)
         elif reason is Reason.MAX_EVALUATIONS and calls.cap < _CALLS_FOR_ONE_TRIAL:
             calls.warnings |= {} if report.iterations else {"no trial": _NO_ROOM}

@@ -24,15 +24,15 @@ class RiemannianLBFGS(FullBatchOptimizer):
 
     An iteration is x₊ = retract(x, −t·H·grad f). The search chooses t, and H is the initial
     operator after a BFGS update with each of the last pairs of a step s and the gradient's change
-    y: H₊ = (I − ρsyᵀ)·H·(I − ρysᵀ) + ρssᵀ, with ρ = 1/⟨s,y⟩.
+    y: H₊ = (I − ρsyᵀ)·H·(I − ρysᵀ) + ρssᵀ, with ρ = 1/⟨s,y⟩. `directions/lbfgs.py` computes it.
 
     It accepts every call that `torch.optim.LBFGS` does, but searches even without
     `line_search_fn`. See `LineSearchOptimizer` for the remaining options.
 
     Args:
-        history_size: The number of curvature pairs. `None` keeps up to 100, or as many as fit in
-            512 MiB of float32 beside the Kronecker factors, but at least 10. Above 2,600 entries
-            it starts with fewer, down to 12, until the problem proves ill-conditioned.
+        history_size: The number of curvature pairs. `None` keeps between 10 and 100: fewer where
+            they would take over 512 MiB, or on a large problem whose manifolds are all curved. A
+            large problem starts with fewer still, until it proves ill-conditioned.
         line_search_fn: torch's name for `line_search`.
         compress_history: Hold a large problem's pairs in float32. Turn it off if the condition
             number is beyond about 1e8.
@@ -42,7 +42,7 @@ class RiemannianLBFGS(FullBatchOptimizer):
             matrix), by how well each predicts new pairs. One of these names forces that operator,
             and a tuple of them limits the choice. The logger `torch_riemls` tells each change, at
             the level `DEBUG`. A number c makes it c·γ·P with γ = ⟨s,y⟩/⟨y,Py⟩ for the
-            preconditioner P, and `None` makes it P.
+            preconditioner P, so 1 is the textbook's choice. `None` makes it P.
         nondescent: What to do with a direction that does not descend: `"reset"` the memory,
             take the `"gradient"` this once, `"warn"` and keep it, or `"ignore"` it.
         reproject: Project the memory onto the tangent space after each move.

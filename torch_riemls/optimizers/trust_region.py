@@ -13,7 +13,7 @@ from ..evaluate.calls import Calls, Closure
 from ..evaluate.graph import GradientGraph
 from ..linesearch import StrongWolfe
 from ..report import Ending
-from ..solve.restarts import Method
+from ..solve.outer_loop import Method
 from ..solve.state import SolverState
 from ..solve.trust_region import Newton, NewtonMemory
 from ..space.blocks import real_size

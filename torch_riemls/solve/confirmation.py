@@ -4,9 +4,10 @@ One badly scaled parameter can dominate the gradient, and hide that the others a
 So a run that stops where the gradient is more than rounding goes on without its memory, and with a
 diagonal preconditioner that undoes the parameters' units, for as long as that lowers the loss.
 
-All of this is one *round*. If it has lowered the loss visibly, another begins, in the very state of
-a new call. If that one gains nothing, the run goes back to where it began and has converged: a call
-from there would repeat it. From the round's end, a call could still leap off a plateau by chance.
+All of this is one *round*. If it has lowered the loss visibly, another round begins, in the state
+of a new optimizer. If that one gains nothing, the run returns to its start and has converged. A
+second call from there would repeat the same round, and so report convergence too. From the round's
+end, that would not be certain.
 """
 
 import torch
@@ -14,7 +15,7 @@ import torch
 from .. import criteria
 from ..space import scales
 from . import stationarity
-from .descent import agreed, out_of_evaluations, out_of_iterations
+from .inner_loop import ask_rule_and_ranks, out_of_evaluations, out_of_iterations
 from .ray import Ray
 from .reasons import DEAD_ENDS, Reason
 from .state import Rescaling, Run, SolverState
@@ -98,7 +99,7 @@ def _begin_round(run: Run) -> None:
 
 def _restart_with_scales(run: Run, reason: Reason, noise: float) -> Reason | None:
     if run.objective.remaining < 1:
-        return agreed(run, Reason.MAX_EVALUATIONS)
+        return ask_rule_and_ranks(run, Reason.MAX_EVALUATIONS)
     measured = _measure_scales(run)
     if measured.leaves_no_doubt or (reason is Reason.DRIFTING and measured.only_run_off):
         drop_restarts(run.state)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..linear.hessian import NoHessian, OutOfEvaluations
 from ..linesearch.line import Line, SearchEnded
 from ..newton.model import Model
-from .progress import Step
+from .progress import AcceptedStep
 from .ray import Ray
 from .state import Run
 
@@ -64,12 +64,12 @@ class Trial:
             raise OutOfEvaluations from None
         return ratio if self.is_visible or abs(ratio - 1) < _AGREEMENT else 0.0
 
-    def take(self) -> Step | None:
+    def take(self) -> AcceptedStep | None:
         move = self.ray.move(self.size, locking=False)
         return self.ray.accept(move, evaluations=1) if move else None
 
 
-def escape_saddle(run: Run, model: Model, length: float) -> Step | None:
+def escape_saddle(run: Run, model: Model, length: float) -> AcceptedStep | None:
     """A step that lowers the loss as the curvature predicts, or `None` at a minimizer.
 
     Args:
@@ -87,7 +87,9 @@ def escape_saddle(run: Run, model: Model, length: float) -> Step | None:
     return None
 
 
-def _search(run: Run, model: Model, v: Tensor, curvature: float, length: float) -> Step | None:
+def _search(
+    run: Run, model: Model, v: Tensor, curvature: float, length: float
+) -> AcceptedStep | None:
     face, noise = model.face, run.objective.noise_at(run.here)
     norm = math.sqrt(abs(face.inner(v / model.widths, v / model.widths)))
     first = max(length / norm, math.sqrt(2 * _VISIBLE * noise / -curvature))

@@ -19,7 +19,7 @@ _GRADIENT_REPEATABILITY = 0.01
 _MOST_DEEP_CUTS = 2
 
 
-class Step(NamedTuple):
+class AcceptedStep(NamedTuple):
     """A move to an evaluated point. `Ray` explains `slope`, `noise` and `sensitivity`.
 
     Attributes:
@@ -55,7 +55,7 @@ class Stall:
     def is_stalled(self) -> bool:
         return criteria.is_stalled(self.idle_evaluations, self.iterations)
 
-    def record(self, step: Step, change: float) -> None:
+    def record(self, step: AcceptedStep, change: float) -> None:
         here, is_visible = step.move.end, change > step.noise
         if is_visible or here.loss < self.best_loss or here.grad_norm < self.best_grad_norm:
             self.best_loss, self.best_grad_norm = min(self.best_loss, here.loss), here.grad_norm
@@ -116,7 +116,7 @@ class Drift:
     def is_drifting(self) -> bool:
         return self.count >= criteria.DRIFTING_STEPS
 
-    def record(self, step: Step, change: float) -> None:
+    def record(self, step: AcceptedStep, change: float) -> None:
         move, here = step.move, step.move.end
         distance, gain = move.step * move.length, move.step * -step.slope / 2
         if change > step.noise or gain > self.gain or self.distance == math.inf:
@@ -178,7 +178,7 @@ class Progress:
         slack = 1.0 if self.has_converged else _GRADIENT_REPEATABILITY
         return same_loss and abs(here.grad_norm - self.grad_norm) <= slack * self.grad_norm
 
-    def record(self, step: Step, noise_at: Callable[[Iterate], float]) -> None:
+    def record(self, step: AcceptedStep, noise_at: Callable[[Iterate], float]) -> None:
         here = step.move.end
         change = abs(here.loss - self.loss)
         is_far_above_noise = change > _FAR_ABOVE_NOISE * step.noise

@@ -10,7 +10,7 @@ from ..evaluate.objective import Objective
 from ..linesearch.line import SearchEnded
 from ..space.iterate import Iterate, Move, read, root
 from ..space.product import Path, Point
-from .progress import Step
+from .progress import AcceptedStep
 
 # All trials are kept while they hold fewer entries than this; beyond, the best and the newest.
 _KEPT_ENTRIES = 2**17
@@ -51,15 +51,15 @@ class Ray:
         if sensitivity is None:
             pairs.append((product := start.euclidean * start.point.x, product))
         values = read(pairs, self._path.rates)
-        self.slope, self.length, rates = values[0], root(values[1]), values[len(pairs) :]
+        self.slope, self.length = values[0], root(values[1])
+        inverse_limits = values[len(pairs) :]  # of the step, from each geometry that has one
         if sensitivity is None:
             sensitivity = root(values[2]) if values[2] < math.inf else 0.0
         self.sensitivity = sensitivity
         self.noise = objective.noise_at(start, sensitivity)
         # No step may overflow the dtype, as a number or as a distance.
         largest = 1 / space.tiny
-        rate = max(*rates, self.length / math.sqrt(largest), 1 / largest)
-        self.max_step = 1 / rate
+        self.max_step = 1 / max(*inverse_limits, self.length / math.sqrt(largest), 1 / largest)
 
     @property
     def is_finite(self) -> bool:
@@ -168,10 +168,12 @@ class Ray:
             length = root(*read([(direction, direction)]))
         return Move(self.start, trial, direction, length, step, arrival and arrival[1])
 
-    def accept(self, move: Move, evaluations: int, was_cut_deeply: bool = False) -> Step:
+    def accept(self, move: Move, evaluations: int, was_cut_deeply: bool = False) -> AcceptedStep:
         """End the search with this move, and free the other trials and the path."""
         self._newest, self._earlier, self._path = None, {}, _NO_PATH
-        return Step(move, self.slope, self.noise, self.sensitivity, evaluations, was_cut_deeply)
+        return AcceptedStep(
+            move, self.slope, self.noise, self.sensitivity, evaluations, was_cut_deeply
+        )
 
     def _store_newest(self) -> None:
         """Of the newest trial, keep only the loss and the gradient. The rest can be recomputed."""

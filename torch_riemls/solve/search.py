@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from ..criteria import DEEP_CUT
 from ..linesearch import first_step
-from ..linesearch.base import ask, verified
+from ..linesearch.base import ask, step_or_fallback
 from ..linesearch.line import Context, Line
 from ..space.product import Point
-from .progress import Step
+from .progress import AcceptedStep
 from .ray import Ray
 from .state import FailedSearch, Run
 
@@ -30,7 +30,7 @@ class UnevaluatedStep(NamedTuple):
     size: float
 
 
-def search(run: Run, proposal: Proposal) -> Step | UnevaluatedStep | None:
+def search(run: Run, proposal: Proposal) -> AcceptedStep | UnevaluatedStep | None:
     """The step that the search chooses. If there is none, `run.failed_search` says more."""
     state, objective, ray = run.state, run.objective, proposal.ray
     line = Line(
@@ -49,7 +49,7 @@ def search(run: Run, proposal: Proposal) -> Step | UnevaluatedStep | None:
         if unevaluated := _halved_until_on_manifold(ray, size):
             return unevaluated
         size = 0.0
-    size = verified(line, size)
+    size = step_or_fallback(line, size)
 
     if move := ray.move(size, state.direction.locking) if size else None:
         line.remember(size)

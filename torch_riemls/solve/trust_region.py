@@ -22,9 +22,9 @@ from ..newton.model import Model
 from ..report import Report
 from ..space.iterate import Move, Preconditioner
 from . import confirmation
-from .descent import line_search_iteration, move_and_learn, out_of_evaluations, steepest_descent
+from .inner_loop import line_search_iteration, move_and_learn, out_of_evaluations, steepest_descent
 from .newton_trial import Trial, escape_saddle
-from .progress import Step
+from .progress import AcceptedStep
 from .reasons import DEAD_ENDS, Reason
 from .search import Proposal
 from .state import Run
@@ -115,23 +115,23 @@ class Newton:
             pass
         except NoHessian:
             run.report.nondescent_directions += 1
-        if isinstance(found, Step):
+        if isinstance(found, AcceptedStep):
             return move_and_learn(run, found)
         if isinstance(found, Proposal):
             return line_search_iteration(run, found)
         return found or out_of_evaluations(run) or line_search_iteration(run, steepest_descent(run))
 
-    def _trust_region_step(self, run: Run) -> Step | Proposal | Reason | None:
+    def _trust_region_step(self, run: Run) -> AcceptedStep | Proposal | Reason | None:
         is_fresh = self._memory.radius is None
         found = self._shrink_until_accepted(run)
-        if is_fresh or isinstance(found, Step):
+        if is_fresh or isinstance(found, AcceptedStep):
             return found
         # The radius or the scale may be to blame. Try as a new call would.
         self._memory.reset()
         self._model = None
         return self._shrink_until_accepted(run)
 
-    def _shrink_until_accepted(self, run: Run) -> Step | Reason | None:
+    def _shrink_until_accepted(self, run: Run) -> AcceptedStep | Reason | None:
         model = self._model_at(run)
         radius = self._memory.radius or _first_radius(run)
         is_at_minimum = has_visibly_failed = False
@@ -154,7 +154,7 @@ class Newton:
             has_visibly_failed |= trial.is_visible
         return Reason.APPARENT_MINIMUM if is_at_minimum else None
 
-    def _newton_direction(self, run: Run) -> Step | Proposal | Reason | None:
+    def _newton_direction(self, run: Run) -> AcceptedStep | Proposal | Reason | None:
         solution = self._model_at(run).step(math.inf)
         trial = Trial(run, solution.vector, solution.curvature)
         if solution.is_newton and trial.is_negligible:  # a search would wander in the noise

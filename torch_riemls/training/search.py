@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..criteria import RELIABLE_DIGITS
 from ..geometry.base import CurvePoint
-from ..linesearch.base import LineSearch, ask, verified
+from ..linesearch.base import LineSearch, ask, step_or_fallback
 from ..linesearch.line import Context, Line
 from .measure import Readings, scaled_norms
 from .stacks import dots, stack, unstack
@@ -164,4 +164,4 @@ class BatchSearch:
 
 def _choose(search: LineSearch, line: Line) -> float:
     step = ask(search, line)
-    return verified(line, step) if search.needs_loss else step
+    return step_or_fallback(line, step) if search.needs_loss else step

@@ -21,7 +21,7 @@ OPERATORS = SCALAR, BLOCKS, KRONECKER
 # doubled as the history grows from the first of these lengths to the second.
 _LONG_HISTORY = 20, 30
 # During this many pairs the point is far from a minimizer, and a change of γ is real, not noise.
-# Without these two rules, a classifier on correlated features needs half as many evaluations again.
+# Without these two rules, a classifier on correlated features needs 50% more evaluations.
 _UNDAMPED_PAIRS = 12
 # With fewer entries the history soon spans the whole space, and leaves little to Kronecker factors.
 _FEWEST_FOR_KRONECKER = 200
@@ -92,7 +92,7 @@ class InitialOperator:
             short, long = _LONG_HISTORY
             gamma *= 1 + min(max(0, (history.count - short) / (long - short)), 1)
         # One pair's estimate swings to and fro, and BFGS is slow to mend a γ that is too small. So
-        # γ falls only halfway, unless a transport may have changed the lengths since the last one.
+        # γ falls only to √(old·new), unless a transport may have changed the lengths in between.
         if in_use == SCALAR and self._pairs_seen > _UNDAMPED_PAIRS and not history.is_transported:
             gamma = max(gamma, math.sqrt(gamma) * math.sqrt(self.gamma))
         return gamma

@@ -11,7 +11,7 @@ from ..evaluate.projection import ProjectionFound
 from ..report import Ending, Report
 from ..space.iterate import Iterate
 from . import confirmation, stationarity
-from .descent import Check, descend, line_search_iteration, out_of_evaluations, steepest_descent
+from .inner_loop import Stage, descend, line_search_iteration, out_of_evaluations, steepest_descent
 from .reasons import DEAD_ENDS, FINAL, Reason
 from .state import BurnIn, Run, Settings, SolverState
 
@@ -29,7 +29,7 @@ _SLOW_SHARE, _SLOW_ITERATIONS, _LONGEST_BURN_IN = 1e-3, 3, 60
 class Method(NamedTuple):
     """What differs between the line-search methods and the trust region."""
 
-    iterate: Check = line_search_iteration
+    iterate: Stage = line_search_iteration
     confirm: Callable[[Run, Reason], Reason | None] = confirmation.confirm
     has_burn_in: bool = True
 
@@ -37,7 +37,10 @@ class Method(NamedTuple):
 def solve(
     objective: Objective, state: SolverState, settings: Settings, report: Report, method: Method
 ) -> tuple[Reason, Ending]:
-    """The rest of a step whose first evaluation is made. It always leaves an accepted point."""
+    """The rest of a step whose first evaluation is made. It always leaves an accepted point.
+
+    For L-BFGS and all other line-search methods, `method.iterate` is `line_search_iteration`.
+    """
     run = _begin(objective, state, settings, report)
     try:
         if reason := _not_finite(run):
@@ -246,7 +249,7 @@ def _remove_near_wall(run: Run) -> bool:
     return True
 
 
-_REMEDIES: dict[Reason | None, Check] = {
+_REMEDIES: dict[Reason | None, Stage] = {
     Reason.WRONG_MODEL: _drop_model,
     Reason.NO_STEP: _after_failed_search,
     Reason.NO_PROGRESS: _after_stall,

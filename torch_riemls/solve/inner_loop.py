@@ -11,20 +11,21 @@ from collections.abc import Callable
 from .. import criteria
 from ..linesearch import first_step
 from ..report import Status
-from .progress import Step
+from .progress import AcceptedStep
 from .ray import Ray
 from .reasons import Reason
 from .search import Proposal, UnevaluatedStep, search
 from .state import Run
 
-Check = Callable[[Run], Reason | None]
+# A part of the loop. It returns a reason to leave the loop, or `None`.
+Stage = Callable[[Run], Reason | None]
 
 # A quadratic model predicts the decrease −slope/2. If the slope exceeds a positive loss by this
 # factor, the model predicts a loss well below zero.
 _IMPLAUSIBLE_SLOPE = 3
 
 
-def descend(run: Run, iterate: Check, end_of_phase: Check) -> Reason:
+def descend(run: Run, iterate: Stage, end_of_phase: Stage) -> Reason:
     """Iterate until there is a reason not to. `max_iter` bounds the loop."""
     while True:
         # This needs much memory, so it waits until the last iteration has freed its vectors.
@@ -43,7 +44,7 @@ def line_search_iteration(run: Run, proposal: Proposal | None = None) -> Reason 
         return Reason.NO_STEP
     if isinstance(step, UnevaluatedStep):
         run.move_unevaluated(step.point, step.size)
-        return agreed(run, Reason.LAST_ITERATION)
+        return ask_rule_and_ranks(run, Reason.LAST_ITERATION)
     return move_and_learn(run, step)
 
 
@@ -80,7 +81,7 @@ def steepest_descent(run: Run) -> Proposal:
     return Proposal(Ray(run.objective, run.here, -run.here.gradient), is_gradient=True)
 
 
-def move_and_learn(run: Run, step: Step) -> Reason | None:
+def move_and_learn(run: Run, step: AcceptedStep) -> Reason | None:
     state = run.state
     state.point = None  # if an interrupt comes before the learning is done, the memory is dropped
     run.move(step.move)
@@ -95,7 +96,7 @@ def reason_to_stop(run: Run) -> Reason | None:
     """The tests before each iteration, in the order of their precedence."""
     dead_end = _dead_end(run)  # the same on all ranks, unlike the user's limits
     limit = _tolerance_met(run) or (None if dead_end else out_of_iterations(run))
-    reason = agreed(run, limit) or dead_end or out_of_evaluations(run)
+    reason = ask_rule_and_ranks(run, limit) or dead_end or out_of_evaluations(run)
     return reason or (Reason.NO_PROGRESS if run.state.progress.stall.is_stalled else None)
 
 
@@ -127,10 +128,10 @@ def out_of_iterations(run: Run) -> Reason | None:
 
 def out_of_evaluations(run: Run) -> Reason | None:
     is_spent = run.objective.remaining < 1 and run.needs_evaluation
-    return agreed(run, Reason.MAX_EVALUATIONS) if is_spent else None
+    return ask_rule_and_ranks(run, Reason.MAX_EVALUATIONS) if is_spent else None
 
 
-def agreed(run: Run, reason: Reason | None) -> Reason | None:
+def ask_rule_and_ranks(run: Run, reason: Reason | None) -> Reason | None:
     """This reason, unless the user's stopping rule or another rank has one of its own."""
     calls, by_rule = run.objective.calls, None
     if run.settings.stop is not None:
