@@ -38,11 +38,12 @@ class FailuresAsNaN(TorchFunctionMode):
 
 
 def triangular_factor(columns: Tensor) -> Tensor:
-    """The square R of A = QR, from the rows of Aᵀ. A wide matrix gets rows of zeros."""
+    """The square R of A = QR, from the rows of Aᵀ, which it overwrites."""
     size, length = columns.shape[-2:]
     if length < size:
         columns = torch.nn.functional.pad(columns, (0, size - length))
-    return torch.geqrf(columns.mT)[0][..., :size, :].triu()
+    matrix, scratch = columns.mT, columns.new_empty(0)
+    return torch.geqrf(matrix, out=(matrix, scratch))[0][..., :size, :].triu()
 
 
 def triangular_inverse(upper: Tensor) -> Tensor:

@@ -115,10 +115,6 @@ class Jacobian(NamedTuple):
     inner: Tensor | None = None
     """Their own derivatives, of the shape (N, n, k); `None` if they are the unknowns."""
 
-    def columns(self) -> Tensor:
-        outer = self.outer[0] if len(self.outer) == 1 else torch.cat(self.outer, 1)
-        return outer if self.inner is None else self.inner @ outer
-
     def factor(self, r: Tensor, weights: Tensor | None, rows: Tensor | None) -> Tensor:
         """The triangular factor of [weights∘J r], for the problems in `rows` or for all."""
 

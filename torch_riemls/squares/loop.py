@@ -22,6 +22,7 @@ from .rows import Array, column, norm, read
 
 _MOST_BOUND_ROUNDS = 4
 _STALE = 100  # a scale is stale if its column has shrunk by this factor
+_MOST_RAISED = 50  # the first scale over its column's norm
 _LEAST_FLOOR = 1e-3  # of a robust loss's curvature; see `Loss.weighted`
 
 
@@ -61,6 +62,7 @@ class LevenbergMarquardt:
             loss_sum = np.nansum(size[self.running] ** 2) / 2
             refuse_dependence_on_basis(params, self._space.tensors(model.gradient), names, loss_sum)
         self.region = TrustRegion(size, self._measure(), residuals.eps, residuals.size)
+        self._scale = self._first_scale()
 
     def solve(self, observe: Callable[[Array], None], report: Callable[[], Any]) -> None:
         """Run until every member has ended.
@@ -114,6 +116,18 @@ class LevenbergMarquardt:
         self._norms = column_norms(Face(space, self.points), sketch)
         self._scale = self._scale.maximum(self._norms).mul_(self._norms.sign())
         return read(norm(self.points.x * (self._norms if space.is_flat else norm(sketch, 0))))[0]
+
+    def _first_scale(self) -> Tensor:
+        """Raises the scale of weak columns, whose entries would otherwise be sent far away.
+
+        In a network that saturates its units. So changing an entry by the largest in its tensor
+        counts at least as much as a typical entry's effect on the residuals.
+        """
+        space, sizes = self._space, self.points.x.abs() * self._space.is_plain
+        typical = (self._norms * sizes).median(-1, keepdim=True).values
+        pieces = sizes.split_with_sizes(space.sizes, -1)
+        largest = torch.cat([each.amax(-1, keepdim=True).expand_as(each) for each in pieces], -1)
+        return (typical / largest).nan_to_num_(0, 0).clamp_(self._norms, _MOST_RAISED * self._norms)
 
     def _retract(self, tries: Array, solution: Solution, face: Face) -> Step:
         """Entries that meet a bound stay on it, and the step of the others is solved again."""

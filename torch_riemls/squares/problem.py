@@ -25,7 +25,7 @@ from .rows import Array, norm, read
 # With so few entries in each member, J takes about the memory of the residuals' own graph.
 _ALWAYS_DENSE = 32
 # The most entries of one member, and of all Jacobians together: for the steps, and for the errors.
-_DENSE_STEPS, _DENSE_ERRORS = (1000, 2**25), (5000, 2**27)
+_DENSE_STEPS, _DENSE_ERRORS = (500, 2**25), (5000, 2**27)
 
 
 class Problem:

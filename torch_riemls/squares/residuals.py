@@ -129,29 +129,30 @@ class Residuals:
             values = self.stop_broadcasts(points.x)
         products = Products(values, self.space, self._probe)
         columns, expected = products.columns(), products.probe_product
-        errors = self._errors(columns, expected)
+        errors = self._errors(Jacobian([columns]), expected)
         fails = column(which, errors) & ~(errors <= self.eps**0.25)
         if fails.any():
             self.check_independence(values)
             columns = columns.masked_fill(fails.unsqueeze(-1), 0)
             self._fill_by_differences(columns, fails & (expected != 0), points, values, expected)
-            errors = self._errors(columns, expected).nan_to_num_(self.eps**0.5)
+            errors = self._errors(Jacobian([columns]), expected).nan_to_num_(self.eps**0.5)
             errors.masked_fill_(~columns.any(-1), 0)
         return Jacobian([columns]), np.maximum(read(errors.amax(-1, keepdim=True))[0], self.eps)
 
-    def _errors(self, columns: Tensor, expected: Tensor) -> Tensor:
+    def _errors(self, jacobian: Jacobian, expected: Tensor) -> Tensor:
         """Each column's relative error, estimated by its product with the random probe."""
-        found = (columns @ self._probe.unsqueeze(-1)).squeeze(-1)
-        return found.sub_(expected).abs_().div_(norm(columns, 2).add_(self.space.tiny))
+        outer, inner = torch.cat(jacobian.outer, 1), jacobian.inner
+        found, norms = outer @ self._probe.unsqueeze(-1), norm(outer)
+        if inner is not None:
+            found, norms = inner @ found, inner.abs() @ norms
+        return (found.squeeze(-1) - expected).abs_() / (norms.squeeze(-1) + self.space.tiny)
 
     def _passes_check(self, jacobian: Jacobian, values: Tensor, which: Array) -> bool:
         self._jacobians += 1
         if self._jacobians < self._next_check:
             return True
         self._next_check *= _CHECK_SPACING
-        errors = self._errors(
-            jacobian.columns(), transposed_product(values, self.space, self._probe)
-        )
+        errors = self._errors(jacobian, transposed_product(values, self.space, self._probe))
         return bool((read(errors.amax(-1, keepdim=True))[0][which] <= self.eps**0.5).all())
 
     def check_independence(self, values: Tensor) -> None:
