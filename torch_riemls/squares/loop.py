@@ -22,7 +22,8 @@ from .rows import Array, column, norm, read
 
 _MOST_BOUND_ROUNDS = 4
 _STALE = 100  # a scale is stale if its column has shrunk by this factor
-_MOST_RAISED = 50  # the first scale over its column's norm
+# Among so many entries some have weak columns, and their scale is raised by up to this factor.
+_MANY, _MOST_RAISED = 32, 50
 _LEAST_FLOOR = 1e-3  # of a robust loss's curvature; see `Loss.weighted`
 
 
@@ -62,7 +63,6 @@ class LevenbergMarquardt:
             loss_sum = np.nansum(size[self.running] ** 2) / 2
             refuse_dependence_on_basis(params, self._space.tensors(model.gradient), names, loss_sum)
         self.region = TrustRegion(size, self._measure(), residuals.eps, residuals.size)
-        self._scale = self._first_scale()
 
     def solve(self, observe: Callable[[Array], None], report: Callable[[], Any]) -> None:
         """Run until every member has ended.
@@ -114,17 +114,17 @@ class LevenbergMarquardt:
         """Revise D. Returns the point's extent."""
         space, sketch = self._space, self.model.sketch
         self._norms = column_norms(Face(space, self.points), sketch)
-        self._scale = self._scale.maximum(self._norms).mul_(self._norms.sign())
+        least = self._least_scale() if space.size > _MANY else self._norms
+        self._scale = self._scale.maximum(least).mul_(self._norms.sign())
         return read(norm(self.points.x * (self._norms if space.is_flat else norm(sketch, 0))))[0]
 
-    def _first_scale(self) -> Tensor:
-        """Raises the scale of weak columns, whose entries would otherwise be sent far away.
+    def _least_scale(self) -> Tensor:
+        """An entry with a weak column would be sent far away, which saturates a network's units.
 
-        In a network that saturates its units. So changing an entry by the largest in its tensor
-        counts at least as much as a typical entry's effect on the residuals.
+        So a change by the largest entry in its tensor counts at least as a typical entry's effect.
         """
         space, sizes = self._space, self.points.x.abs() * self._space.is_plain
-        typical = (self._norms * sizes).median(-1, keepdim=True).values
+        typical = norm(self._norms * sizes) / space.size**0.5
         pieces = sizes.split_with_sizes(space.sizes, -1)
         largest = torch.cat([each.amax(-1, keepdim=True).expand_as(each) for each in pieces], -1)
         return (typical / largest).nan_to_num_(0, 0).clamp_(self._norms, _MOST_RAISED * self._norms)
