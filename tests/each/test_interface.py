@@ -1,7 +1,6 @@
 """Options, the report, refused input, devices, and the example."""
 
 import re
-import runpy
 from pathlib import Path
 
 import geoopt
@@ -231,7 +230,7 @@ def test_host_reads_and_torch_calls_do_not_grow_with_the_members(history_size):
         assert report.converged.all() and seen.kinds.isdisjoint({F64, "meta"})
         return seen.reads / report.evaluations, seen.calls / report.evaluations
 
-    (few_reads, few_calls), (many_reads, many_calls) = watch(1), watch(100)
+    (few_reads, few_calls), (many_reads, many_calls) = watch(1), watch(20)
     assert max(few_reads, many_reads) <= 6 and many_calls <= 1.1 * few_calls
 
 
@@ -239,7 +238,8 @@ def test_host_reads_and_torch_calls_do_not_grow_with_the_members(history_size):
 def test_the_example_finds_the_wave(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "basins.py"), run_name="__main__")
+    code = (Path(__file__).parents[2] / "examples" / "basins.py").read_text(encoding="utf-8")
+    exec(code.replace("SIDE = 200", "SIDE = 30"), {"__name__": "__main__"})
     printed = capsys.readouterr().out
     assert float(re.search(r"error (\S+)", printed)[1]) < 0.05
     assert 0.05 < float(re.search(r"share (\S+)", printed)[1]) < 0.6

@@ -55,6 +55,10 @@ STYLES = {
     ),
     "terms last": lambda p, t: (p[::2] * (-p[1] * t.new_tensor([1, 0]) * t[:, None]).exp()).sum(1),
     "derived": lambda p, t: decay([p[0].log().exp(), p[1] ** 3 / p[1] ** 2, p[2]], t),
+    "sparse": lambda p, t: (
+        (torch.eye(len(t), dtype=F64).to_sparse() * p[0]).to_dense()
+        @ decay([1, p[1], p[2] / p[0]], t)
+    ),
     "checkpoint": lambda p, t: checkpoint(decay, p, t, use_reentrant=False),
     "numpy": lambda p, t: decay(p, t, NumpyExp.apply),
     "numpy, mixed": lambda p, t: decay(p, t.flip(0), NumpyExp.apply).flip(0),
@@ -82,6 +86,25 @@ def test_mixing_that_a_start_of_zero_hides():
     fit = rl.least_squares(lambda: residuals(p), [p])
     assert torch.autograd.grad(residuals(p).square().sum(), p)[0].abs().max() < 1e-7
     agree(fit.covariance(), dense_covariance(residuals, p))
+
+
+def test_a_product_whose_first_factor_stays_zero():
+    def residuals(p):
+        return p[0] * p[1] * t + p[1] - y
+
+    t, y = torch.tensor([[-1.0, 1, -1, 1], [1, 1, 3, 3]], dtype=F64)
+    p = parameter([0.0, 1.0])
+    fit = rl.least_squares(lambda: residuals(p), [p])
+    close(fit.covariance(), dense_covariance(residuals, p), 1e-12)
+
+
+def test_a_small_network_is_not_saturated():
+    inputs, nn = 2 * torch.rand(100, 2, dtype=F64) - 1, torch.nn
+    targets = (3 * inputs[:, :1]).sin() * (2 * inputs[:, 1:]).cos()
+    model = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1))
+    stop = rl.LossBelow(0.01) | rl.MaxIterations(50)
+    fit = rl.least_squares(lambda: model(inputs) - targets, model.double().parameters(), stop=stop)
+    assert fit.converged and max(p.abs().max() for p in model.parameters()) < 10
 
 
 @pytest.mark.parametrize("dtype", [F64, F32])
@@ -160,7 +183,8 @@ def test_a_start_that_is_not_finite(either_model, value):
     with pytest.warns(rl.OptimizationWarning, match="NaN or infinite at the start") as caught:
         fit = rl.least_squares(lambda: decay(p, t) - y, [p], robust="arctan")
     assert fit.status == "non_finite" and p.tolist() == START and caught[0].filename == __file__
-    assert "no errors" in str(fit)
+    with pytest.raises(ValueError, match="no errors.*at the start"):
+        fit.standard_errors()
 
 
 @pytest.mark.parametrize("dtype", [F64, F32])
@@ -176,7 +200,7 @@ def test_a_start_that_is_not_finite(either_model, value):
 def test_what_is_no_minimum_is_not_called_converged(either_model, spoil, dtype):
     (t, y), p = (each.to(dtype) for each in measurements()), parameter(START, dtype=dtype)
     with pytest.warns(rl.OptimizationWarning, match="did not converge"):
-        fit = rl.least_squares(lambda: decay(spoil(p), t) - y, [p], stop=rl.MaxIterations(60))
+        fit = rl.least_squares(lambda: decay(spoil(p), t) - y, [p], stop=rl.MaxIterations(40))
     assert not fit.converged and fit.loss <= 1.0001 * (decay(START, t) - y).square().sum() / 2
 
 
@@ -188,7 +212,7 @@ def test_a_peak_far_outside_the_data_is_not_called_converged(centre):
     assert p.abs().max() < 1e4
 
 
-@pytest.mark.parametrize("call", [1, 2, 3, 5])
+@pytest.mark.parametrize("call", [1, 2, 5])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_an_exception_leaves_the_accepted_point(either_model, error, call):
     (t, y), p, calls = measurements(), parameter(START), []

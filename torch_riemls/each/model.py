@@ -25,7 +25,7 @@ _SHRINKAGE = 0.3
 class Model:
     """Learns from curvature pairs (s, y), and proposes the direction −Hg.
 
-    H₀ has one scale for each parameter, as in `BlockScaling`: ‖s‖/‖y‖ within that parameter, over
+    H₀ has one scale for each parameter, as in `minimize`: ‖s‖/‖y‖ within that parameter, over
     the recent pairs. A common factor then makes ⟨y,H₀y⟩ = ⟨s,y⟩ for the newest pair.
 
     Attributes:

@@ -35,7 +35,7 @@ class Search:
 
     The step grows until it is too long. From then on the minimizer of a cubic splits the bracket
     (Nocedal and Wright, Numerical Optimization, section 3.5). These are the weak conditions, which
-    can also be met where a bound bends the curve. Rounding is treated as in `CachedFunction`.
+    can also be met where a bound bends the curve. Rounding is treated as in `Line`.
     """
 
     def __init__(self, space: BatchSpace) -> None:

@@ -174,7 +174,8 @@ class Broadcasts(TorchFunctionMode):
             slopes = torch.autograd.grad(outputs, copies, ones, True, materialize_grads=True)
             outer = [_as_columns(*each, outputs) for each in zip(slopes, copies, strict=True)]
             # Most coefficients are just entries of x, and then their derivatives stay the same.
-            inner = self._inner
+            # A factor of zero would make a product look like that too.
+            inner = self._inner if x.all() else None
             if inner is None or not torch.equal(x.unsqueeze(1) @ inner, coefficients.unsqueeze(1)):
                 self._inner = Products(coefficients, rows, torch.zeros_like(coefficients)).columns()
             return Jacobian(outer, self._inner)
@@ -183,10 +184,11 @@ class Broadcasts(TorchFunctionMode):
 
 
 def _may_broadcast(a: Any = None, b: Any = None, *others: Any) -> bool:
-    """Only between real tensors of one dtype, since a broadcast can change which dtype wins."""
-    if others or not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+    """Only between like tensors, since a scalar may have any dtype and device, and its copy not."""
+    if others or not (isinstance(a, Tensor) and isinstance(b, Tensor)) or a.shape == b.shape:
         return False
-    return a.shape != b.shape and a.dtype is b.dtype and a.is_floating_point()
+    are_alike = a.dtype is b.dtype and a.device == b.device
+    return are_alike and a.is_floating_point() and a.layout is b.layout is torch.strided
 
 
 def _as_columns(slopes: Tensor, copy: Tensor, outputs: Tensor) -> Tensor:

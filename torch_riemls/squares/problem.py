@@ -26,6 +26,7 @@ from .rows import Array, norm, read
 _ALWAYS_DENSE = 32
 # The most entries of one member, and of all Jacobians together: for the steps, and for the errors.
 _DENSE_STEPS, _DENSE_ERRORS = (500, 2**25), (5000, 2**27)
+_MOST_PRINTED = 100
 
 
 class Problem:
@@ -75,7 +76,8 @@ class Problem:
             analyse = partial(Errors.at, face, factor, size, residuals.size, is_solved)
         else:
             analyse = partial(self._errors_later, face, size, is_solved)
-        return Result(self._parameters, points.x, analyse)
+        is_small = isinstance(model, DenseModel) and self._space.size <= _MOST_PRINTED
+        return Result(self._parameters, points.x, analyse, is_small)
 
     def _factor(self, residuals: Residuals, points: Points) -> Factor:
         """With a robust loss's own curvature, as in SciPy, and not the steps' larger one."""

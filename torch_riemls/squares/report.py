@@ -16,7 +16,6 @@ from ..report import Report
 from ..space.names import NamedParameters
 from .errors import Errors
 
-_MOST_PRINTED = 50
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.7, 10
 
 
@@ -25,12 +24,14 @@ class Result:
 
     Args:
         analyse: Is called when the errors are first needed.
+        is_small: Whether printing may ask for them.
     """
 
     def __init__(
-        self, parameters: NamedParameters, x: Tensor, analyse: Callable[[], Errors]
+        self, parameters: NamedParameters, x: Tensor, analyse: Callable[[], Errors], is_small: bool
     ) -> None:
         self.parameters, self.x, self._analyse = parameters, x, analyse
+        self.is_small = is_small
 
     @cached_property
     def errors(self) -> Errors:
@@ -47,7 +48,7 @@ class Result:
 
 @dataclass
 class Fit(Report):
-    """The `Report` of `least_squares`, with error bars. It prints as a table of the parameters.
+    """The `Report` of `least_squares`, with error bars. Up to 100 entries print as a table.
 
     Both methods take `absolute`, which is `curve_fit`'s `absolute_sigma`. Pass `True` if each
     residual is divided by its known standard deviation. Otherwise their common deviation is
@@ -101,7 +102,7 @@ class Fit(Report):
         counts = (
             f"loss {self.loss:.10g}, {self.iterations} iterations, {self.evaluations} evaluations"
         )
-        if result.x.numel() > _MOST_PRINTED:
+        if not result.is_small:
             return f"{lines[0]}\n  {counts}"
         errors, names = result.errors, _entry_names(result.parameters)
         values = result.x[0].tolist(), errors.standard_errors(False)[0].tolist()
@@ -140,7 +141,7 @@ class Fits(EachReport):
 
     def __repr__(self) -> str:
         lines = [super().__repr__()]
-        if self._result.x.shape[-1] <= _MOST_PRINTED:
+        if self._result.is_small:
             errors = self._result.errors
             undetermined = errors.is_undetermined & errors.is_at_minimum
             names = _entry_names(self._result.parameters, first_axis=1)
