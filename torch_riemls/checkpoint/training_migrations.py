@@ -150,14 +150,12 @@ def _split(
     for block, frames in zip(memory["blocks"], memory["frames"], strict=True):
         for member, index in enumerate(block["members"]):
             param, shape = params[index], kinds[index].shape
-            parts = {}
+            parts, is_plain = {}, kinds[index].retraction.is_plain
             for key, vector in vectors.items():
                 part = vector[start : start + real_size(param)].to(param.device)
                 if param.is_complex():
                     real, imaginary = part.view(*shape, 2).unbind(-1)
-                    is_real = key == "scales" or (
-                        key == "v" and not kinds[index].retraction.is_plain
-                    )
+                    is_real = key == "scales" or (key == "v" and not is_plain)
                     part = (real + imaginary) / 2 if is_real else torch.complex(real, imaginary)
                 parts[key] = part.reshape(shape)
             frame = None if frames is None else frames.reshape(-1, *shape)[member].to(parts["x"])

@@ -246,10 +246,9 @@ def retraction_for(geometry: Geometry, adapter: Adapter | None) -> Retraction:
         return Retraction(geometry, adapter)
     if isinstance(geometry, Stiefel):
         # The second moments undo a metric's weights anyway, and this metric costs least.
-        is_subspace = isinstance(adapter.manifold, Grassmann)
-        return StiefelRetraction(
-            Stiefel(GRASSMANN) if is_subspace else _EuclideanStiefel(), adapter
-        )
+        if isinstance(adapter.manifold, Grassmann):
+            return StiefelRetraction(Stiefel(GRASSMANN), adapter)
+        return StiefelRetraction(_EuclideanStiefel(), adapter)
     if isinstance(geometry, Sphere) and getattr(adapter.manifold, "projector", None) is None:
         return SphereRetraction(geometry, adapter)
     if isinstance(geometry, Box):

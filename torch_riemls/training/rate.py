@@ -91,6 +91,10 @@ class Rate:
             highest = natural * (1 if kind.geometry.is_native else MOST_WIDENING)
             return cls(FIRST_SHARE * natural, natural, highest, manual_scale=manual_scale)
         limit = max(natural, LARGE_WEIGHT_SHARE * size)
+        if not size and len(kind.shape) > 1:
+            # An adapter starts at zero and has few inputs. It needs the rate of its long side.
+            tallness = kind.shape[0] / kind.shape[1:].numel()
+            limit /= min(max(1, math.sqrt(tallness)), MOST_WIDENING)
         # Tiny weights may be in tiny units. If they are not, the estimate soon makes up for it.
         estimate = FIRST_SHARE * min(limit, size or limit)
         manual_scale = math.sqrt(max(1.0, size / USUAL_WEIGHT))

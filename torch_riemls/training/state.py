@@ -37,11 +37,8 @@ def fresh(param: Tensor, kind: Kind, max_side: int | None) -> State:
     dtype, factors = working_dtype(param.dtype), fresh_factors(param, kind, max_side)
     is_entrywise = kind.retraction.is_plain and not factors
     # Fused kernels need lists of one layout, and the results of batched work are contiguous.
-    layout = (
-        torch.preserve_format
-        if kind.retraction.is_flat and not factors
-        else torch.contiguous_format
-    )
+    keeps_layout = kind.retraction.is_flat and not factors
+    layout = torch.preserve_format if keeps_layout else torch.contiguous_format
 
     def zeros(dtype: torch.dtype) -> Tensor:
         return torch.zeros_like(param.detach(), dtype=dtype, memory_format=layout)
