@@ -75,8 +75,7 @@ def least_squares(
         def observe(moves: Array) -> None:
             if moves[0]:
                 history.append(report := _single(solver))
-                text = f"loss {report.loss:.6g}, gradient {report.grad_norm:.1e}"
-                bar.set_postfix_str(text, refresh=False)
+                bar.set_postfix_str(f"loss {report.loss:.6g}", refresh=False)
                 bar.update()
 
         solver.solve(observe, partial(_single, solver))

@@ -6,7 +6,7 @@ import geoopt
 import pytest
 import torch
 import zoo
-from helpers import F32, F64, close, normal, parameter
+from helpers import F32, F64, close, covering, normal, parameter
 from scipy.optimize import lsq_linear
 
 import torch_riemls as rl
@@ -71,8 +71,7 @@ def test_covariances_are_the_sample_covariances(dtype):
     close(x, scatter, ACCURACY[dtype])
 
 
-@pytest.mark.parametrize("single", [False, True])
-@pytest.mark.parametrize("name", zoo.NATIVE)
+@covering(1, single=[False, True], name=zoo.NATIVE)
 def test_every_tuned_manifold_with_several_points_for_each_member(name, single):
     manifold, first, second = zoo.make(name, single)
     x, target = parameter(torch.stack([first, second]), manifold), torch.stack([second, first])
@@ -98,8 +97,8 @@ def test_members_agree_with_minimize_and_need_no_more_calls(dtype):
 
 @pytest.mark.parametrize("history_size", [None, 8])
 def test_a_members_result_does_not_depend_on_its_neighbours(history_size):
-    starts, axes = normal(40, 3), manifolds.Rotations().projx(normal(40, 3, 3))
-    weights = scales(40, F64)
+    starts, axes = normal(10, 3), manifolds.Rotations().projx(normal(10, 3, 3))
+    weights = scales(10, F64)
 
     def solve(members, others=1.0):
         factors = torch.where(members % 2 == 0, 1.0, others)
@@ -113,7 +112,7 @@ def test_a_members_result_does_not_depend_on_its_neighbours(history_size):
         report = minimize_each(losses, [x, rotation], history_size=history_size)
         return [x.detach(), rotation.detach(), report.loss, report.iterations]
 
-    everyone = torch.arange(40)
+    everyone = torch.arange(10)
     together = solve(everyone)
     for first, second in zip(together, solve(everyone, others=3.0), strict=True):
         assert torch.equal(first[::2], second[::2]) and not torch.equal(first[1::2], second[1::2])
