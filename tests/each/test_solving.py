@@ -225,6 +225,18 @@ def test_members_that_are_pressed_against_the_balls_wall():
     close(x, ball.projx(targets), 1e-7)
 
 
+@pytest.mark.parametrize("is_least_squares", [False, True])
+def test_filters_of_a_fixed_norm_are_members(is_least_squares):
+    layer = torch.nn.Conv1d(2, 4, 3).double()
+    x = rl.nn.constrain(layer, "weight", geoopt.Sphere(), dim=(1, 2), scale=3).weight
+    targets = normal(4, 2, 3)
+    if is_least_squares:
+        rl.least_squares_each(lambda: x - targets, x)
+    else:
+        minimize_each(lambda: (x - targets).square().sum((1, 2)), x)
+    close(x, 3 * targets / targets.norm(dim=(1, 2), keepdim=True), 1e-6)
+
+
 def test_scalars_complex_entries_and_mixed_dtypes_together():
     scalar, wave = parameter(normal(6), dtype=F32), parameter(normal(6, 2, dtype=torch.complex128))
     strided = torch.nn.Parameter(normal(3, 6).T)

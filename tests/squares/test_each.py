@@ -7,7 +7,7 @@ import pytest
 import torch
 import zoo
 from curves import START, agree, decay, decay_by_scipy, measurements
-from helpers import F32, F64, close, parameter, unit
+from helpers import F32, F64, close, normal, parameter, unit
 from torch.overrides import TorchFunctionMode
 
 import torch_riemls as rl
@@ -56,6 +56,16 @@ def test_members_that_fail_harm_no_other(either_model, manifold):
     agree(errors[3:], wanted[3:], 1e-8)
     if either_model == "dense":
         assert "2 are not at a minimum" in str(fits) and "1 do not determine" in str(fits)
+
+
+def test_an_entry_with_a_small_part_in_an_unresolved_direction_has_no_error():
+    """That part is 3e-4, but the direction is so weak that it makes most of the entry's error."""
+    a, b, c, d, y = normal(5, 1, 40, dtype=F32)
+    matrix, p = torch.stack([a, a + 3e-4 * b + 3e-6 * c, b, d], -1), parameter(torch.zeros(1, 4))
+    fits = rl.least_squares_each(lambda: (matrix * p[:, None]).sum(-1) - y, p)
+    errors = fits.standard_errors(absolute=True)[0][0]
+    assert errors[:3].isnan().all()
+    agree(errors[3], torch.linalg.pinv(matrix[0].double())[3].norm(), 0.05)
 
 
 def test_a_member_whose_trials_raise():

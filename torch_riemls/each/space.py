@@ -62,7 +62,7 @@ class Part:
         self.manifold, self._folded = manifold_of(param)
         self.is_plain = block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
-        if is_batch and (block.folded or param.ndim <= self.geometry.ndim):
+        if is_batch and not self._has_free_first_axis(block.shape):
             raise ValueError(
                 f"{name} has the shape {tuple(param.shape)}, and is one point of {block.name}: its "
                 "first axis belongs to that point. Stack one point for each problem along a new "
@@ -74,6 +74,13 @@ class Part:
         if block.adapter:
             (projected,) = space.layout.tensors(space.locate(space.read()).x)
             self.start = self._where_far(self.flatten(projected), self.start)
+
+    def _has_free_first_axis(self, shape: tuple[int, ...]) -> bool:
+        if folded := self._folded:
+            axes = folded.vector_axes
+            if not axes or -folded.ndim in axes or folded.blocks > 1:
+                return False
+        return len(shape) > self.geometry.ndim
 
     def _where_far(self, projected: Tensor, held: Tensor) -> Tensor:
         """`Space` projects all points if one needs it. The other members keep their digits."""

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +14,9 @@ from .rows import Array, column, norm
 _ACCURACY = 0.01
 # The farthest from the model's minimum, in standard errors, at which a fit has error bars.
 _FARTHEST = 0.1
-# An entry is undetermined if it has this share in a direction along which the residuals stay put.
-_INVOLVED = 1e-3
+# A direction with a singular value too small to resolve adds at least its part in an entry, over
+# that value, to the entry's error. If that is this share of the rest, the entry is undetermined.
+_NOTABLE = 0.3
 
 
 class Errors(NamedTuple):
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def at(
-        cls, face: Face, factor: Factor, size: Array, outputs: int, is_solved: Array
+        cls, face: Face, size: Array, outputs: int, is_solved: Array, factor: Factor
     ) -> "Errors":
         """From the Jacobian's factor at the face's point, where √(2·loss) is `size`.
 
@@ -49,29 +49,20 @@ class Errors(NamedTuple):
             is_on_bound = space.held(face.points, torch.zeros_like(x))
             face = face.holding(is_on_bound)
         upper, c = factor.on_face(face, units, factor.c)
-        root, null = _inverse_and_null_space(upper, column(factor.accuracy / _ACCURACY, x))
-        distance = norm((c.unsqueeze(1) @ upper @ root).squeeze(1)) if null is not None else norm(c)
+        least = column(factor.accuracy / _ACCURACY, x)
+        inverse, null = _inverse_and_null_space(upper, least)
+        root = face.embed(inverse.permute(2, 0, 1) * units)
 
         rank, is_undetermined = face.dimension(), torch.zeros_like(is_on_bound)
         if null is not None:
-            rank = rank - null.any(1).sum(-1, keepdim=True)
-            # Each entry counts by the most that a unit step could change it.
-            steps = null.permute(2, 0, 1), face.axes()
-            shares, reach = (norm(face.embed(each * units), 0) for each in steps)
-            is_undetermined = shares > _INVOLVED * reach
+            rank, c = rank - null.any(1).sum(-1, True), (c.unsqueeze(1) @ upper @ inverse)[:, 0]
+            parts = norm(face.embed(null.permute(2, 0, 1) * units), 0)
+            is_undetermined = parts > _NOTABLE * least * norm(root, 0)
         freedom = outputs - rank
         deviation = (column(size, x) / freedom.to(x.dtype).sqrt()).where(freedom > 0, torch.nan)
-        is_at_minimum = column(is_solved, x) | (distance <= _FARTHEST * deviation)
-        is_at_minimum &= column(np.isfinite(factor.accuracy), x)
-        root = face.embed(root.permute(2, 0, 1) * units)
-        return cls(
-            root,
-            is_on_bound,
-            is_undetermined,
-            is_at_minimum,
-            freedom,
-            deviation,
-        )
+        is_at_minimum = column(is_solved, x) | (norm(c) <= _FARTHEST * deviation)
+        is_at_minimum &= least.isfinite()
+        return cls(root, is_on_bound, is_undetermined, is_at_minimum, freedom, deviation)
 
     def standard_errors(self, absolute: bool) -> Tensor:
         """NaN where there is none."""

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import arguments
@@ -40,8 +39,9 @@ class Problem:
         scale: float,
         is_batch: bool,
     ) -> None:
-        self._residual_fn = arguments.function("residual_fn", residual_fn, "() -> residuals")
-        self._loss, self._is_batch = Loss(robust, scale), is_batch
+        arguments.function("residual_fn", residual_fn, "() -> residuals")
+        self._evaluating = partial(evaluating, residual_fn, is_batch)
+        self._loss = Loss(robust, scale)
         self._parameters = NamedParameters(params)
         self._space = BatchSpace.of(self._parameters, is_batch)
         self.count = self._space.count
@@ -49,35 +49,27 @@ class Problem:
     @contextmanager
     def solver(self, limits: Limits) -> Iterator[LevenbergMarquardt]:
         """However this context ends, the parameters are at the solver's accepted points."""
-        with evaluating(
-            self._residual_fn, self._space, self._is_batch, limits.max_eval
-        ) as residuals:
+        with self._evaluating(self._space, limits.max_eval) as residuals:
             self._space = residuals.space
             model = DenseModel if _fits(residuals, _DENSE_STEPS) else IterativeModel
             solver = None
             try:
-                yield (
-                    solver := LevenbergMarquardt(residuals, model(residuals), self._loss, limits)
-                )
+                solver = LevenbergMarquardt(residuals, model(residuals), self._loss, limits)
+                yield solver
             finally:
                 self._space.write((solver.points if solver else residuals.start).x)
 
     def result(self, solver: LevenbergMarquardt) -> Result:
         """A dense Jacobian is kept. A larger one is made only if the errors are asked for."""
-        points, model, size, is_solved = (
-            solver.points,
-            solver.model,
-            solver.region.size,
-            solver.is_solved,
-        )
-        residuals, face = solver.residuals, Face(self._space, points)
-        if isinstance(model, DenseModel):
-            factor = self._factor(residuals, points) if self._loss.is_robust else model.factor
-            analyse = partial(Errors.at, face, factor, size, residuals.size, is_solved)
-        else:
-            analyse = partial(self._errors_later, face, size, is_solved)
-        is_small = isinstance(model, DenseModel) and self._space.size <= _MOST_PRINTED
-        return Result(self._parameters, points.x, analyse, is_small)
+        points, residuals, model = solver.points, solver.residuals, solver.model
+        face = Face(self._space, points)
+        analyse = partial(Errors.at, face, solver.region.size, residuals.size, solver.is_solved)
+        if not isinstance(model, DenseModel):
+            later = partial(self._errors_later, analyse, points, solver.region.size)
+            return Result(self._parameters, points.x, later, is_small=False)
+        factor = self._factor(residuals, points) if self._loss.is_robust else model.factor
+        is_small = self._space.size <= _MOST_PRINTED
+        return Result(self._parameters, points.x, partial(analyse, factor), is_small)
 
     def _factor(self, residuals: Residuals, points: Points) -> Factor:
         """With a robust loss's own curvature, as in SciPy, and not the steps' larger one."""
@@ -86,26 +78,26 @@ class Problem:
         model.update(np.isfinite(read(norm(values.detach()))[0]), points, values, *weighted)
         return model.factor
 
-    def _errors_later(self, face: Face, size: Array, is_solved: Array) -> Errors:
+    def _errors_later(
+        self, analyse: Callable[[Factor], Errors], points: Points, size: Array
+    ) -> Errors:
         space = self._space
         present = space.gather(space.params)
         try:
-            with evaluating(self._residual_fn, space, self._is_batch, torch.inf) as residuals:
+            with self._evaluating(space, np.inf) as residuals:
                 if not _fits(residuals, _DENSE_ERRORS):
                     raise ValueError(
                         f"Errors need a dense Jacobian, and {space.size:,} entries with "
                         f"{residuals.first.numel():,} residuals are too many: the limits are "
                         f"{_DENSE_ERRORS[0]:,} entries and a product of {_DENSE_ERRORS[1]:,}."
                     )
-                (now,) = read(self._loss.size(residuals.at(face.points.x).detach()))
+                (now,) = read(self._loss.size(residuals.at(points.x).detach()))
                 if not np.allclose(now, size, residuals.eps**0.5, 0, equal_nan=True):
                     raise ValueError(
                         "residual_fn no longer gives the residuals that were fitted. Ask for the "
                         "errors of a large fit before its data change."
                     )
-                return Errors.at(
-                    face, self._factor(residuals, face.points), size, residuals.size, is_solved
-                )
+                return analyse(self._factor(residuals, points))
         finally:
             space.write(present)
 

@@ -25,7 +25,7 @@ _SEED = 2_718_281
 
 @contextmanager
 def evaluating(
-    residual_fn: Callable[[], Tensor], space: BatchSpace, is_batch: bool, budget: float
+    residual_fn: Callable[[], Tensor], is_batch: bool, space: BatchSpace, budget: float
 ) -> Iterator["Residuals"]:
     """The context of a fit. A Jacobian needs all its digits, so TF32 and autocast are off."""
     with (
