@@ -25,14 +25,14 @@ def linear(gradients):
 @pytest.mark.parametrize("dtype", [F64, C128])
 def test_without_momentum_the_direction_is_torchs_adamw(dtype):
     x, twin = (parameter([0.0] * 4, dtype=dtype) for _ in range(2))
-    loss = linear(normal(20, 4, dtype=dtype))
+    loss = linear(normal(20, 4, dtype=dtype).index_fill(0, torch.tensor([1, 2, 9]), 0))
     options = {"betas": (0.0, 0.9), "weight_decay": 0.5}
     train(rl.LineSearchAdam([x], line_search=rl.Constant(0.05), **options), range(20), loss)
     train(torch.optim.AdamW([twin], 0.05, eps=0, **options), range(20), loss)
     close(x, twin, 1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"transport": "manifold"}], ids=["tuned", "adapted"])
+@pytest.mark.parametrize("options", [{}, {"transport": "manifold"}], ids=["native", "adapted"])
 def test_adam_on_spheres(options):
     """With geoopt's own transport, the entries of a point share one second moment."""
     sphere, x = geoopt.Sphere(), unit(3, 4)

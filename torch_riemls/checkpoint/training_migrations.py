@@ -64,14 +64,15 @@ def _numbers(entry: State, kind: Kind | None, record: Record) -> Record:
     damping = min(1.0, onset * scale["usual"] / scale["lasting"]) if scale["lasting"] else 1.0
     factor = ROTATED_FACTOR if entry.get("is_rotated") else 1.0
     age = max(step, FULL_RATE_STEPS)  # its decay so far is in the estimate
-    rate = Rate(damping * float(entry["rate"]) / factor, age=age, caution=schedule["caution"])
+    rate = Rate(damping * float(entry["rate"]) / factor, age=age, backoff=schedule["caution"])
     rate.slope, rate.manual_scale = float(entry["pull"]) * scale["unit"], float(entry["scale"])
     rate.limit = rate.highest_limit = rate.last = rate.estimate
     # Today's rule would raise the rate. A run that has found its pace keeps that.
     if kind and (step <= _OLD_WARM_UP or record["search"] != "Automatic"):
         rate.limit = max(rate.estimate, natural_limit(kind))
         rate.highest_limit = rate.limit * (MOST_WIDENING if kind.retraction.is_plain else 1)
-    gradient_scale = GradientScale(scale["unit"], count=step)  # the next gradient sets its sizes
+    # The next gradient sets its sizes.
+    gradient_scale = GradientScale(scale["unit"], count=step, steps=step)
     numbers = {"rate": asdict(rate), "gradient_scale": asdict(gradient_scale)}
     return numbers | {"last_iteration": -1}  # so that all periodic work is due
 

@@ -16,17 +16,15 @@ from .base import Geometry, identity_like, row_dot, row_norm
 from .box import Box
 from .lorentz import WALL, Lorentz
 from .simplex import Simplex
-from .spd import PositiveDefinite
 from .sphere import Sphere
 from .stereographic import Ball
 from .stiefel import EUCLIDEAN, GRASSMANN, Stiefel
 
 _MOST_HALVINGS = 20  # to a millionth
 _NEGLIGIBLE_ROOM = 1e-3  # in steps
-# Up to this Frobenius norm of a step, one Cholesky QR is exact to rounding. It is a turn of 72°.
-_LONGEST_TURN = 3.0
-# Up to this norm, one series for the polar factor errs by at most 2e-6, and two by rounding alone.
-_LONGEST_POLAR_TURN = 0.3
+# Steps on Stiefel are clipped to these Frobenius norms. Up to the first, one Cholesky QR is exact
+# to rounding. Up to the second, so are two series for the polar factor, and one errs by 2e-6.
+_LONGEST_QR_STEP, _LONGEST_POLAR_STEP = 3.0, 0.3
 # LAPACK takes a stack of matrices one at a time. Up to this many columns, products are faster.
 _POLAR_COLUMNS = 32
 # A CPU moves a stack in parts of this size, so that their many temporaries stay in its cache.
@@ -55,8 +53,6 @@ class Retraction:
         """The natural size of a tangent vector's entries: 1/√n for a point or column of n."""
         if isinstance(self.geometry, Simplex):
             return 1 / shape[-1]
-        if isinstance(self.geometry, PositiveDefinite):  # a step can gather on one eigenvalue
-            return math.comb(shape[-1] + 1, 2) ** -0.5
         return shape[-self.geometry.ndim] ** -0.5 if self.geometry.ndim else 1.0
 
     def manual_scale(self, shape: torch.Size) -> float:
@@ -170,19 +166,20 @@ class StiefelRetraction(Retraction):
         return steps.view(x.shape)
 
 
-def _shortening(matrices: Tensor, largest_norm: float) -> Tensor:
+def _excess(matrices: Tensor, largest_norm: float) -> Tensor:
+    """What each must be divided by, to have at most this Frobenius norm."""
     norms = torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=True)
     return norms.div_(largest_norm).clamp_min_(1)
 
 
 def _q_factor(x: Tensor, u: Tensor) -> Tensor:
-    y = torch.addcdiv(x, u, _shortening(u, _LONGEST_TURN))
+    y = torch.addcdiv(x, u, _excess(u, _LONGEST_QR_STEP))
     r = torch.linalg.cholesky_ex(y.mH @ y).L.mH
     return torch.linalg.solve_triangular(r, y, upper=True, left=False)
 
 
 def _polar_factor(x: Tensor, u: Tensor) -> Tensor:
-    y = torch.addcdiv(x, u, _shortening(u, _LONGEST_POLAR_TURN))
+    y = torch.addcdiv(x, u, _excess(u, _LONGEST_POLAR_STEP))
     identity = identity_like(y)
     for _ in range(1 if y.real.dtype is torch.float32 else 2):
         error = (y.mH @ y).sub_(identity)

@@ -19,17 +19,18 @@ class RiemannianSOAP(TrainingOptimizer):
     For a tangent gradient G, let Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG,
     each with its other side whitened. The direction is Q·adam(QᴴGP)·Pᴴ, projected on the tangent
     space (SOAP: Vyas et al., ICLR 2025; the factors are KL-Shampoo's: Lin et al., 2025).
+    The code is `Update.directions` in `training/update.py`, and `training/soap.py`.
 
     A tensor is seen as the matrix `flatten(1)`, and a stack of orthonormal matrices as that stack.
-    A vector is one column. Scalars get Adam's direction. So do tables with sparse gradients, and
-    parameters on any manifold but flat space, spheres and orthonormal matrices.
+    A vector is one column. Scalars and vectors of over 512 entries get Adam's direction. So do
+    sparse tables, and parameters on any manifold but flat space, spheres and orthonormal matrices.
 
     See `LineSearchAdam` for the other arguments.
 
     Args:
         max_side: If given, a side up to this length is rotated as a whole, and a longer one not at
             all. By default a side of more than 1,024 entries is cut into at most eight blocks, each
-            no longer than 1,024 entries or twice the matrix's other side. One that would need more
+            within both 1,024 entries and twice the matrix's other side. One that would need more
             blocks, such as a vocabulary, is not rotated. A block of n entries holds 2n² numbers.
 
     Examples:
@@ -59,7 +60,7 @@ class RiemannianSOAP(TrainingOptimizer):
         tolerance_change: float | None = None,
         **options: "Unpack[Options]",
     ) -> None:
-        max_side = None if max_side is None else arguments.count("max_side", max_side, 0)
+        self._max_side = None if max_side is None else arguments.count("max_side", max_side, 0)
         super().__init__(
             params,
             lr,
@@ -70,7 +71,6 @@ class RiemannianSOAP(TrainingOptimizer):
             tolerance_change=tolerance_change,
             **options,
         )
-        self._arguments["max_side"] = self._engine.max_side = max_side
 
     def method_name(self) -> str:
         return "RiemannianSOAP"

@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 class TrainingOptimizer(LineSearchOptimizer):
     """What `LineSearchAdam` and `RiemannianSOAP` share. The first explains the arguments."""
 
+    _max_side: int | None = 0  # Adam rotates no side
+
     def __init__(
         self,
         params: Iterable[Any],
@@ -55,9 +57,8 @@ class TrainingOptimizer(LineSearchOptimizer):
                 f"{type(self).__name__} takes no preconditioner: its second moment is one."
             )
         defaults = loop_options(lr, max_iter, max_eval, tolerance_grad, tolerance_change)
-        super().__init__(
-            params, defaults | {"betas": betas}, EstimatedStep(), {"max_side": 0}, **options
-        )
+        own = {"max_side": self._max_side}
+        super().__init__(params, defaults | {"betas": betas}, EstimatedStep(), own, **options)
         if self._lr_is_a_multiplier:
             refuse_habitual_lr(max(float(group["lr"]) for group in self.param_groups))
 
@@ -128,7 +129,7 @@ class TrainingOptimizer(LineSearchOptimizer):
     def _ordinary_step(self, groups: Groups) -> None:
         """It needs no copies of buffers or random states, and no word with other ranks."""
         report, precision, began = self.report, FullPrecision(groups.device), time.perf_counter()
-        try:
+        try:  # Ctrl-C can cut a context's exit short, so both modes are restored twice
             with torch.set_grad_enabled(torch.is_grad_enabled()), torch.no_grad(), precision:
                 step = self._step(groups, [p.grad is not None for p in groups.params], precision)
                 report.status, report.message = step.run(math.nan)
@@ -136,7 +137,7 @@ class TrainingOptimizer(LineSearchOptimizer):
             report.status, report.message = Status.INTERRUPTED, type(error).__name__
             raise
         finally:
-            precision.restore_user_mode()  # Ctrl-C can cut a context's exit short
+            precision.restore_user_mode()
             report.seconds = time.perf_counter() - began
 
     def _step_with_calls(self, closure: Closure | None, groups: Groups) -> Calls:

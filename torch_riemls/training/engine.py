@@ -28,6 +28,7 @@ from .weight import Hyperparameters, State, Weight
 
 # A bias before a norm layer has no gradient but rounding, which Adam would turn into full steps. So
 # a gradient counts as zero if a step along it changes the loss this much less than another's does.
+# That is float64's rounding. In float32, true gradients can be as small as the rounding is.
 NEGLIGIBLE_EFFECT = 1e-13
 
 
@@ -122,7 +123,9 @@ class Engine:
                     _revise_rate(weight, size)
                 weight.rate.follow_schedule(weight.kind, self.schedule.is_external)
                 if self.schedule.decays_rates:
-                    weight.rate.grow_older(size / weight.param.numel(), self.schedule.least_decay)
+                    weight.rate.advance_decay(
+                        size / weight.param.numel(), self.schedule.least_decay
+                    )
                 weight.rate.recover()
         effects = {w: w.readings["gradient_norm"] * w.rate.estimate for w in batch.weights}
         least_effect = NEGLIGIBLE_EFFECT * max(effects.values())

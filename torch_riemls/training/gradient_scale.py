@@ -8,7 +8,7 @@ from .adam import newest_weight
 # The decay of the long memory of the gradients' size.
 SLOW_BETA = 0.999
 # Steps shrink with the gradients, once these are this many times smaller than in the long run.
-DAMPING_ONSET = 2.0
+SLOWDOWN_ONSET = 2.0
 # A gradient of this many times the largest recent norm is an outlier. It would stall Adam for
 # hundreds of steps.
 OUTLIER_RATIO = 300.0
@@ -32,11 +32,12 @@ class GradientScale:
     Attributes:
         unit: Gradients are divided by it, so that no square can under- or overflow. It stays 1
             unless they are very large or small.
-        recent: The running root mean square of the gradient norms but zeros, with Adam's β₂.
+        recent: The running root mean square of the nonzero gradients' norms, with Adam's β₂.
         long_run: The same with a long memory.
         smallest: The smallest of those norms.
         largest: The largest, which fades as slowly as `long_run` does.
-        count: How many they were.
+        count: The number of nonzero gradients.
+        steps: The number of all gradients from the first nonzero one on, for Adam's bias.
         threshold: The ratio to the largest norm from which a gradient is skipped.
         outliers_in_a_row: How many have just been skipped.
     """
@@ -47,6 +48,7 @@ class GradientScale:
     smallest: float = 0.0
     largest: float = 0.0
     count: int = 0
+    steps: int = 0
     threshold: float = OUTLIER_RATIO
     outliers_in_a_row: int = 0
 
@@ -69,6 +71,7 @@ class GradientScale:
     def add(self, norm: float, beta: float) -> float:
         """Take in a gradient's norm. Returns the old unit over the new one, which is mostly 1."""
         self.outliers_in_a_row = 0
+        self.steps += bool(norm or self.steps)
         if not norm:
             return 1.0
         self.threshold = max(THRESHOLD_FALL * self.threshold, OUTLIER_RATIO)
@@ -85,14 +88,14 @@ class GradientScale:
         return old_unit / self.unit
 
     @property
-    def damping(self) -> float:
+    def slowdown(self) -> float:
         """Multiplies the tensor's rate.
 
         Adam's steps keep their length however small the gradients become. So it cannot settle at a
         minimum, and between two rare events it runs much farther than either brings it back (Reddi,
         Kale and Kumar, ICLR 2018). This gives it a long memory of the gradients' size.
         """
-        return min(1.0, DAMPING_ONSET * self.recent / self.long_run) if self.long_run else 1.0
+        return min(1.0, SLOWDOWN_ONSET * self.recent / self.long_run) if self.long_run else 1.0
 
     def usual_entry(self, size: int) -> float:
         """In the unit, for a gradient with this many entries."""

@@ -99,9 +99,10 @@ class Step:
             return _OUTLIER
         previous.replace(self.engine.state, batch.buckets if self._has_closure else [])
         is_fixed_rule = is_built_in(self.search) and not self.search.needs_loss
-        end = self._move_by_rule(batch) if is_fixed_rule else self._move_by_search(batch)
-        self.report.iterations += not end
-        return end
+        if end := self._move_by_rule(batch) if is_fixed_rule else self._move_by_search(batch):
+            return end
+        self.report.iterations += 1
+        return None
 
     def _move_by_rule(self, batch: Batch) -> Ending | None:
         """The rule does not look at the line, so a bucket moves before the next has a direction."""

@@ -1,19 +1,21 @@
 """Each tensor's own learning rate, which is kept on the host.
 
+    rate = lr · estimate · decay · backoff · `GradientScale.slowdown` · (1.5 if SOAP rotates it)
+
 **The limit** is a share of the natural size of an entry: 1/√n in a unit vector, in an orthonormal
 column, and in a layer with n inputs. For plain weights, and on a manifold that has no native
 geometry, that size is a guess. So their limit is higher while they travel in a straight line.
 
-**The estimate** starts far below the limit. Let z be the sum of the tensor's steps so far, g its
-gradient, and v Adam's second moment. While the mean of ⟨g, −z⟩ is positive, the loss still falls in
-the direction in which the tensor has travelled. If it is convex,
+**The estimate** starts far below the limit. Let z be the sum of the tensor's steps so far, before
+any clipping, g its gradient, and v Adam's second moment. While the mean of ⟨g, −z⟩ is positive, the
+loss still falls in the direction in which the tensor has travelled. If it is convex,
 
     distance = mean⟨g, −z⟩ / Σ√v
 
-is a lower bound on how far some entry has to go. This is the estimate of D-Adaptation and Prodigy
-(Defazio and Mishchenko, ICML 2023 and 2024), here for each tensor apart. The rate grows
+is a lower bound on how far some entry has to go. This is modelled on D-Adaptation and Prodigy
+(Defazio and Mishchenko, ICML 2023 and 2024), but for each tensor apart. The estimate grows
 geometrically while it is below a multiple of that distance. So a new network soon reaches the
-limit, and a pretrained one, whose slope vanishes in the noise, stays below it.
+limit, and a pretrained one, whose ⟨g, −z⟩ vanishes in the noise, stays below it.
 
 **The decay** stands in for a scheduler where there is none.
 """
@@ -32,7 +34,7 @@ GROWTH = 1.3
 SLOPE_BETA = 0.9
 # The first rate, as a share of the limit. It must be safe for a pretrained model.
 FIRST_SHARE = 1 / 50
-# SOAP's direction avoids the loss's steep sides, and so allows steps that are this much longer.
+# SOAP's step has less weight in the directions of high curvature, so it may be this much longer.
 ROTATED_FACTOR = 1.5
 
 # The limit, as a share of the natural size of an entry. Hyperbolic points need long steps to pass
@@ -55,20 +57,21 @@ FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
 UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
-CAUTION, RECOVERY = 0.25, 1.02
+BACKOFF, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
 USUAL_WEIGHT = 0.1
 
 
 @dataclass
 class Rate:
-    """The rate is `estimate·decay·caution`, before `lr` and the damping multiply it.
+    """One tensor's.
 
     Attributes:
         limit: That of the estimate. A tensor's travel can raise it up to `highest_limit`.
         slope: The running mean of ⟨g, −z⟩.
         age: The steps that count for the decay. A sparse step counts by its share of the rows.
         manual_scale: What a step that the user or a line search sets is multiplied by.
+        backoff: Below 1 for a while after a step has been taken back.
         last: The rate of the last step, with all its factors.
     """
 
@@ -78,7 +81,7 @@ class Rate:
     slope: float = 0.0
     age: float = 0.0
     decay: float = 1.0
-    caution: float = 1.0
+    backoff: float = 1.0
     manual_scale: float = 1.0
     last: float = 0.0
 
@@ -102,7 +105,7 @@ class Rate:
 
     @property
     def value(self) -> float:
-        return self.estimate * self.decay * self.caution
+        return self.estimate * self.decay * self.backoff
 
     def revise(
         self, slope: float, gradient_size: float, travel: float, step: int, interval: int
@@ -124,7 +127,7 @@ class Rate:
             wanted = min(GAIN * distance, GROWTH**interval * self.estimate)
             self.estimate = min(max(self.estimate, wanted), limit)
 
-    def grow_older(self, steps: float, least_decay: float) -> None:
+    def advance_decay(self, steps: float, least_decay: float) -> None:
         before, self.age = max(self.age, FULL_RATE_STEPS), self.age + steps
         if self.age > before and self.decay > least_decay:
             self.decay *= (before / self.age) ** DECAY_POWER
@@ -137,10 +140,10 @@ class Rate:
             self.decay = 1.0 if is_scheduled else unscheduled
 
     def back_off(self) -> None:
-        self.caution *= CAUTION
+        self.backoff *= BACKOFF
 
     def recover(self) -> None:
-        self.caution = min(1.0, RECOVERY * self.caution)
+        self.backoff = min(1.0, RECOVERY * self.backoff)
 
 
 def natural_limit(kind: Kind) -> float:

@@ -34,7 +34,7 @@ class _Curve:
     def aim(self, has_momentum: bool, readings: Readings) -> None:
         """Without momentum there is no weight decay either, so that the curve descends."""
         update, fold = self.update, self._kind.fold
-        rates = update.rates(1.0, uses_estimates=False)
+        rates = update.set_rates(1.0, uses_estimates=False)
         if has_momentum:
             update.add_weight_decay(steps := update.steps(update.directions()), rates)
         else:

@@ -39,8 +39,8 @@ BLOCK_TO_OTHER_SIDE = 2
 MOST_BLOCKS = 8
 # The decay of the factors' running means, for each step.
 FACTOR_BETA = 0.95
-# Steps between two samples of the factors, and between two refreshes of a basis. Both cost more on
-# a block longer than `SHORT_BLOCK`, and are then done more seldom.
+# Steps between two samples of the factors, and between two refreshes of a basis. Samples are rarer
+# if both sides are longer than `SHORT_BLOCK`, and refreshes in proportion to a block's length.
 SAMPLE_INTERVAL, REFRESH_INTERVAL, SHORT_BLOCK = 2, 8, 128
 # An eigenvalue below this share of the largest is not resolved in float32.
 RESOLUTION = 1e-5
@@ -195,7 +195,10 @@ class Rotation(Preconditioner):
             return self._tensors(self._left.out_of_basis(half_way).mul_(self._may_move))
 
     def learn(self, gradients: list[Tensor]) -> list[Tensor]:
-        """Update the factors, and now and then the bases. The gradients turn with those."""
+        """Update the factors, and now and then the bases. Returns |g|, pooled where unresolved.
+
+        When a basis changes, the moments and the gradients are rotated into the new one in place.
+        """
         self._add_samples(gradients)
         for name in SIDES:
             self._refresh_basis(name, gradients)
@@ -208,8 +211,8 @@ class Rotation(Preconditioner):
         """The rotation spreads a step over all entries, but some without a gradient must stay.
 
         These are the ones that have never moved, as fixed entries, and those that are zero, as
-        pruned ones. In a long vector all stay: its basis rests on too few samples to tell the
-        entries apart, so a threshold that is seldom met would drift away.
+        pruned ones. In a long vector, every entry without a gradient stays. Its basis rests on few
+        samples, so an entry that seldom has a gradient would drift with the others.
         """
         if g.shape[-1] == 1 and g.shape[-2] > SHORT_BLOCK:
             return g != 0

@@ -49,7 +49,7 @@ class Update:
 
     def take_step(self, size: float, uses_estimates: bool) -> None:
         """The whole phase, for a size that is known beforehand."""
-        rates = self.rates(size, uses_estimates)
+        rates = self.set_rates(size, uses_estimates)
         steps = self.steps(self.directions())
         torch._foreach_add_([state["travel"] for state in self.states], steps)
         self.add_weight_decay(steps, rates)
@@ -60,8 +60,8 @@ class Update:
             stacks = self.bucket.by_stack(self.weights, steps, self.gradients, self.m)
             self.arrive([_retract(*parts) for parts in stacks])
 
-    def rates(self, size: float, uses_estimates: bool) -> list[float]:
-        """Those at which the members' weights decay. It notes those of the steps as `rate.last`.
+    def set_rates(self, size: float, uses_estimates: bool) -> list[float]:
+        """Set each member's `rate.last`. Returns the rates without manual scales, for the decay.
 
         Args:
             size: Multiplies the estimated rates; or without those, the tensors' manual scales.
@@ -70,7 +70,7 @@ class Update:
         for weight in self.members:
             rate = size * weight.options.share
             if uses_estimates:
-                rate *= weight.rate.value * weight.gradient_scale.damping * factor
+                rate *= weight.rate.value * weight.gradient_scale.slowdown * factor
             weight.rate.last = rate if uses_estimates else rate * weight.rate.manual_scale
             rates.append(rate)
         return rates
@@ -118,7 +118,7 @@ class Update:
         ]
 
     def _newest_weights(self, moment: int) -> list[float]:
-        pairs = ((w.options.betas[moment], w.gradient_scale.count) for w in self.members)
+        pairs = ((w.options.betas[moment], w.gradient_scale.steps) for w in self.members)
         return [adam.newest_weight(*pair) for pair in pairs]
 
     def _epsilons(self) -> list[float]:
