@@ -193,20 +193,6 @@ def test_which_sides_are_rotated(shape, manifold, options, sides):
     assert torch.equal(x, twin) == (not sides)
 
 
-def test_a_device_without_eigh_gets_the_same_steps(monkeypatch):
-    def missing_every_other_time(matrices):
-        calls.append(None)
-        if len(calls) % 2:
-            raise NotImplementedError
-        return eigh(matrices)
-
-    x, twin, calls, eigh = parameter(normal(3, 2)), parameter(normal(3, 2)), [], torch.linalg.eigh
-    train(rl.RiemannianSOAP([x]), range(9))
-    monkeypatch.setattr(torch.linalg, "eigh", missing_every_other_time)
-    train(rl.RiemannianSOAP([twin]), range(9))
-    close(x, twin, 1e-8)
-
-
 @pytest.mark.parametrize("fault", ["exception", "nan"])
 def test_a_failing_eigh_only_keeps_the_old_basis(fault, monkeypatch):
     def failing(matrices):

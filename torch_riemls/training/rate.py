@@ -27,7 +27,7 @@ from ..geometry.retractions import HyperbolicRetraction
 from .kinds import Kind
 
 # The rate over the distance, which is only a lower bound.
-GAIN = 16.0
+GAIN = 32.0
 # The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
 GROWTH = 1.3
 # The decay of the slope's running mean.
