@@ -74,9 +74,8 @@ class LevenbergMarquardt:
         region, moves = self.region, np.zeros_like(self.running)
         while self._apply_limits(moves, report).any():
             face = Face.of_descent(self._space, self.points, lambda: self.model.gradient)
-            solution = self.model.solve(
-                face, self._scale, region.radius * self.running, region.size
-            )
+            radius = np.where(self.running, region.radius, 0)
+            solution = self.model.solve(face, self._scale, radius, region.size)
             done = self.running & region.is_done(solution.predicted, solution.remaining)
             moves = tries = self.running & ~done
             if done.any():
@@ -104,11 +103,11 @@ class LevenbergMarquardt:
         return moves
 
     def _linearize(self, which: Array, points: Points, values: Tensor, floor: Any) -> Array:
+        """Move these members' models to the last evaluation. Returns for whom that has worked."""
         if not which.any():
             return which
-        return self.model.update(
-            which, points, values, *self._loss.weighted(values.detach(), floor)
-        )
+        r, weights = self._loss.weighted(values.detach(), floor)
+        return self.model.update(which, points, values, r, weights)
 
     def _measure(self) -> Array:
         """Revise D. Returns the point's extent."""

@@ -15,7 +15,7 @@ _ACCEPTED, _POOR, _GOOD = 0.01, 0.25, 0.75
 _SHRINKAGE, _GROWTH = 0.25, 2.0
 # The first step may be as long as the point is large, and at least this share of the residuals.
 _LEAST_FIRST_RADIUS = 0.01
-_NOISE_MARGIN = 4
+_NOISE_MARGIN = 4  # a residual's rounding error, in units of eps times its terms
 # Below the loss's rounding, progress is a predicted decrease of less than this share of the last
 # record. A member has stalled after this many trials without any.
 _SHRUNK, _PATIENCE = 0.8, 4
@@ -24,7 +24,7 @@ _NEAR_ENOUGH = 0.01
 
 
 class TrustRegion:
-    """Of all members.
+    """Holds one entry for each member in each array.
 
     Args:
         extent: About ‖|J||x|‖, the size of the terms that cancel in the residuals.
@@ -56,6 +56,7 @@ class TrustRegion:
         return ratio > _ACCEPTED
 
     def resize(self, tries: Array, ratio: Array, length: Array) -> None:
+        """After a step of this length. One that has failed has a ratio of zero or NaN."""
         length = np.fmin(length, self.radius)
         kept = np.maximum(self.radius, _GROWTH * length * (ratio > _GOOD))
         self.radius = np.where(tries & ~(ratio > _POOR), _SHRINKAGE * length, kept)
@@ -98,9 +99,8 @@ class TrustRegion:
             is_stale: Whose D is far above the present norm of some column.
         """
         # Residuals that are only rounding errors also seem to offer a decrease.
-        visible = VISIBLE * (
-            self._noise + (_NOISE_MARGIN * self._eps * self._extent / self.size) ** 2
-        )
+        rounding = _NOISE_MARGIN * self._eps * self._extent / self.size
+        visible = VISIBLE * (self._noise + rounding**2)
         has_vanished = self.size <= self._vanished
         is_solved = remaining <= np.maximum(visible, _NEAR_ENOUGH**2 / self._outputs)
         is_flat = (slope / self.size) ** 2 <= np.maximum(visible, self._eps**RELIABLE_DIGITS)
