@@ -1,10 +1,6 @@
 """Problems and probes that many tests share."""
 
-import os
 import random
-import socket
-import subprocess
-import sys
 
 import geoopt
 import pytest
@@ -169,18 +165,3 @@ def mixed_problem(dtype=F64):
         return fit + s.trace() - s.logdet() + (h - 0.2 * b.tanh()).square().sum() + b.pow(4).sum()
 
     return params, loss
-
-
-def torchrun(script, *arguments, processes=2):
-    """Run a script in processes that meet on 127.0.0.1. Returns what they print."""
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *arguments]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    paths = [os.path.dirname(__file__), *filter(None, [os.environ.get("PYTHONPATH")])]
-    env = os.environ | loopback | {"PYTHONPATH": os.pathsep.join(paths)}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=240, env=env)
-    assert done.returncode == 0, done.stderr[-6000:]
-    return done.stdout

@@ -120,7 +120,11 @@ def test_a_loss_with_the_digits_of_tf32_converges_soon(seed):
     close(loss(), rl.minimize(loss, layer.parameters()).loss, 2**-11)  # the rounding of TF32
 
 
-@covering(name=zoo.NATIVE, method=[m for m in ALL_OPTIMIZERS if m is not rl.RiemannianQuasiNewton])
+@covering(
+    times=1,
+    name=zoo.NATIVE,
+    method=[m for m in ALL_OPTIMIZERS if m is not rl.RiemannianQuasiNewton],
+)
 @pytest.mark.filterwarnings("ignore::torch_riemls.OptimizationWarning")
 def test_a_float32_problem_needs_no_float64(method, name):
     params, loss = problem(name)

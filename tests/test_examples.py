@@ -8,7 +8,8 @@ import matplotlib
 import pytest
 import scipy.optimize
 import torch
-from helpers import parameter, rosenbrock, torchrun
+from helpers import parameter, rosenbrock
+from processes import torchrun
 
 import torch_riemls as rl
 from torch_riemls import plot

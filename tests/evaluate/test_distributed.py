@@ -5,7 +5,8 @@ from pathlib import Path
 import lit
 import pytest
 import torch
-from helpers import ALL_OPTIMIZERS, close, same, torchrun
+from helpers import ALL_OPTIMIZERS, close, same
+from processes import run_ranks
 
 import torch_riemls as rl
 
@@ -15,7 +16,7 @@ pytestmark = [pytest.mark.cpu_only, pytest.mark.xdist_group("two ranks")]
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torchrun(Path(__file__).with_name("ranks_two.py"), folder)
+    run_ranks(Path(__file__).with_name("ranks_two.py"), folder)
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 

@@ -9,6 +9,7 @@ from helpers import (
     ALL_OPTIMIZERS,
     F32,
     OPTIMIZERS,
+    TRAINING_OPTIMIZERS,
     Closure,
     close,
     definite,
@@ -72,7 +73,8 @@ def test_buffers_are_updated_once(method, fails):
             raise KeyError
         return (outputs - 1).pow(4).mean()
 
-    options = {"max_iter": 5} if method in OPTIMIZERS else {"line_search": "exact"}
+    is_full_batch = method not in TRAINING_OPTIMIZERS
+    options = {"max_iter": 5} if is_full_batch else {"line_search": "exact"}
     closure, optimizer = (
         Closure(loss, *model.parameters()),
         method(model.parameters(), model=model, **options),
@@ -83,7 +85,7 @@ def test_buffers_are_updated_once(method, fails):
     else:
         optimizer.step(closure)
     assert closure.calls >= 3
-    if method in OPTIMIZERS and not fails:  # a long step leaves the statistics of its end
+    if is_full_batch and not fails:  # a long step leaves the statistics of its end
         model[1].running_mean, model[1].running_var = twin[1].running_mean, twin[1].running_var
     for got, wanted in zip(model.buffers(), twin.buffers(), strict=True):
         assert torch.equal(got, wanted)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import close, same, torchrun
+from helpers import close, same
+from processes import run_ranks
 
 pytestmark = [pytest.mark.cpu_only, pytest.mark.xdist_group("three ranks")]
 CLOSURE = "RuntimeError: The closure raised an exception on another rank."
@@ -14,7 +15,7 @@ OTHER = "RuntimeError: A callback or other code in the step raised an exception 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torchrun(Path(__file__).with_name("ranks_three.py"), folder, processes=3)
+    run_ranks(Path(__file__).with_name("ranks_three.py"), folder, processes=3)
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(3)]
 
 

@@ -1,4 +1,4 @@
-"""Run by torchrun: each of two ranks holds half of the data."""
+"""Run by `test_trust_region`: each of two ranks holds half of the data."""
 
 import time
 

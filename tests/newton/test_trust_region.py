@@ -23,10 +23,10 @@ from helpers import (
     parameter,
     rosenbrock,
     same,
-    torchrun,
     unit,
     values,
 )
+from processes import run_ranks
 
 import torch_riemls as rl
 from torch_riemls import RiemannianTrustRegion
@@ -513,4 +513,4 @@ class TestAsAnOptimizer:
 
 @pytest.mark.cpu_only
 def test_two_ranks_make_the_steps_of_one():
-    assert torchrun(Path(__file__).with_name("ranks_newton.py")).count("all agree") == 2
+    assert run_ranks(Path(__file__).with_name("ranks_newton.py")).count("all agree") == 2

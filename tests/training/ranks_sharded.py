@@ -1,4 +1,4 @@
-"""Run under torchrun by test_sharded.py. Rank 0 saves what each case has given."""
+"""Run by test_sharded.py. Rank 0 saves what each case has given."""
 
 import gc
 import sys

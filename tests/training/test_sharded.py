@@ -7,7 +7,8 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from batches import each_method, fitting, network, noisy, train
-from helpers import F64, close, parameter, torchrun
+from helpers import F64, close, parameter
+from processes import run_ranks
 from torch.distributed.checkpoint.state_dict import set_state_dict
 from torch.nn.utils import clip_grad_norm_, parameters_to_vector
 from training.ranks_sharded import CASES, STEPS, training_state
@@ -22,7 +23,7 @@ def folder(tmp_path_factory):
 
 @cache
 def on_ranks(job, folder, count):
-    torchrun(Path(__file__).with_name("ranks_sharded.py"), job, folder, processes=count)
+    run_ranks(Path(__file__).with_name("ranks_sharded.py"), job, folder, processes=count)
     return torch.load(folder / "results.pt", weights_only=True)
 
 

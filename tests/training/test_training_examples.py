@@ -6,7 +6,7 @@ import runpy
 from pathlib import Path
 
 import pytest
-from helpers import torchrun
+from processes import torchrun
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.cpu_only
