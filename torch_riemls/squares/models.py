@@ -25,10 +25,11 @@ _NEWTON_STEPS = 6  # for the damping at which a step has the radius's length
 # Random products from which the norms of the columns are estimated.
 _PROBES = 16
 _NONLINEAR = 0.01
-_MOST_CG_STEPS = 1000
+_FEWEST_CG_STEPS, _MOST_CG_STEPS = 10, 1000
 # CG stops when its last step, times their number, gains this share of what all have gained (Nash
-# and Sofer, 1990), or when the gradient of the model has fallen by the second factor.
-_FORCING, _REDUCTION = 0.1, 1e-3
+# and Sofer, 1990), or when the gradient of the model has fallen by the second factor, or to
+# its rounding.
+_FORCING, _REDUCTION = 0.1, 1e-5
 
 
 class Solution(NamedTuple):
@@ -273,7 +274,7 @@ class IterativeModel(Model):
         self, face: Face, scale: Tensor, radius: Array, size: Array, offset: Tensor | None = None
     ) -> Solution:
         units, edge, sizes = reciprocal(scale), column(radius / size, scale), column(size, scale)
-        is_active, negligible = edge > 0, self._residuals.eps
+        is_active, eps = edge > 0, self._residuals.eps
         if offset is None:
             self._linearize(face.points, units, is_active)
 
@@ -283,10 +284,11 @@ class IterativeModel(Model):
 
         r = (self._r if offset is None else torch.add(*self._residuals_and_image(offset))) / sizes
         direction = downhill(r)
-        first_square = square = row_dot(direction, direction)
+        square = row_dot(direction, direction)
+        least_square = (_REDUCTION**2 * square).clamp_min_((_RANK_MARGIN * eps) ** 2)
         w, total, is_cut = torch.zeros_like(direction), torch.zeros_like(sizes), ~is_active
         for count in range(1, _MOST_CG_STEPS + 1):
-            is_active = is_active & (square > _REDUCTION**2 * first_square)
+            is_active = is_active & (square > least_square)
             if not is_active.any():
                 break
             _, image = self._residuals_and_image(face.embed(direction * units))
@@ -296,7 +298,8 @@ class IterativeModel(Model):
             w, r = w.where(~is_active, w + step * direction), r + step * image
             total, is_cut = total + gain, is_cut | (is_active & (step == to_edge))
             # A gain that would pass for convergence must be the whole one.
-            is_active &= ~is_cut & ((count * gain > _FORCING * total) | (total < negligible))
+            goes_on = (count * gain > _FORCING * total) | (total < eps)
+            is_active &= ~is_cut & (goes_on | (count < _FEWEST_CG_STEPS))
             slopes, last_square = downhill(r), square
             square = row_dot(slopes, slopes)
             direction = slopes + square / last_square * direction
