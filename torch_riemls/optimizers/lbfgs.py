@@ -50,6 +50,7 @@ class RiemannianLBFGS(FullBatchOptimizer):
             (Huang, Gallivan and Absil, 2015).
 
     Examples:
+        >>> import torch
         >>> x = torch.nn.Parameter(torch.zeros(2))
         >>> optimizer = RiemannianLBFGS([x])
         >>> def closure():
