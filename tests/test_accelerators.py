@@ -233,3 +233,24 @@ def test_a_fit_through_cudnns_tf32_converges(function, seed):
 def test_a_long_float32_dot_product_keeps_its_digits():
     v = torch.rand(2**24) + 0.5
     close(dot(v, v).double() / v.double().square_().sum(), 1, 2e-6)
+
+
+def test_soap_makes_the_same_steps_on_a_device_without_eigh(monkeypatch):
+    """There each call fails, and is repeated on the CPU."""
+
+    def trained():
+        x = parameter(normal(6, 4), dtype=F32)
+        optimizer = rl.RiemannianSOAP([x])
+        for _ in range(25):
+            optimizer.step(Closure(lambda x: (x.cumsum(0) - 1).square().sum(), x))
+        return x
+
+    def every_other_eigh(a):
+        calls.append(a)
+        if len(calls) % 2:
+            raise NotImplementedError("eigh is not implemented for the MPS device")
+        return eigh(a)
+
+    wanted, calls, eigh = trained(), [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", every_other_eigh)
+    assert torch.equal(trained(), wanted) and calls

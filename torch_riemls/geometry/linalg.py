@@ -16,7 +16,15 @@ _SHIFT = 4
 
 
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, in chunks for a large batch."""
+    """`torch.linalg.eigh`, in chunks for a large batch, and on the CPU if the device lacks it."""
+    try:
+        return _eigh_in_chunks(a)
+    except NotImplementedError:  # Apple's MPS
+        values, axes = _eigh_in_chunks(a.cpu())
+        return values.to(a.device), axes.to(a.device)
+
+
+def _eigh_in_chunks(a: Tensor) -> tuple[Tensor, Tensor]:
     if a.shape[:-2].numel() <= _LARGEST_BATCH:
         return torch.linalg.eigh(a)
     chunks = map(torch.linalg.eigh, a.flatten(0, -3).split(_LARGEST_BATCH))
