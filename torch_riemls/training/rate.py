@@ -55,7 +55,7 @@ TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
-UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.5, 1 / 30
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.4, 1 / 30
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
 BACKOFF, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
