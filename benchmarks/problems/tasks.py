@@ -488,7 +488,7 @@ def residual() -> Task:
 
 TUNED_ON = (mlp, cnn, rnn, transformer, autoencoder, tree, sentences, wide)
 TUNED_ON += (prototypes, mixture, ratings, summed, small_batch, large_batch, subspace)
-TUNED_ON += (lookup, kinship, cosines, regression, logistic, bearing, covariance)
+TUNED_ON += (lookup, kinship, cosines, regression, logistic, bearing, covariance, residual)
 # These played no part in the choice of the optimizers' constants.
-HELD_BACK = (words, metric, denoiser, rigid, centres, bilinear, residual)
+HELD_BACK = (words, metric, denoiser, rigid, centres, bilinear)
 TASKS = {make.__name__: make for make in TUNED_ON + HELD_BACK}

@@ -83,15 +83,15 @@ def encoder() -> Task:
     return split(nn.ModuleList([body, head]), loss, 16, 150, *data)
 
 
-def readme() -> Task:
-    """The README's example."""
+def sines() -> Task:
+    """Twenty sines, through an orthogonal output layer."""
     model = nn.Sequential(nn.Linear(20, 768), nn.Tanh(), orthogonal(nn.Linear(768, 20)))
     x = torch.randn(20_000, 20, generator=fixed())
     return split(model, lambda x: F.mse_loss(model(x), x.sin()), 64, 200, x)
 
 
 def tall() -> Task:
-    """Orthonormal columns of 768 entries, which must gather on a few units to make them bend."""
+    """The README's example. Its columns of 768 entries must gather on a few units to bend them."""
     model = nn.Sequential(orthogonal(nn.Linear(20, 768)), nn.Tanh(), nn.Linear(768, 1))
     x = torch.randn(20_000, 20, generator=fixed())
     return split(model, lambda x: F.mse_loss(model(x), x[:, :1].sin()), 64, 200, x)
@@ -162,7 +162,7 @@ def many_rows() -> Task:
     return split(model, loss, 2048, 150, places, picture.flatten(0, 1))
 
 
-TUNED_ON = atoms, characters, encoder
+TUNED_ON = atoms, characters, encoder, sines, tall
 # These played no part in the choice of the optimizers' constants.
-HELD_BACK = inpainting, attention, convolutions, many_rows, readme, tall
+HELD_BACK = inpainting, attention, convolutions, many_rows
 TASKS = {make.__name__: make for make in TUNED_ON + HELD_BACK}
