@@ -121,7 +121,8 @@ class Engine:
                 size = bucket.size(weight)
                 if "slope" in weight.readings:
                     _revise_rate(weight, size)
-                weight.rate.follow_schedule(weight.kind, self.schedule.is_external)
+                is_rotated = states.is_rotated(weight.state)
+                weight.rate.follow_schedule(weight.kind, is_rotated, self.schedule.is_external)
                 if self.schedule.decays_rates:
                     weight.rate.advance_decay(
                         size / weight.param.numel(), self.schedule.least_decay
@@ -161,7 +162,8 @@ def _revise_rate(weight: Weight, size: int) -> None:
     readings = weight.readings
     root_of_size = math.sqrt(size * (1 + weight.param.is_complex()))
     if not weight.rate.limit:
-        weight.state["rate"] = Rate.first(weight.kind, readings["weight_norm"] / root_of_size)
+        entry_size = readings["weight_norm"] / root_of_size
+        weight.state["rate"] = Rate.first(weight.kind, entry_size, has_sparse_rows(weight))
     weight.rate.revise(
         slope=-readings["slope"],
         gradient_size=readings["gradient_size"] * weight.gradient_scale.unit,

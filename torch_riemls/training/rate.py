@@ -55,7 +55,8 @@ TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
-UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.4, 1 / 30
+# SOAP's policy does not, and SOAP needs a higher rate to follow a minimizer that moves.
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE, UNSCHEDULED_ROTATED_SHARE = 0.4, 1 / 30, 0.5
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
 BACKOFF, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
@@ -86,15 +87,15 @@ class Rate:
     last: float = 0.0
 
     @classmethod
-    def first(cls, kind: Kind, size: float) -> "Rate":
-        """`size` is the root mean square of the tensor's entries."""
+    def first(cls, kind: Kind, size: float, is_table: bool) -> "Rate":
+        """`size` is the root mean square of the tensor's entries. A table has sparse gradients."""
         natural = natural_limit(kind)
         if not kind.retraction.is_plain:
             manual_scale = kind.scale * kind.retraction.manual_scale(kind.shape)
             highest = natural * (1 if kind.geometry.is_native else MOST_WIDENING)
             return cls(FIRST_SHARE * natural, natural, highest, manual_scale=manual_scale)
         limit = max(natural, LARGE_WEIGHT_SHARE * size)
-        if not size and len(kind.shape) > 1:
+        if not size and len(kind.shape) > 1 and not is_table:
             # An adapter starts at zero and has few inputs. It needs the rate of its long side.
             tallness = kind.shape[0] / kind.shape[1:].numel()
             limit /= min(max(1, math.sqrt(tallness)), MOST_WIDENING)
@@ -132,11 +133,12 @@ class Rate:
         if self.age > before and self.decay > least_decay:
             self.decay *= (before / self.age) ** DECAY_POWER
 
-    def follow_schedule(self, kind: Kind, is_scheduled: bool) -> None:
+    def follow_schedule(self, kind: Kind, is_rotated: bool, is_scheduled: bool) -> None:
         """Code that sets `lr` itself shows only after some steps, so ask until the decay begins."""
         if self.age < FULL_RATE_STEPS:
-            is_hyperbolic = isinstance(kind.retraction, HyperbolicRetraction)
-            unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE if is_hyperbolic else UNSCHEDULED_SHARE
+            unscheduled = UNSCHEDULED_ROTATED_SHARE if is_rotated else UNSCHEDULED_SHARE
+            if isinstance(kind.retraction, HyperbolicRetraction):
+                unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE
             self.decay = 1.0 if is_scheduled else unscheduled
 
     def back_off(self) -> None:
