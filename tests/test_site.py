@@ -90,7 +90,7 @@ def test_public_names_link_to_their_entries_and_others_do_not(site):
 
     assert links("tutorial.html")["LineSearchAdam"] == "torch_riemls.LineSearchAdam"
     assert links("tutorial.html")["rl.nn.constrain"] == "torch_riemls.nn.constrain"
-    assert links("examples/curve_fit.html")["rl.covariance"].endswith(".covariance")
+    assert links("examples/curve_fit.html")["rl.least_squares"].endswith(".least_squares")
     assert not {"line_search", "torch.optim.Adam"} & {*links("api.html"), *links("tutorial.html")}
 
 

@@ -80,7 +80,7 @@ def test_values_leave_a_limit_on_which_an_earlier_fit_has_put_them(case, dtype):
 
 
 @pytest.mark.parametrize(
-    ("case", "method"), zip([0, 1, 3, 7], 2 * TRAINING_OPTIMIZERS, strict=True)
+    ("case", "method"), list(zip([0, 1, 3, 7], 2 * TRAINING_OPTIMIZERS, strict=True))
 )
 def test_it_trains_to_within_a_percent_of_the_least_loss(case, method):
     shape, limits = CASES[case]
