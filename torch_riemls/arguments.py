@@ -7,6 +7,13 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+from torch import Tensor
+
+
+def plain(value: Any) -> Any:
+    """The number in a tensor of one entry, such as a rate or a measured norm; else the value."""
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
 
 def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()"

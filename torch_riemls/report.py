@@ -45,6 +45,9 @@ class Ending(NamedTuple):
     message: str
 
 
+NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
+
+
 @dataclass
 class Report:
     """One call of `step` or `minimize`. Counts start from zero in each.

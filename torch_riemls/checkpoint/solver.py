@@ -94,10 +94,13 @@ def as_entries(record: Record, params: Sequence[Tensor]) -> dict[Tensor, dict[st
     if params:
         entries[params[0]] |= record["counts"]
         packed = pack(record)
-        trainable = next((index for index, param in enumerate(params) if param.requires_grad), 0)
-        for position in {trainable, record["first_trainable"]} - {None}:
+        for position in {first_trainable(params), record["first_trainable"]} - {None}:
             entries[params[position]][KEY] = packed
     return entries
+
+
+def first_trainable(params: Sequence[Tensor]) -> int:
+    return next((index for index, param in enumerate(params) if param.requires_grad), 0)
 
 
 def check_manifolds(saved: Record, space: Space) -> None:

@@ -51,7 +51,7 @@ class GradientGraph:
             try:
                 gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
             except RuntimeError as error:  # as from compiled code
-                if not lacks_derivative(error):
+                if not exceptions.lacks_derivative(error):
                     raise
         if gradients is None:
             if params:
@@ -89,11 +89,6 @@ class GradientGraph:
 
     def release(self) -> None:
         self._gradients, self._versions = {}, None
-
-
-def lacks_derivative(error: RuntimeError) -> bool:
-    """Whether autograd has refused an operation, as opposed to the machine having failed."""
-    return isinstance(error, NotImplementedError) or exceptions.may_be_caused_by_weights(error)
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -22,6 +22,11 @@ def may_be_caused_by_weights(error: Exception) -> bool:
     return not any(words in str(error) for words in _WORDS_OF_THE_MACHINE)
 
 
+def lacks_derivative(error: RuntimeError) -> bool:
+    """Whether autograd has refused an operation, as opposed to the machine having failed."""
+    return isinstance(error, NotImplementedError) or may_be_caused_by_weights(error)
+
+
 def is_about_a_constant_loss(error: Exception) -> bool:
     """`backward` raises a plain `RuntimeError` if all parameters are frozen."""
     return "does not require grad" in str(error)

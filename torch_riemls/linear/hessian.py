@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..evaluate.graph import GradientGraph, lacks_derivative
+from ..evaluate.graph import GradientGraph
 from ..evaluate.objective import Objective
 from ..geometry.base import safe_row_norm
+from ..interop.exceptions import lacks_derivative
 from ..interop.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate

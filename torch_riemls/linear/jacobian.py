@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..geometry.base import cast
-from ..interop.exceptions import may_be_caused_by_weights
+from ..interop.exceptions import lacks_derivative
 from .factorizations import triangular_factor
 
 # `vmap` takes this many products at once, or fewer if their results would have more entries.
@@ -102,7 +102,7 @@ def _unless_refused(differentiate: Callable[[], Result]) -> Result | None:
     try:
         return differentiate()
     except RuntimeError as error:
-        if isinstance(error, NotImplementedError) or may_be_caused_by_weights(error):
+        if lacks_derivative(error):
             return None
         raise
 

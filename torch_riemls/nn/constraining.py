@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import geoopt
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .. import arguments
 from ..interop import parametrized
@@ -69,7 +69,8 @@ def constrain(
         raise ValueError(
             f"manifold must be an instance, such as geoopt.Stiefel(), not {manifold!r}"
         )
-    blocks, scale = arguments.count("blocks", blocks), arguments.number("scale", _plain(scale))
+    blocks = arguments.count("blocks", blocks)
+    scale = arguments.number("scale", arguments.plain(scale))
     changes = []
     for slots in find_weights(module, name):
         slot = slots[0]
@@ -128,7 +129,7 @@ def constrain_spectrum(
     if rank is None and lower is None and upper is None and not symmetric:
         raise ValueError("constrain_spectrum needs a limit: rank, lower, upper or symmetric=True.")
     rank = None if rank is None else arguments.count("rank", rank)
-    limits = _limits(_plain(lower), _plain(upper), symmetric)
+    limits = _limits(arguments.plain(lower), arguments.plain(upper), symmetric)
     changes = []
     for slots in find_weights(module, name):
         slot = slots[0]
@@ -146,11 +147,6 @@ def constrain_spectrum(
         for i, manifold in enumerate(spectrum.manifolds(slots[0].content.is_complex())):
             keep(factors, f"original{i}", manifold)
     return module
-
-
-def _plain(number: Any) -> Any:
-    """A norm that the user has measured is a tensor."""
-    return number.item() if isinstance(number, Tensor) and number.numel() == 1 else number
 
 
 def _limits(lower: Any, upper: Any, symmetric: bool) -> tuple[float, float]:

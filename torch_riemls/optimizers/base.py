@@ -26,7 +26,6 @@ from .groups import Groups, refuse_ignored_options
 _STACK_LEVEL = 5
 
 SKIPPED_BY_CLOSURE = Ending(Status.SKIPPED, "the closure returned None")
-NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
 _SEARCH_FAILED = (
     "away from a stationary point; the weights are at the last accepted one. Run "
     "torch_riemls.check_gradient: the gradient may not match the loss, or the loss may be "

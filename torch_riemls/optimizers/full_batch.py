@@ -15,7 +15,7 @@ from ..directions.base import Direction
 from ..evaluate.calls import Calls, Closure
 from ..evaluate.projection import ProjectedObjective
 from ..interop import leftovers
-from ..report import Ending, Status
+from ..report import NOTHING_TO_MOVE, Ending, Status
 from ..solve import preconditioning
 from ..solve.outer_loop import Method, solve
 from ..solve.reasons import FINAL, Reason
@@ -23,7 +23,7 @@ from ..solve.state import Settings, SolverState
 from ..space.blocks import has_bounds
 from ..space.parameters import check_supported, refuse_dependence_on_basis
 from ..space.product import Space
-from .base import NOTHING_TO_MOVE, SKIPPED_BY_CLOSURE, LineSearchOptimizer, advice_on_search
+from .base import SKIPPED_BY_CLOSURE, LineSearchOptimizer, advice_on_search
 from .carryover import Carryover
 from .groups import Groups
 
@@ -59,8 +59,7 @@ class FullBatchOptimizer(LineSearchOptimizer):
     def step(self, closure: Closure | None = None) -> Any:
         groups = self._begin_step(closure)
         if self._first_trainable is None:
-            trainable = (index for index, param in enumerate(groups.params) if param.requires_grad)
-            self._first_trainable = next(trainable, 0)
+            self._first_trainable = checkpoint.first_trainable(groups.params)
         if closure is not None:
             self._leftovers.look_for_new(groups.params)
             if self._leftovers.keep_coming:

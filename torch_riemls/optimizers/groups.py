@@ -42,13 +42,9 @@ def refuse_ignored_options(
 ) -> None:
     """Those set in the group that only other optimizers, or only our constructor, would heed."""
     for name in (*_FOREIGN_OPTIONS, *keywords):
-        if name not in defaults and _plain(group.get(name)) not in (None, False):
+        if name not in defaults and arguments.plain(group.get(name)) not in (None, False):
             mend = "Remove it" if name in _FOREIGN_OPTIONS else "Give it to the optimizer instead"
             raise ValueError(f"{name} in a parameter group would have no effect here. {mend}.")
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
 
 
 class Groups:
@@ -66,13 +62,13 @@ class Groups:
         for group in groups:
             self.params += group["params"]
             for name, values in (("lr", self.rates), ("weight_decay", self.decays)):
-                number = arguments.number(name, _plain(group[name]), ends="[)")
+                number = arguments.number(name, arguments.plain(group[name]), ends="[)")
                 values += [number] * len(group["params"])
 
         self.options: dict[str, Any] = {}
         for name, check in _SHARED_OPTIONS.items():
             value = groups[0].get(name)
-            self.options[name] = check(name, _plain(value))
+            self.options[name] = check(name, arguments.plain(value))
             for group in groups[1:]:
                 if group.get(name) != value:
                     raise ValueError(

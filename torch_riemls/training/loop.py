@@ -16,7 +16,7 @@ from ..interop import exceptions
 from ..linesearch.base import LineSearch, ask
 from ..linesearch.fixed import EstimatedStep
 from ..linesearch.line import Context, Line
-from ..report import Ending, Report, Status
+from ..report import NOTHING_TO_MOVE, Ending, Report, Status
 from ..stopping import StoppingRule
 from . import previous
 from .engine import Batch, Engine, refuse_overflow
@@ -27,7 +27,6 @@ from .weight import Hyperparameters
 # After so many batches in a row that were not finite, the run has failed and not the batch.
 MOST_FAILURES_IN_A_ROW = 100
 
-NOTHING_TO_MOVE = Ending(Status.SKIPPED, "no parameter can move")
 _OUTLIER = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
 _SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
 _STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
