@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 
 from . import arguments, stopping
 from .interop.autograd import has_reentrant_checkpoint
-from .nn.spectrum import leave_limits
 from .optimizers.base import LineSearchOptimizer
 from .optimizers.lbfgs import RiemannianLBFGS
 from .optimizers.trust_region import RiemannianTrustRegion
@@ -102,7 +101,6 @@ def minimize(
         params = [params] if isinstance(params, Tensor) else params
         optimizer = method(params, stop=rule, **options)
         trainable = [p for g in optimizer.param_groups for p in g["params"] if p.requires_grad]
-        leave_limits(trainable)
         optimizer.step(closure)
 
     report = optimizer.report

@@ -79,6 +79,24 @@ def test_values_leave_a_limit_on_which_an_earlier_fit_has_put_them(case, dtype):
         close(layer.weight, nearest(target, **limits), 1e-6 if dtype is F64 else 2e-3)
 
 
+@pytest.mark.parametrize("case", [1, 10])
+def test_they_do_so_when_one_optimizer_goes_on_to_another_loss(case):
+    shape, limits = CASES[case]
+    layer, matrix = linear(normal(*shape), **limits), normal(*shape, seed=1)
+    optimizer = rl.RiemannianLBFGS(layer.parameters(), max_iter=500)
+
+    def closure():
+        loss = (layer.weight - target).square().sum()
+        loss.backward()
+        return loss
+
+    for target in (10 * matrix, matrix / 3):
+        optimizer.step(closure)
+        close(layer.weight, nearest(target, **limits), 1e-6)
+    optimizer.step(closure)
+    assert optimizer.report.converged and optimizer.report.evaluations == 1
+
+
 @pytest.mark.parametrize(
     ("case", "method"), list(zip([0, 1, 3, 7], 2 * TRAINING_OPTIMIZERS, strict=True))
 )

@@ -131,6 +131,16 @@ def test_a_pickled_model_and_optimizer_load(file, name):
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_pickled_model_keeps_its_constraints_when_its_weights_are_replaced(version):
+    record = next(iter(saved(f"format_{version}.pt.gz").values()))
+    model, _ = torch.load(io.BytesIO(record["pickle"].numpy()), weights_only=False)
+    manifolds = {name: getattr(p, "manifold", None) for name, p in model.named_parameters()}
+    held = [name for name in manifolds if "." in name and manifolds[name] is not None]
+    model.to("meta")
+    assert held and all(model.get_parameter(name).manifold is manifolds[name] for name in held)
+
+
 def test_a_lightning_checkpoint_of_format_1_resumes():
     """It holds two epochs of L-BFGS on one batch."""
     module, batches = lit.Module(max_iter=3), lit.halves()[:1]

@@ -4,6 +4,7 @@ import gc
 import sys
 import time
 import warnings
+from copy import deepcopy
 from pathlib import Path
 
 import geoopt
@@ -51,11 +52,11 @@ def shard_and_then_constrain(model):
     return constrain(shard(model), "6.weight", geoopt.Sphere())
 
 
-def assign_manifolds_and_shard(model):
+def assign_manifolds(model):
     plain = torch.nn.Linear(5, 7, dtype=F64)
     plain.weight = geoopt.ManifoldParameter(model[0].weight.detach(), manifold=geoopt.Stiefel())
     plain.bias, model[0] = model[0].bias, plain
-    return shard(model)
+    return model
 
 
 # Each has what is done to the model, the optimizer's options, and whether a closure is passed.
@@ -68,7 +69,8 @@ CASES = {
     "frozen": (shard_a_frozen_layer, {}, False),
     "frozen first": (shard_the_frozen_first_layer, {}, False),
     "constrained late": (shard_and_then_constrain, {}, False),
-    "assigned": (assign_manifolds_and_shard, {}, False),
+    "assigned": (lambda model: shard(assign_manifolds(model)), {}, False),
+    "assigned and copied": (lambda model: shard(deepcopy(assign_manifolds(model))), {}, False),
 }
 
 

@@ -1,8 +1,8 @@
 """Keeps the manifold of a `ManifoldParameter` that is assigned without `constrain`, and sharded.
 
 FSDP puts a plain `DTensor` in its place and keeps no trace of it, so the weight would train without
-its constraint, and nothing could tell afterwards. Only a hook on the assignment can know. It is
-registered when a program first makes such a parameter itself, and it changes no module.
+its constraint, and nothing could tell afterwards. Only hooks on assigning and on copying can know.
+They are registered when a program first makes such a parameter itself, and they change no module.
 """
 
 from collections.abc import Hashable, Sequence
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
 from .kept import keep
+from .modules import after_unpickling
 from .sharding import is_sharded
 
 _assigned: WeakKeyDictionary[nn.Module, dict[str, geoopt.Manifold]] = WeakKeyDictionary()
@@ -40,9 +41,15 @@ def _note_assignment(module: nn.Module, name: str, param: Any) -> None:
         forget(module, name)
 
 
+def _note_copy(module: nn.Module) -> None:
+    for name, param in vars(module).get("_parameters", {}).items():
+        _note_assignment(module, name, param)
+
+
 @cache
 def _watch_assignments() -> None:
     register_module_parameter_registration_hook(_note_assignment)
+    after_unpickling(_note_copy)
 
 
 def _on_creation(param: Tensor, *args: Any, **kwargs: Any) -> None:

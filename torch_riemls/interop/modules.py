@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import torch
@@ -40,3 +41,15 @@ def watching_modules(see: Callable[[nn.Module], None]) -> Iterator[None]:
         warnings.filterwarnings("ignore", ".*when there are global hooks")
         watch()
         yield
+
+
+@cache
+def after_unpickling(see: Callable[[nn.Module], None]) -> None:
+    """From now on, show it each module that is unpickled or copied. torch has no hook for that."""
+    plain = nn.Module.__setstate__
+
+    def set_state(module: nn.Module, state: dict[str, Any]) -> None:
+        plain(module, state)
+        see(module)
+
+    nn.Module.__setstate__ = set_state  # type: ignore[method-assign, assignment]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..checkpoint.old_modules import upgrade
 from .spectrum import Spectrum
 
 
@@ -62,7 +61,6 @@ def _slots(module: nn.Module) -> list[Slot]:
     for path, owner in module.named_modules(remove_duplicate=False):
         if id(owner) in factor_lists:  # a spectrum's factors are no weights of the user's
             continue
-        upgrade(owner)
         contents: dict[str, Any] = dict(
             owner.named_parameters(recurse=False, remove_duplicate=False)
         )

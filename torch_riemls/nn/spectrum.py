@@ -16,20 +16,16 @@ optimization landscapes", Math. Program. 209, 2025).
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor, nn
 
 from ..geometry.rounding import working_dtype
-from ..interop.sharding import is_sharded
 from ..manifolds.orthonormal import ComplexStiefel
 from ..precision import FullPrecision
+from ..space.spectra import MARGIN_POWER
 from .points import check_finite
-
-# A value exactly on a limit is a saddle, so it starts inside by eps to this power of its size.
-_MARGIN_POWER = 0.85
 
 
 class Spectrum(nn.Module):
@@ -60,7 +56,7 @@ class Spectrum(nn.Module):
         return self.rank, self.lower, self.upper, self.symmetric
 
     def manifolds(self, is_complex: bool) -> list[geoopt.Manifold]:
-        """One for each factor. That of Y tells `leave_limits` which rows vanish on a limit."""
+        """One for each factor. That of Y tells `space/spectra.py` which rows vanish on a limit."""
         stiefel = ComplexStiefel if is_complex else geoopt.EuclideanStiefel
         of_y, rows = geoopt.Euclidean(), [] if self._is_linear else [slice(None)]
         if self._y_norm < math.inf:
@@ -111,7 +107,7 @@ class Spectrum(nn.Module):
         return left[:, kept], limited[kept], right[:, kept]
 
     def _factors(self, left: Tensor, values: Tensor, right: Tensor) -> list[Tensor]:
-        margin = torch.finfo(values.dtype).eps ** _MARGIN_POWER
+        margin = torch.finfo(values.dtype).eps ** MARGIN_POWER
         # The basis of the small matrix in the middle: V's own, or without a V the weight's.
         basis = right
         if self._has_v:
@@ -130,22 +126,3 @@ class Spectrum(nn.Module):
 
     def extra_repr(self) -> str:
         return "rank={}, lower={}, upper={}, symmetric={}".format(*self.limits)
-
-
-@torch.no_grad()
-def leave_limits(params: Sequence[Tensor]) -> None:
-    """Move the values that an earlier fit has left on a limit inside by the margin.
-
-    Otherwise a new loss with the same singular vectors would find itself at a saddle.
-    """
-    for y in params:
-        manifold: Any = getattr(y, "manifold", None)
-        for rows in getattr(manifold, "vanishing_rows", ()):
-            if is_sharded(y) or not y.isfinite().all():
-                break
-            with FullPrecision(y.device):
-                block = y[rows].to(working_dtype(y.dtype))
-                left, values, right = torch.linalg.svd(block, full_matrices=False)
-                least = torch.finfo(values.dtype).eps ** (_MARGIN_POWER / 2) * y.abs().amax()
-                if values[-1] < least / 2:
-                    y[rows] = left * values.maximum(least) @ right

@@ -10,6 +10,7 @@ from ..evaluate.objective import Objective
 from ..evaluate.projection import ProjectionFound
 from ..report import Ending, Report
 from ..space.iterate import Iterate
+from ..space.spectra import inside_limits
 from . import confirmation, stationarity
 from .inner_loop import Stage, descend, line_search_iteration, out_of_evaluations, steepest_descent
 from .reasons import DEAD_ENDS, FINAL, Reason
@@ -105,8 +106,18 @@ def _compare_objectives(run: Run) -> None:
     if not state.progress.continues_at(run.here, run.objective.resolution):
         run.is_new_objective = state.progress.has_begun
         confirmation.drop_restarts(state)
+        _leave_limits(run)
         state.progress, state.phase.round_loss = state.progress.starting_at(run.here), run.here.loss
         state.direction.on_new_objective()
+
+
+def _leave_limits(run: Run) -> None:
+    """A new loss would be at a saddle where an earlier one has left a spectrum on its limit."""
+    space = run.state.space
+    x = inside_limits(space, run.here.point.x)
+    if x is not None and (inside := run.objective.evaluate_accepted(space.locate(x))):
+        run.go_to(inside)
+        run.state.jump_to(inside.point)
 
 
 def _is_all_ours(run: Run) -> bool:
