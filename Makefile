@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 TORCH ?= torch==2.13.0
 
 .PHONY: demo test lint docs gallery bench gpu-check clean
+.PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/with-examples
 	$(BIN)/python examples/demo.py
@@ -25,23 +26,20 @@ docs: $(VENV)/with-docs
 gallery: $(VENV)/with-test
 	$(BIN)/python docs/gallery/redraw.py
 
-# Prints every table in docs/, and redraws the plots there.
-bench: $(VENV)/with-bench
-	$(BIN)/python benchmarks/race.py --repeats 3 --plot docs/race.png
-	$(BIN)/python benchmarks/fits.py --plot docs/fits.png
-	$(BIN)/python benchmarks/second_order.py
-	$(BIN)/python benchmarks/bounds.py
-	$(BIN)/python benchmarks/squares.py
-	$(BIN)/python benchmarks/each.py
-	$(BIN)/python benchmarks/each.py --float32 --largest 0
-	$(BIN)/python benchmarks/overhead.py
-	$(BIN)/python benchmarks/memory.py
-	$(BIN)/python benchmarks/threads.py
-	$(BIN)/python benchmarks/counts.py
-	$(BIN)/python benchmarks/training.py --plot docs/training.png
-	$(BIN)/python benchmarks/layers.py
-	$(BIN)/python benchmarks/step_cost.py
-	$(BIN)/python benchmarks/launches.py
+# Each benchmark's output is a page of the manual. `make bench-race` renews one page.
+BENCHMARKS := wide training step_cost launches layers fits race counts bounds overhead memory \
+	second_order squares each
+OPTIONS_wide := --seeds 1
+OPTIONS_training := --plot docs/results/training.png
+OPTIONS_launches := --shrink 2
+OPTIONS_fits := --seeds 2 --plot docs/results/fits.png
+OPTIONS_race := --repeats 3 --plot docs/results/race.png
+
+bench: $(BENCHMARKS:%=bench-%)
+
+bench-%: $(VENV)/with-bench
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py $(OPTIONS_$*) > docs/results/$*.partial
+	mv docs/results/$*.partial docs/results/$*.md
 
 gpu-check: $(VENV)/with-test
 	$(BIN)/python benchmarks/gpu_check.py

@@ -1,4 +1,11 @@
-"""Bounded problems: evaluations beside SciPy's L-BFGS-B, and the time of a large iteration."""
+"""Bounds
+
+    python benchmarks/bounds.py
+
+Cells are the evaluations, for each of three seeds, until the loss is within 1e-7 of the best that
+any solver found. SciPy's L-BFGS-B keeps 10 pairs by default. The ratios are geometric means. The
+last table times one iteration with 10 pairs, on a separable quadratic.
+"""
 
 import math
 import time
@@ -7,13 +14,14 @@ from statistics import geometric_mean, median
 import geoopt
 import scipy.optimize
 import torch
+from harness.markdown import print_heading, print_row
 from problems.bounded import F64, HELD_BACK, TUNED_ON, Problem
 
 import torch_riemls as rl
 
 SEEDS, CAP = (10, 11, 12), 2000
 ACCURACY = 1e-7  # of the loss, relative to both its size and its whole decrease
-ENTRIES, ROUNDS = 1_000_000, 7
+ENTRIES, ROUNDS = 1_000_000, 3
 
 
 def scipys_losses(problem: Problem) -> list[float]:
@@ -60,7 +68,7 @@ def counts(problem: Problem) -> list[int | None]:
 
 
 def print_counts(title, makers) -> None:
-    print(f"\n| {title} | L-BFGS-B | ours | ours, 10 pairs |\n" + "| --- " * 4 + "|")
+    print_heading(title, "L-BFGS-B", "`RiemannianLBFGS`", "the same with 10 pairs")
     results = []
     for make in makers:
         for seed in SEEDS:
@@ -68,11 +76,11 @@ def print_counts(title, makers) -> None:
             results.append(counts(make()))
         columns = zip(*results[-len(SEEDS) :], strict=True)
         cells = [", ".join(str(count or "missed") for count in column) for column in columns]
-        print(f"| {make.__name__} | {' | '.join(cells)} |", flush=True)
+        print_row(make.__name__, *cells)
     solved = [sum(map(bool, column)) for column in zip(*results, strict=True)]
     ratios = [geometric_mean(r[i] / r[0] for r in results if r[i] and r[0]) for i in range(3)]
-    print(f"| solved, of {len(results)} | {' | '.join(map(str, solved))} |")
-    print(f"| ratio where both solve | {' | '.join(f'{ratio:.2f}' for ratio in ratios)} |")
+    print_row(f"**solved, of {len(results)}**", *solved)
+    print_row("**ratio where both solve**", *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def seconds_per_iteration(manifold: geoopt.Manifold | None, dtype: torch.dtype) -> float:
@@ -97,17 +105,18 @@ def seconds_per_iteration(manifold: geoopt.Manifold | None, dtype: torch.dtype) 
 
 
 def print_times() -> None:
-    print(f"\n| {ENTRIES:,} entries | unbounded | Box(0, 1) | Box(0, inf) |\n" + "| --- " * 4 + "|")
+    print_heading(f"{ENTRIES:,} entries", "unbounded", "`Box(0, 1)`", "`Box(0, inf)`")
     manifolds = [None, rl.manifolds.Box(0, 1), rl.manifolds.Box(0, math.inf)]
     for dtype in (torch.float32, F64):
         rounds = [[seconds_per_iteration(each, dtype) for each in manifolds] for _ in range(ROUNDS)]
         plain, *bounded = (1000 * median(column) for column in zip(*rounds, strict=True))
         cells = [f"{ms:.0f} ms ({ms / plain:.1f}×)" for ms in bounded]
-        print(f"| {dtype} | {plain:.0f} ms | {' | '.join(cells)} |", flush=True)
+        print_row(dtype, f"{plain:.0f} ms", *cells)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print_counts("tuned on", TUNED_ON)
+    print(f"# {__doc__}", end="")
     print_counts("held back", HELD_BACK)
+    print_counts("guided the defaults", TUNED_ON)
     print_times()

@@ -1,10 +1,17 @@
-"""Evaluations to the race's accuracy, for each optimizer, search and option."""
+"""Line searches and options
+
+    python benchmarks/counts.py
+
+Cells are the evaluations until the gap to the optimum is 1e-9 of the first. A run has missed if
+3,000 are too few. These problems guided the defaults.
+"""
 
 import math
 from functools import partial
 
 import torch
 from harness.contestants import ours
+from harness.markdown import print_heading, print_row
 from harness.track import Track
 
 import torch_riemls as rl
@@ -32,10 +39,11 @@ TABLES = {
 }
 
 torch.set_num_threads(1)
+print(f"# {__doc__}", end="")
 tracks = [Track(name) for name in NAMES]
 for title, rows in TABLES.items():
-    print(f"\n| {title} | {' | '.join(NAMES)} |\n" + "| --- " * (len(NAMES) + 1) + "|")
+    print_heading(title, *NAMES)
     for label, options in rows.items():
         results = [track.run(partial(ours, **options), math.inf, CAP) for track in tracks]
         cells = [str(r.evaluations) if r.seconds < math.inf else "missed" for r in results]
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+        print_row(label, *cells)

@@ -1,11 +1,11 @@
-"""`minimize_each` against a loop of `minimize`: calls, time, and growth with the members.
+"""Many problems at once
 
-    python benchmarks/each.py [--members 2000] [--sample 100] [--largest 200000] [--float32]
+    python benchmarks/each.py [--members 2000] [--sample 100] [--largest 20000] [--float32]
 
-The members' losses are weighted over six orders of magnitude, and no tolerance is given. The loop
-runs on a sample of the members, and its time is scaled up to all. The slowest member of a sample
-is at most the slowest of all, so the ratio of calls is an upper bound. Times are CPU times on one
-thread.
+`minimize_each` against a loop of `minimize`. The members' losses are weighted over six orders of
+magnitude, and no tolerance is given. The loop runs on a sample of the members, and its time is
+scaled up to all. The slowest member of a sample is at most the slowest of all, so the ratio of
+calls is an upper bound. The second table shows how the cost grows with the members.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import time
 import geoopt
 import torch
 from harness.fresh_process import in_fresh_process, peak_bytes
+from harness.markdown import print_heading
 from problems.members import HELD_BACK, TUNED_ON
 
 import torch_riemls as rl
@@ -60,7 +61,8 @@ def compare(problem, count, sample, dtype, rounds=3):
             loop_seconds += seconds * count / sample
             slowest = max(slowest, alone.evaluations)
     print(
-        f"| {problem.__name__} | {int(report.converged.sum()):,} | {report.evaluations} "
+        f"| {problem.__name__}{' (held back)' * (problem in HELD_BACK)} "
+        f"| {int(report.converged.sum()):,} | {report.evaluations} "
         f"| {slowest} | {report.evaluations / slowest:.2f} | {batch_seconds:.2f} s "
         f"| {loop_seconds:.0f} s | {loop_seconds / batch_seconds:.0f} |",
         flush=True,
@@ -81,15 +83,11 @@ def grow(problem, count, dtype):
     )
 
 
-def print_heading(*columns):
-    print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|", flush=True)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--members", type=int, default=2000)
     parser.add_argument("--sample", type=int, default=100, help="members that the loop solves")
-    parser.add_argument("--largest", type=int, default=200_000, help="members in the last table")
+    parser.add_argument("--largest", type=int, default=20_000, help="members in the last table")
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--only", nargs="+", choices=[each.__name__ for each in PROBLEMS])
     options = parser.parse_args()
@@ -97,6 +95,7 @@ def main():
     count, sample = options.members, min(options.sample, options.members)
     problems = [each for each in PROBLEMS if not options.only or each.__name__ in options.only]
 
+    print(f"# {__doc__}")
     if sample:
         print(f"{count:,} members. The loop is timed on {sample:,} of them, and scaled up.")
         calls, times = ("calls", "slowest alone", "ratio"), ("time", "loop", "times faster")

@@ -1,11 +1,15 @@
-"""Networks fitted on all their data, where the closure is the cost.
+"""Networks on all their data
 
-python benchmarks/fits.py [FIT ...] [--solvers NAME ...] [--seeds 3] [--plot FILE]
+    python benchmarks/fits.py [FIT ...] [--solvers NAME ...] [--seeds 3] [--plot FILE]
 
-It prints the lowest loss after 1,000 evaluations and the CPU seconds, as geometric means over the
-seeds. One seed can be off threefold. Full matrices run only on the fits that are small enough,
-and the widest fit has one seed.
-The last column is the loss that our L-BFGS has reached by the time that torch's has finished.
+Cells are the lowest loss after 1,000 evaluations, with the seconds in brackets. Both are geometric
+means over the seeds. One seed can be off threefold, and the widest fit has only one. The last
+column is the loss that `RiemannianLBFGS` has reached by the time that torch's has finished.
+
+`poisson`, `poisson_wide`, `burgers` and `allen_cahn` are physics-informed networks. `picture` has
+far more weights than pixels, and can be fitted to float32's rounding. torch's L-BFGS has 100 pairs
+and its strong Wolfe search. `BFGS` and `SelfScaledBroyden` are `RiemannianQuasiNewton` with that
+rule, which runs only on the small fits.
 """
 
 import argparse
@@ -22,6 +26,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from harness.markdown import print_heading, print_row
 from matplotlib import pyplot
 from problems.networks import HELD_BACK, TUNED_ON, Fit
 from torch import Tensor
@@ -36,14 +41,16 @@ FITS = TUNED_ON | HELD_BACK
 
 full = partial(rl.RiemannianQuasiNewton, max_iter=ENDLESS)
 SOLVERS = {
-    "torch": lambda p: torch.optim.LBFGS(p, 1, ENDLESS, ENDLESS, 0, 0, 100, "strong_wolfe"),
-    "lbfgs": partial(rl.RiemannianLBFGS, max_iter=ENDLESS),
-    "lbfgs-scalar": partial(rl.RiemannianLBFGS, max_iter=ENDLESS, initial_scale="scalar"),
-    "full": full,
-    "full-self-scaled-bfgs": lambda p: full(p, update=rl.SelfScaledBFGS()),
-    "full-self-scaled": lambda p: full(p, update=rl.SelfScaledBroyden()),
+    "torch.optim.LBFGS": lambda p: torch.optim.LBFGS(
+        p, 1, ENDLESS, ENDLESS, 0, 0, 100, "strong_wolfe"
+    ),
+    "RiemannianLBFGS": partial(rl.RiemannianLBFGS, max_iter=ENDLESS),
+    "RiemannianLBFGS-scalar": partial(rl.RiemannianLBFGS, max_iter=ENDLESS, initial_scale="scalar"),
+    "BFGS": full,
+    "SelfScaledBFGS": lambda p: full(p, update=rl.SelfScaledBFGS()),
+    "SelfScaledBroyden": lambda p: full(p, update=rl.SelfScaledBroyden()),
 }
-DEFAULT_SOLVERS = ["torch", "lbfgs", "full", "full-self-scaled"]
+DEFAULT_SOLVERS = ["torch.optim.LBFGS", "RiemannianLBFGS", "BFGS", "SelfScaledBroyden"]
 
 
 class _Spent(BaseException):
@@ -89,7 +96,9 @@ def cells(curves: dict[str, list[Curve]], solvers: list[str]) -> list[str]:
         loss = statistics.geometric_mean(curve.lowest() for curve in runs)
         seconds = statistics.geometric_mean(curve.seconds[-1] for curve in runs)
         row[name] = f"{loss:.1e} ({seconds:.1f})"
-    rivals = zip(curves.get("lbfgs", []), curves.get("torch", []), strict=False)
+    rivals = zip(
+        curves.get("RiemannianLBFGS", []), curves.get("torch.optim.LBFGS", []), strict=False
+    )
     in_time = [ours.lowest(theirs.seconds[-1]) for ours, theirs in rivals]
     return [*row.values(), f"{statistics.geometric_mean(in_time):.1e}" if in_time else ""]
 
@@ -128,9 +137,8 @@ def main() -> None:
         parser.error(f"no such fit: {', '.join(unknown)}. Choose from {', '.join(FITS)}.")
     torch.set_num_threads(1)
 
-    columns = ["fit", "weights", *arguments.solvers, "lbfgs in torch's time"]
-    print("Lowest loss (seconds)\n")
-    print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    print(f"# {__doc__}\nSeeds: {arguments.seeds}.")
+    print_heading("fit", "weights", *arguments.solvers, "ours in torch's time")
     results = {}
     for name in arguments.fits:
         weights = sum(param.numel() for param in FITS[name]()[0].parameters())
@@ -138,11 +146,10 @@ def main() -> None:
         results[name] = curves = {
             solver: [run(FITS[name], SOLVERS[solver], seed) for seed in seeds]
             for solver in arguments.solvers
-            if weights <= MOST_WEIGHTS_OF_A_FULL_MATRIX or not solver.startswith("full")
+            if weights <= MOST_WEIGHTS_OF_A_FULL_MATRIX or "LBFGS" in solver
         }
         label = f"{name} (held back)" if name in HELD_BACK else name
-        row = [label, f"{weights:,}", *cells(curves, arguments.solvers)]
-        print("| " + " | ".join(row) + " |", flush=True)
+        print_row(label, f"{weights:,}", *cells(curves, arguments.solvers))
     if arguments.plot:
         draw(results, arguments.plot)
 

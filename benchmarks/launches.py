@@ -1,11 +1,15 @@
-"""Counts the kernel launches and the host's reads that a training step would need on a GPU.
+"""Kernel launches and host reads of a training step
 
-python benchmarks/launches.py [WEIGHTS ...]
+    python benchmarks/launches.py [WEIGHTS ...] [--shrink 1]
 
-These are counts, made on the CPU, and not times. The optimizers are told that their tensors are not
-on a CPU, so they take an accelerator's path. An operation that computes is one launch. So is a
+**These are counts, made on the CPU, and not times.** The optimizers are told that their tensors are
+not on a CPU, so they take an accelerator's path. An operation that computes is one launch. So is a
 `_foreach` call for each 100 tensors, unless its lists differ in shape or strides: CUDA then needs
-one for each tensor.
+one for each tensor. Each count is a mean over 32 steps.
+
+`gpt` is the 148 tensors of GPT-2, `lora` is 256 pairs of thin matrices, and `sphere` is 48 matrices
+with unit rows. `--shrink` divides their widths, and the number of pairs, to save time. At full
+size there are more buckets and blocks, and so more launches.
 """
 
 import argparse
@@ -107,14 +111,16 @@ def count(optimizer, steps, warm_up=0, has_gradient=lambda step, index: True):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(WEIGHTS))
+    parser.add_argument("--shrink", type=int, default=1)
+    arguments = parser.parse_args()
+    print(f"# {__doc__}\nShrunk by: {arguments.shrink}.\n")
     print("| weights | optimizer | launches | reads |\n| --- | --- | --- | --- |")
-    for name in parser.parse_args().names:
+    for name in arguments.names:
         for label, make in OPTIMIZERS.items():
             torch.manual_seed(0)
-            optimizer = make(WEIGHTS[name]())
-            if (
-                label == "AdamW"
-            ):  # its steps are all alike, and it reads only its counts on the host
+            optimizer = make(WEIGHTS[name](arguments.shrink))
+            # AdamW's steps are all alike, and it reads only its counts, which are on the host.
+            if label == "AdamW":
                 launches, reads = count(optimizer, 1, 1)[0], 0
             else:
                 launches, reads = count(optimizer, STEPS, WARM_UP)

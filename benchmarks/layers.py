@@ -1,4 +1,15 @@
-"""Constrained layers beside geotorch under Adam at its best rate: held-out loss, and time."""
+"""Constrained layers beside geotorch
+
+    python benchmarks/layers.py [--only {losses,steps}]
+
+The first table trains a layer with 64 inputs for 300 steps, with a warm-up and a cosine decay.
+`regression` fits a noisy teacher that meets the constraint, with a least loss of 0.01. `digits` is
+a classifier. geotorch starts where it chooses, and has Adam at the best rate for the first seed, on
+a grid of factors of three. Its held-out loss is followed by our losses and times, as multiples of
+its own, for `LineSearchAdam` (A) and `RiemannianSOAP` (S). All are means of two seeds.
+
+The second table has the milliseconds of a whole step of a layer with 768 inputs, on 512 rows.
+"""
 
 import argparse
 import time
@@ -8,6 +19,7 @@ from statistics import geometric_mean, mean
 import geoopt
 import geotorch
 import torch
+from harness.markdown import print_heading, print_row
 from sklearn.datasets import load_digits
 from torch import nn
 
@@ -15,7 +27,7 @@ import torch_riemls as rl
 from torch_riemls.nn import constrain, constrain_spectrum
 
 STEPS, BATCH, SEEDS, WIDTH, RANK, REAL_WIDTH = 300, 128, (0, 1), 64, 8, 768
-RATES = 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0
+RATES = 0.01, 0.03, 0.1, 0.3, 1.0
 SEMIDEFINITE = {"symmetric": True, "lower": 0}
 # Our call, geotorch's, and whether the weight must be square.
 CONSTRAINTS = {
@@ -81,6 +93,7 @@ def digits(ours, apply, is_square):
     return model, loss, *(each[order] for each in _digits())
 
 
+@cache
 def run(task, ours, apply, is_square, method, seed):
     """The loss on the last fifth of the data, and the seconds of training on the rest."""
     torch.manual_seed(seed)
@@ -109,27 +122,22 @@ def over_seeds(*arguments):
 
 
 def compare_losses():
-    print(
-        "| task | constraint | geotorch (rate) | A | S | time, A | time, S |\n" + "| --- " * 7 + "|"
-    )
+    print_heading("task", "constraint", "geotorch (rate)", "A", "S", "time, A", "time, S")
+    adams = {rate: partial(torch.optim.Adam, lr=rate) for rate in RATES}
     for task in (regression, digits):
         rows = []
         for name, (ours, theirs, is_square) in CONSTRAINTS.items():
-            peers = {
-                rate: over_seeds(task, ours, theirs, is_square, partial(torch.optim.Adam, lr=rate))
-                for rate in RATES
-            }
-            rate = min(peers, key=peers.get)
+            setting = task, ours, theirs, is_square
+            tried = {rate: run(*setting, adam, SEEDS[0]) for rate, adam in adams.items()}
+            rate = min(tried, key=tried.get)
+            peer = over_seeds(*setting, adams[rate])
             methods = rl.LineSearchAdam, rl.RiemannianSOAP
             results = [over_seeds(task, ours, ours, is_square, method) for method in methods]
-            rows.append([result[i] / peers[rate][i] for i in (0, 1) for result in results])
-            cells = " | ".join(f"{ratio:.2f}" for ratio in rows[-1])
-            print(
-                f"| {task.__name__} | {name} | {peers[rate][0]:.4f} ({rate:g}) | {cells} |",
-                flush=True,
-            )
-        cells = " | ".join(f"{geometric_mean(column):.2f}" for column in zip(*rows, strict=True))
-        print(f"| {task.__name__} | **geometric mean** | | {cells} |")
+            rows.append([result[i] / peer[i] for i in (0, 1) for result in results])
+            cells = (f"{ratio:.2f}" for ratio in rows[-1])
+            print_row(task.__name__, name, f"{peer[0]:.4f} ({rate:g})", *cells)
+        cells = (f"{geometric_mean(column):.2f}" for column in zip(*rows, strict=True))
+        print_row(task.__name__, "**geometric mean**", "", *cells)
 
 
 def seconds_of_a_step(apply, is_square, method, steps):
@@ -146,17 +154,15 @@ def seconds_of_a_step(apply, is_square, method, steps):
 
 def compare_steps():
     """Our mean includes a refresh of SOAP's bases. geotorch's steps are all alike."""
-    print(
-        "| constraint | geotorch, ms | `LineSearchAdam` | `RiemannianSOAP` |\n" + "| --- " * 4 + "|"
-    )
+    print_heading("constraint", "geotorch", "`LineSearchAdam`", "`RiemannianSOAP`")
     for name, (ours, theirs, is_square) in CONSTRAINTS.items():
         contestants = (
-            (theirs, torch.optim.Adam, 3),
+            (theirs, torch.optim.Adam, 2),
             (ours, rl.LineSearchAdam, 4),
             (ours, rl.RiemannianSOAP, 16),
         )
         times = [seconds_of_a_step(apply, is_square, *rest) for apply, *rest in contestants]
-        print(f"| {name} | " + " | ".join(f"{1e3 * each:.0f}" for each in times) + " |", flush=True)
+        print_row(name, *(f"{1e3 * each:,.0f}" for each in times))
 
 
 if __name__ == "__main__":
@@ -164,6 +170,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=["losses", "steps"])
     only = parser.parse_args().only
     torch.set_num_threads(1)
+    print(f"# {__doc__}", end="")
     if only != "steps":
         compare_losses()
     if only != "losses":

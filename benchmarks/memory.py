@@ -1,17 +1,19 @@
-"""How far a run raises a fresh process's peak memory, in copies of the weights.
+"""The memory of a full-batch fit
 
-python benchmarks/memory.py
+    python benchmarks/memory.py
 
-The closure's own peak, with `grad`, is not counted.
+How far 25 iterations raise a fresh process's peak memory, in copies of the weights. The closure's
+own peak, with `grad`, is not counted, and the allocator adds one or two. L-BFGS keeps 20 pairs,
+which are 40 copies. The trust region runs on differences of gradients, for 60 evaluations.
 """
 
 from collections.abc import Callable
 from functools import partial
 
-import geoopt
 import torch
 from harness.fresh_process import in_fresh_process, peak_bytes
-from problems.quadratic import Quadratic, plain
+from harness.markdown import print_heading, print_row
+from problems.quadratic import Quadratic
 from torch import Tensor
 
 import torch_riemls as rl
@@ -23,12 +25,6 @@ LBFGS = partial(rl.RiemannianLBFGS, history_size=PAIRS)
 
 def layers(count: int, side: int) -> list[Tensor]:
     return [torch.nn.Parameter(torch.zeros(side, side)) for _ in range(count)]
-
-
-def identities(manifold: type, count: int, *shape: int, bias: int = 0) -> list[Tensor]:
-    """In float32, which leaves no room to compress the history."""
-    start = torch.eye(*shape).repeat(count, 1, 1).squeeze(0)
-    return [geoopt.ManifoldParameter(start, manifold=manifold()), *plain(bias, 10, torch.float32)]
 
 
 def peak_copies(method: Callable, make: Make) -> float:
@@ -59,23 +55,10 @@ OPTIMIZERS = {
     ),
     "RiemannianQuasiNewton, on 2,500 weights": (rl.RiemannianQuasiNewton, partial(layers, 1, 50)),
 }
-PARAMETERS = {
-    "5,000,000 in float64": partial(plain, 1, 5_000_000),
-    "10,000,000": partial(plain, 1, 10_000_000, torch.float32),
-    "spheres 200,000 × 50": partial(identities, geoopt.Sphere, 4000, 50, 50),
-    "Stiefel 1,000,000 × 10": partial(identities, geoopt.Stiefel, 1, 1_000_000, 10),
-    "the same and a bias": partial(identities, geoopt.Stiefel, 1, 1_000_000, 10, bias=1),
-    "Stiefel 25,000 × 20 × 20": partial(identities, geoopt.Stiefel, 25_000, 20, 20),
-    "SPD 25,000 × 20 × 20": partial(identities, geoopt.SymmetricPositiveDefinite, 25_000, 20, 20),
-}
-
-
-def print_table(title: str, rows: dict[str, tuple[Callable, Make]]) -> None:
-    print(f"\n| {title} | copies |\n| --- | --- |")
-    for label, row in rows.items():
-        print(f"| {label} | {in_fresh_process(peak_copies, *row):,.1f} |", flush=True)
 
 
 if __name__ == "__main__":
-    print_table(f"20 float32 matrices of 500 × 500; L-BFGS with {PAIRS} pairs", OPTIMIZERS)
-    print_table("RiemannianLBFGS on", {label: (LBFGS, make) for label, make in PARAMETERS.items()})
+    print(f"# {__doc__}", end="")
+    print_heading("20 float32 matrices of 500 × 500", "copies")
+    for label, row in OPTIMIZERS.items():
+        print_row(label, f"{in_fresh_process(peak_copies, *row):,.0f}")

@@ -1,6 +1,10 @@
-"""The optimizer's own CPU time on one thread, apart from the closure's.
+"""The own time of L-BFGS
 
-python benchmarks/overhead.py
+    python benchmarks/overhead.py
+
+Microseconds for each iteration outside the closure, with 20 pairs, in float64. Times and ratios
+are medians of five paired rounds. The second table compares 200 small parameters with one tensor
+that holds the same points.
 """
 
 import time
@@ -10,12 +14,13 @@ from statistics import median
 
 import geoopt
 import torch
+from harness.markdown import print_heading, print_row
 from problems.quadratic import Quadratic, plain
 from torch import Tensor
 
 from torch_riemls import RiemannianLBFGS
 
-PAIRS, ITERATIONS, REPEATS = 20, 80, 7
+PAIRS, ITERATIONS, REPEATS = 20, 50, 5
 SETTINGS = {"history_size": PAIRS, "tolerance_grad": 0, "tolerance_change": 0, "max_eval": 10**6}
 OURS = partial(RiemannianLBFGS, **SETTINGS)
 TORCH = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", **SETTINGS)
@@ -42,11 +47,11 @@ def own_time(method: Callable, make: Make) -> float:
     return seconds / (optimizer.state[params[0]]["n_iter"] - PAIRS - 1)
 
 
-def compare(first: tuple[Callable, Make], second: tuple[Callable, Make]) -> str:
+def compare(first: tuple[Callable, Make], second: tuple[Callable, Make]) -> list[str]:
     """Median times, and the median ratio within a round, which a slow spell cancels out of."""
     rounds = [(own_time(*first), own_time(*second)) for _ in range(REPEATS)]
-    times = " ".join(f"{median(each) * 1e6:8.0f} µs" for each in zip(*rounds, strict=True))
-    return f"{times} {median(a / b for a, b in rounds):5.2f}x"
+    times = [f"{median(each) * 1e6:,.0f}" for each in zip(*rounds, strict=True)]
+    return [*times, f"{median(a / b for a, b in rounds):.1f}"]
 
 
 def curved(kind: str, batched: bool) -> list[Tensor]:
@@ -60,15 +65,16 @@ def curved(kind: str, batched: bool) -> list[Tensor]:
 
 def main() -> None:
     torch.set_num_threads(1)
-    print("Own time for each iteration: torch.optim.LBFGS, ours, ratio")
+    print(f"# {__doc__}", end="")
+    print_heading("tensors × entries", "`torch.optim.LBFGS`", "`RiemannianLBFGS`", "ratio")
     for count, size in ((1, 1000), (100, 100), (1, 50_000), (1, 500_000)):
         make = partial(plain, count, size)
-        print(f"  {count:3} × {size:<7,} {compare((TORCH, make), (OURS, make))}")
+        print_row(f"{count} × {size:,}", *compare((TORCH, make), (OURS, make)))
 
-    print("200 small parameters, the same as one batch, ratio")
+    print_heading("manifold", "200 parameters", "one tensor", "ratio")
     for kind in MANIFOLDS:
         many, one = ((OURS, partial(curved, kind, batched)) for batched in (False, True))
-        print(f"  {kind:13} {compare(many, one)}")
+        print_row(kind, *compare(many, one))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,25 @@
-"""Time and evaluations to the same accuracy: `RiemannianLBFGS`, with its defaults, and its peers.
+"""L-BFGS on classical problems
 
-python benchmarks/race.py [PROBLEM ...] [--peers NAME ...] [--threads 1] [--repeats 5] [--plot FILE]
+    python benchmarks/race.py [PROBLEM ...] [--peers NAME ...] [--repeats 5] [--plot FILE]
 
-The problems that guided the defaults and those held back get a table each, as do large ones.
+Cells are milliseconds, with evaluations in brackets, until the gap to the optimum is 1e-9 of the
+first (1e-5 in float32). The optimum is a closed form or SciPy's answer. The *lead* is the fastest
+peer's time over that of `RiemannianLBFGS`.
+
+torch's L-BFGS, with 10 and with 100 pairs, and SciPy's get a reparametrized problem. The solvers
+take turns and keep their best time. A dash means that the peer gave up, raised, or was stopped
+after 8 seconds or twice another peer's time. geoopt's line searches are the slowest by far, and run
+only if `--peers` names them.
+
+The treatment of long turns was tuned on other problems, but prompted by the small held-back ones
+on spheres and Stiefel manifolds. In `pca_float32`, the peers' QR factor is stored column by column,
+which makes the closure faster.
 """
 
 import argparse
 import math
 import os
 import statistics
-import time
 from pathlib import Path
 
 # Before NumPy loads: its threads would compete with torch's, which slows only the peers.
@@ -17,6 +27,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import torch  # noqa: E402
 from harness.contestants import PEERS, ours  # noqa: E402
+from harness.markdown import print_heading, print_row  # noqa: E402
 from harness.track import PROBLEMS, Result, Track  # noqa: E402
 from matplotlib import pyplot  # noqa: E402
 from problems import large, small  # noqa: E402
@@ -24,13 +35,12 @@ from problems import large, small  # noqa: E402
 OURS = "torch_riemls"
 LIMIT = 8.0  # seconds for one run
 FAR_BEHIND = 2.0  # times the fastest peer so far
-# geoopt's line searches are the slowest by far.
 DEFAULT_PEERS = [name for name in PEERS if not name.startswith("geoopt")]
 GROUPS = {
-    "Tuned on": small.TUNED_ON,
-    "Held back": small.HELD_BACK,
-    "Large, tuned on": large.TUNED_ON,
     "Large, held back": large.HELD_BACK,
+    "Large, guided the defaults": large.TUNED_ON,
+    "Small, held back": small.HELD_BACK,
+    "Small, guided the defaults": small.TUNED_ON,
 }
 
 
@@ -81,22 +91,14 @@ def draw(leads: dict[str, float], path: Path) -> None:
 
 def print_table(names: list[str], peers: list[str], repeats: int) -> dict[str, float]:
     """Race on each of the problems, and return the leads."""
-    columns = ["problem", "lead", "outside closure", OURS, *peers]
-    print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    print_heading("problem", "lead", OURS, *peers)
     leads = {}
     for name in names:
-        track = Track(
-            name, time.process_time if torch.get_num_threads() == 1 else time.perf_counter
-        )
-        results = race(track, peers, repeats)
+        results = race(Track(name), peers, repeats)
         leads[name] = min(LIMIT, *(results[peer].seconds for peer in peers)) / results[OURS].seconds
-        split = min(track.run(ours, LIMIT, split=True) for _ in range(min(repeats, 3)))
-        row = [name, f"{leads[name]:.2f}", f"{1 - split.in_closure / split.seconds:.0%}"]
-        print("| " + " | ".join([*row, *map(cell, results.values())]) + " |", flush=True)
+        print_row(name, f"{leads[name]:.2f}", *map(cell, results.values()))
     mean = statistics.geometric_mean(leads.values()) if all(leads.values()) else 0.0
-    print(
-        f"\nLead over the fastest peer: geometric mean {mean:.2f}, least {min(leads.values()):.2f}"
-    )
+    print_row("**geometric mean**", f"{mean:.2f}")
     return leads
 
 
@@ -104,19 +106,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
     parser.add_argument("--peers", nargs="+", default=DEFAULT_PEERS, choices=PEERS)
-    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     if unknown := set(arguments.problems) - set(PROBLEMS):
         parser.error(f"no such problem: {', '.join(unknown)}. Choose from {', '.join(PROBLEMS)}.")
-    torch.set_num_threads(arguments.threads)
+    torch.set_num_threads(1)
     ours([("euclid", torch.ones(1))], lambda x: x.square().sum())  # loads what torch loads lazily
 
+    print(f"# {__doc__}\nRepeats: {arguments.repeats}.")
     leads = {}
     for title, group in GROUPS.items():
         if names := [name for name in arguments.problems if name in group]:
-            print(f"\n{title}: milliseconds (evaluations)\n")
+            print(f"\n## {title}")
             leads |= print_table(names, arguments.peers, arguments.repeats)
     if arguments.plot:
         draw(leads, arguments.plot)

@@ -1,10 +1,14 @@
-"""`least_squares` against SciPy and against `minimize`, in CPU time on one thread.
+"""Least squares
 
     python benchmarks/squares.py [PROBLEM ...]
 
+`curve` has 6 parameters and 300 points, and `curves` is 2,000 such fits. `sensors` places 1,500
+points in the plane from their distances. None of them guided the defaults.
+
 Every side starts at the same point with its default options. SciPy runs the same formula in NumPy:
-`curve_fit` for the curves, with their errors, and `least_squares` with the Jacobian's sparsity
-pattern for the others. Each time is the best of several runs, which take turns.
+`curve_fit` for the curves, and `least_squares` with the Jacobian's sparsity pattern for the
+sensors. The curves' times include their standard errors, but for L-BFGS's. Each time is the best of
+several runs, which take turns.
 """
 
 import argparse
@@ -15,6 +19,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 import torch
+from harness.markdown import print_heading, print_row
 
 import torch_riemls as rl
 
@@ -116,8 +121,10 @@ def main():
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    print("| problem | `least_squares` | SciPy | L-BFGS |\n| --- | --- | --- | --- |")
-    for name in parser.parse_args().problems:
+    names = parser.parse_args().problems
+    print(f"# {__doc__}", end="")
+    print_heading("problem", "`least_squares`", "SciPy", "L-BFGS")
+    for name in names:
         problem, began = PROBLEMS[name](), time.process_time()
         solvers, results = (by_least_squares, type(problem).scipy, by_minimize), {}
         while not results or time.process_time() - began < 10:
@@ -128,7 +135,7 @@ def main():
                 loss = problem.residuals(torch.tensor(x)).square().sum().item() / 2
                 results[solve] = min(results.get(solve, (np.inf,)), (seconds, loss))
         cells = [f"{1e3 * seconds:,.1f} ms, loss {loss:.6g}" for seconds, loss in results.values()]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        print_row(name, *cells)
 
 
 if __name__ == "__main__":

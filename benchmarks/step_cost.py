@@ -1,15 +1,22 @@
-"""The time and memory of a training step, without the forward and the backward pass.
+"""The cost of a training step
 
-python benchmarks/step_cost.py [WEIGHTS ...]
+    python benchmarks/step_cost.py [WEIGHTS ...]
 
-Each optimizer runs in a fresh process, on one thread. The time is that of the fastest of several
-equal runs of steps. The memory is the peak beyond the weights and their gradients, in copies of the
-weights, and includes a `state_dict`.
+The time and memory of a step, without the forward and the backward pass. Each optimizer runs in a
+fresh process, and keeps its fastest run of steps after a warm-up. The memory is the peak beyond the
+weights and their gradients, in copies of the weights. It includes a `state_dict`, and varies by
+about one copy with the allocator.
+
+- `plain`: 80 matrices of 256 × 512, or 10 million weights
+- `stacked`: 2,000 orthogonal matrices of 16 × 16 in one tensor; `separate`: each in its own
+- `large`: one orthogonal matrix of 1,024 × 1,024
+- `sparse`: 200,000 hyperbolic points, of which a batch touches 1,024
+
+The peers are torch's AdamW, `pytorch_optimizer`'s SOAP with new bases every 20 steps, geoopt's two
+optimizers, and `pogo-torch`.
 """
 
 import argparse
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -18,11 +25,12 @@ from typing import NamedTuple
 
 import geoopt
 import torch
-from harness.fresh_process import in_fresh_process
+from harness.fresh_process import in_fresh_process, peak_bytes
+from harness.markdown import print_heading, print_row
 
 from torch_riemls import LineSearchAdam, RiemannianSOAP
 
-RUNS = 3
+RUNS = 2
 
 
 class Weights(NamedTuple):
@@ -35,7 +43,7 @@ class Weights(NamedTuple):
 
 
 def plain():
-    return [torch.nn.Parameter(torch.randn(256, 512).mul_(0.02)) for _ in range(160)]
+    return [torch.nn.Parameter(torch.randn(256, 512).mul_(0.02)) for _ in range(80)]
 
 
 def orthogonal(count, side, is_stacked=True):
@@ -44,8 +52,8 @@ def orthogonal(count, side, is_stacked=True):
     return [geoopt.ManifoldParameter(each, manifold=geoopt.Stiefel()) for each in parts]
 
 
-def table(rows):
-    points = torch.randn(rows, 32).mul_(0.01)
+def table():
+    points = torch.randn(200_000, 32).mul_(0.01)
     return [geoopt.ManifoldParameter(points, manifold=geoopt.PoincareBall())]
 
 
@@ -64,7 +72,6 @@ def pogo(params):
 OPTIMIZERS = {
     "LineSearchAdam": LineSearchAdam,
     "RiemannianSOAP": RiemannianSOAP,
-    "RiemannianSOAP, max_side=256": partial(RiemannianSOAP, max_side=256),
     "AdamW": torch.optim.AdamW,
     "SOAP": soap,
     "RiemannianAdam": partial(geoopt.optim.RiemannianAdam, lr=1e-3),
@@ -73,18 +80,12 @@ OPTIMIZERS = {
 }
 ON_STIEFEL = "RiemannianAdam", "POGO"
 WEIGHTS = {
-    "plain": Weights(plain, ("RiemannianSOAP, max_side=256", "AdamW", "SOAP"), 20),
+    "plain": Weights(plain, ("AdamW", "SOAP"), 20),
     "stacked": Weights(partial(orthogonal, 2000, 16), ON_STIEFEL, 32),
     "separate": Weights(partial(orthogonal, 2000, 16, False), ON_STIEFEL, 8),
     "large": Weights(partial(orthogonal, 1, 1024), ON_STIEFEL, 8),
-    "sparse": Weights(partial(table, 200_000), ("SparseRiemannianAdam",), 64, 1024),
-    "small_sparse": Weights(partial(table, 2000), ("SparseRiemannianAdam",), 64, 1024),
+    "sparse": Weights(table, ("SparseRiemannianAdam",), 64, 1024),
 }
-
-
-def peak_bytes():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(weights_name, optimizer_name):
@@ -112,9 +113,8 @@ def measure(weights_name, optimizer_name):
         return time.process_time() - began
 
     set_gradients(0)
-    OPTIMIZERS[optimizer_name](
-        [torch.nn.Parameter(torch.ones([1] * params[0].ndim))]
-    )  # for its imports
+    tiny = torch.nn.Parameter(torch.ones([1] * params[0].ndim))
+    OPTIMIZERS[optimizer_name]([tiny])  # loads what it imports
     before, optimizer = peak_bytes(), OPTIMIZERS[optimizer_name](params)
     is_slow = weights_name == "plain" and "SOAP" in optimizer_name
     runs = [
@@ -129,12 +129,14 @@ def measure(weights_name, optimizer_name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(WEIGHTS))
-    print("| weights | optimizer | ms a step | peak memory |\n| --- | --- | --- | --- |")
-    for name in parser.parse_args().names:
+    names = parser.parse_args().names
+    print(f"# {__doc__}", end="")
+    print_heading("weights", "optimizer", "milliseconds", "peak memory")
+    for name in names:
         for optimizer in ("LineSearchAdam", "RiemannianSOAP", *WEIGHTS[name].peers):
             ms, copies = in_fresh_process(measure, name, optimizer)
             memory = f"{copies:.1f}" if name == "plain" else ""  # the others are too small for it
-            print(f"| {name} | {optimizer} | {ms:.4g} | {memory} |", flush=True)
+            print_row(name, optimizer, f"{ms:,.1f}", memory)
 
 
 if __name__ == "__main__":

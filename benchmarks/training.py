@@ -1,116 +1,47 @@
-"""Held-out loss on mini-batches: ours with no learning rate, against tuned and scheduled peers.
+"""Training small layers
 
-python benchmarks/training.py [TASK ...] [--table NAME ...] [--retune] [--plot FILE]
+    python benchmarks/training.py [TASK ...] [--table NAME ...] [--seeds {1,2}] [--plot FILE]
 
-A ratio under 1 is a win. docs/training-benchmarks.md describes each table.
+Each cell is our held-out loss over a tuned peer's, so under 1 is a win. The peers are geoopt's
+`RiemannianAdam`, and torch's Adam and `pytorch_optimizer`'s SOAP where a projection can keep the
+constraints. They always have a scheduler, and are tuned again for each length of run. At equal
+time, ours makes only the share of tuned Adam's steps that fits in Adam's time.
 """
 
 import argparse
 import math
-import statistics
 import warnings
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import torch
-from harness.training_peers import PEERS, train, tuned_peers
+from harness.training_peers import PEERS, tuned_peers
+from harness.training_tables import (
+    HELD_BACK,
+    METHODS,
+    at_equal_steps,
+    at_equal_time,
+    best,
+    loss_of,
+    our_loss,
+    print_table,
+)
 from matplotlib import pyplot
-from problems import tasks as small_tasks
-from problems import wide_tasks
+from problems.tasks import TASKS
 
-from torch_riemls import LineSearchAdam, RiemannianSOAP
-
-TASKS = small_tasks.TASKS | wide_tasks.TASKS
-HELD_BACK = {*small_tasks.HELD_BACK, *wide_tasks.HELD_BACK}
-METHODS = LineSearchAdam, RiemannianSOAP
-SEEDS = 2
-LENGTHS = {"short": lambda budget: 100, "long": lambda budget: 5 * budget}
-TIMED_STEPS = LENGTHS["short"]
-# The peers are tuned again for each length, which takes too long to do on all tasks.
-FEW_TASKS = "mlp", "rnn", "tree", "ratings", "words", "residual"
-
-
-@cache
-def our_loss(task, method, **options):
-    runs = [train(task, lambda m: method(m.parameters()), seed, **options) for seed in range(SEEDS)]
-    return statistics.fmean(run.loss for run in runs)
-
-
-def best(peers, kind=""):
-    """The name of the best peer of this kind."""
-    return min((name for name in peers if kind in name), key=lambda name: peers[name]["loss"])
-
-
-def over_peers(task, peers, **options):
-    adam, soap = (our_loss(task, method, **options) for method in METHODS)
-    best_adam, best_peer = (peers[best(peers, kind)]["loss"] for kind in ("Adam", ""))
-    return {
-        "LineSearchAdam / best Adam": adam / best_adam,
-        "RiemannianSOAP / best Adam": soap / best_adam,
-        "RiemannianSOAP / best peer": soap / best_peer,
-    }
-
-
-def at_equal_time(task, peers):
-    """Ours makes as many steps as fit in the time that the peer takes for all of its own."""
-    row = {}
-    for label, name in ("best Adam", best(peers, "Adam")), ("best peer", best(peers)):
-        peer = partial(PEERS[name], rate=peers[name]["rate"])
-        for method in METHODS if label == "best Adam" else METHODS[1:]:
-            slowness = relative_time(task, lambda model, m=method: m(model.parameters()), peer)
-            loss = our_loss(task, method, steps=shortened(slowness))
-            row[f"{method.__name__} / {label}: step's time"] = slowness
-            row[f"{method.__name__} / {label}: loss"] = loss / peers[name]["loss"]
-    return row
-
-
-def relative_time(task, *optimizers):
-    """From short runs in turns, so that a slow spell of the machine falls on both."""
-    rounds = [[train(task, each, 0, TIMED_STEPS).seconds for each in optimizers] for _ in range(3)]
-    return statistics.median(mine / theirs for mine, theirs in rounds)
-
-
-@cache
-def shortened(slowness):
-    return lambda budget: budget / slowness
-
-
+SHORT, LONG = ("short", lambda budget: 100), ("long", lambda budget: 5 * budget)
+# Tuning the peers for each length takes too long to do on all tasks.
+FEW = "mlp", "rnn", "tree", "ratings", "residual", "words"
 TABLES = {
-    "wide": over_peers,
-    "wide-time": at_equal_time,
-    "scheduled": over_peers,
-    "unscheduled": partial(over_peers, is_scheduled=False),
-    "time": at_equal_time,
-    **{name: partial(over_peers, steps=steps) for name, steps in LENGTHS.items()},
+    "scheduled": ("With a scheduler", at_equal_steps, TASKS),
+    "unscheduled": ("Ours without a scheduler", partial(at_equal_steps, is_scheduled=False), TASKS),
+    "time": ("Equal time", at_equal_time, FEW),
+    "short": ("Runs of 100 steps", partial(at_equal_steps, length=SHORT), FEW),
+    "long": ("Runs of five times the length", partial(at_equal_steps, length=LONG), FEW),
 }
-DEFAULT_TASKS = {"wide": wide_tasks.TASKS, "wide-time": ["many_rows"]}
-DEFAULT_TASKS |= dict.fromkeys(LENGTHS, FEW_TASKS)
 
 
-def print_table(name, tasks, retune):
-    rows = {}
-    for task in tasks:
-        length = (name, LENGTHS[name]) if name in LENGTHS else ()
-        is_first_use = name in ("wide", "scheduled", *LENGTHS)
-        rows[task] = TABLES[name](task, tuned_peers(task, *length, retune=retune and is_first_use))
-        if len(rows) == 1:
-            print(
-                f"\n| {name} | {' | '.join(rows[task])} |\n"
-                + "| --- " * len(rows[task])
-                + "| --- |"
-            )
-        print_row(task.__name__, rows[task].values())
-    for label, is_held_back in ("tuned on", False), ("held back", True):
-        chosen = [row.values() for task, row in rows.items() if (task in HELD_BACK) == is_held_back]
-        for summary in (statistics.geometric_mean, statistics.median, max) if chosen else ():
-            print_row(f"{label}: {summary.__name__}", map(summary, zip(*chosen, strict=True)))
-
-
-def print_row(label, values):
-    print(f"| {label} | " + " | ".join(f"{value:.2f}" for value in values) + " |", flush=True)
-
-
-def draw(tasks, path):
+def draw(tasks, seeds, path):
     columns = min(5, len(tasks))
     rows = math.ceil(len(tasks) / columns)
     size = 2.2 * columns, 1.7 * rows + 0.8
@@ -120,12 +51,12 @@ def draw(tasks, path):
     colours, lines = dict(zip(PEERS, ("0.7", "0.4", "tab:orange", "tab:green"), strict=True)), {}
     for ax, task in zip(axes.flat, tasks, strict=False):
         peers = tuned_peers(task)
-        least = peers[best(peers)]["loss"]
+        least = loss_of(peers[best(peers)], seeds)
         for name, peer in peers.items():
             ratios = [min(loss / least, 100) for loss in peer["curve"].values()]
             rates = list(map(float, peer["curve"]))
             (lines[name],) = ax.semilogx(rates, ratios, ".-", color=colours[name])
-        ratios = [our_loss(task, method) / least for method in METHODS]
+        ratios = [our_loss(task, method, seeds) / least for method in METHODS]
         for method, ratio, style in zip(METHODS, ratios, ("--", "-"), strict=True):
             lines[f"{method.__name__}, no rate"] = ax.axhline(ratio, color="tab:blue", ls=style)
         ax.set_title(task.__name__ + " (held back)" * (task in HELD_BACK), fontsize=10)
@@ -141,16 +72,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--table", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--retune", action="store_true", help="tune the peers again")
+    parser.add_argument("--seeds", type=int, choices=(1, 2), default=2)
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    print(f"# {__doc__}\nSeeds: {arguments.seeds}.")
     for table in arguments.table:
-        names = arguments.names or DEFAULT_TASKS.get(table, small_tasks.TASKS)
-        print_table(table, [TASKS[name] for name in names], arguments.retune)
+        title, make_row, default_names = TABLES[table]
+        tasks = [TASKS[name] for name in arguments.names or default_names]
+        print_table(title, make_row, tasks, arguments.seeds)
     if arguments.plot:
-        draw([TASKS[name] for name in arguments.names or small_tasks.TASKS], arguments.plot)
+        draw([TASKS[name] for name in arguments.names or TASKS], arguments.seeds, arguments.plot)
 
 
 if __name__ == "__main__":

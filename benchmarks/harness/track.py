@@ -22,8 +22,6 @@ class Result(NamedTuple):
     seconds: float
     """Infinite if the target was missed."""
     evaluations: int
-    in_closure: float
-    """Seconds from each call of the loss to the end of its backward pass."""
 
 
 class _Over(BaseException):
@@ -31,10 +29,9 @@ class _Over(BaseException):
 
 
 class Track:
-    """The default clock, CPU time, ignores other jobs. It suits only runs on one thread."""
+    """Its clock is CPU time, which ignores other jobs, and suits only runs on one thread."""
 
-    def __init__(self, name: str, clock: Callable[[], float] = time.process_time) -> None:
-        self._clock = clock
+    def __init__(self, name: str) -> None:
         self.problem = problem = PROBLEMS[name]()
         starts = [x for _, x in problem.blocks]
         self.optimum = problem.optimum
@@ -44,43 +41,23 @@ class Track:
             self.optimum = scipy_lbfgsb(wide, problem.loss, pairs, ftol=1e-15)
         self.margin = ACCURACY[starts[0].dtype] * (problem.loss(*starts).item() - self.optimum)
 
-    def run(
-        self, solver: Callable, seconds: float, evaluations: float = math.inf, split: bool = False
-    ) -> Result:
-        """`split` also times the backward passes; it suits solvers that call `backward`."""
-        calls: list[list[float]] = []
-        finish = math.inf
+    def run(self, solver: Callable, seconds: float, evaluations: float = math.inf) -> Result:
+        calls, finish = 0, math.inf
 
         def loss(*points: Tensor) -> Tensor:
-            nonlocal finish
-            calls.append(span := [self._clock()])
+            nonlocal calls, finish
+            calls += 1
             value = self.problem.loss(*points)
-            span.append(self._clock())
+            elapsed = time.process_time() - began
             if abs(value.item() - self.optimum) <= self.margin:
-                finish = span[-1] - began
-            if finish < math.inf or span[-1] - began > seconds or len(calls) >= evaluations:
+                finish = elapsed
+            if finish < math.inf or elapsed > seconds or calls >= evaluations:
                 raise _Over
-            if split:  # run the backward pass here, and hand the solver a stand-in
-                value.backward()
-                span.append(self._clock())
-                return _Differentiated(value)
             return value
 
-        began = self._clock()
+        began = time.process_time()
         # A solver that raises has missed the target.
         with warnings.catch_warnings(), suppress(_Over, Exception):
             warnings.simplefilter("ignore")
             solver(self.problem.blocks, loss)
-        return Result(finish, len(calls), sum(span[-1] - span[0] for span in calls))
-
-
-class _Differentiated(NamedTuple):
-    """A loss whose backward pass is done."""
-
-    value: Tensor
-
-    def backward(self) -> None:
-        pass
-
-    def detach(self) -> Tensor:
-        return self.value.detach()
+        return Result(finish, calls)

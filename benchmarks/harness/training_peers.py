@@ -1,7 +1,7 @@
 """The training loop of the mini-batch benchmark, and the peers as their best users run them.
 
 Every run has a warm-up and a cosine decay. Tuning the peers takes long, so training_peers.json
-keeps their losses at each rate.
+keeps their losses at each rate. Delete a line there to tune that task again.
 """
 
 import json
@@ -194,10 +194,10 @@ def peers_of(task):
     return ["geoopt's Adam"] * bool(constrained(model)) + ["torch's Adam", "SOAP"]
 
 
-def tuned_peers(task, length="", steps=None, retune=False):
+def tuned_peers(task, length="", steps=None):
     """`length` names `steps` in the record."""
     key = f"{task.__name__} {length}".strip()
-    if retune or key not in json.loads(RECORD.read_text()):
+    if key not in json.loads(RECORD.read_text()):
         search = (0.003, 1.0) if task in wide_tasks.TASKS.values() else (0.01, 1.15)
         results = {name: tune(task, PEERS[name], steps, *search) for name in peers_of(task)}
         record = json.loads(RECORD.read_text()) | {key: results}
