@@ -5,9 +5,11 @@ use_directory_urls: false  # so that site/index.html works without a server
 hooks: [docs/hooks/pages.py, docs/hooks/gallery.py, docs/hooks/api_links.py]
 exclude_docs: |
   *.py
+  *.partial
   __pycache__/
 not_in_nav: |
   /examples/
+  /results/
   /source/
 validation:
   anchors: warn
@@ -56,19 +58,17 @@ nav:
   - Guide:
       - layers.md
       - training.md
+      - trainers.md
       - optimizers.md
-      - second-order.md
-      - manifolds.md
       - fitting.md
       - line-searches.md
+      - manifolds.md
       - checkpoints.md
       - migrating.md
       - troubleshooting.md
-  - Measurements:
-      - training-benchmarks.md
-      - benchmarks.md
   - Reference:
       - api.md
+      - benchmarks.md
       - changelog.md
       - architecture.md
       - contributing.md

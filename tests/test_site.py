@@ -96,4 +96,4 @@ def test_public_names_link_to_their_entries_and_others_do_not(site):
 
 def test_the_search_index_loads_without_a_server(site):
     index = read(site / "search" / "search_index.js")
-    assert "second-order.html" in index and '"source/' not in index
+    assert "line-searches.html" in index and '"source/' not in index
