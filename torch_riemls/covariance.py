@@ -12,8 +12,8 @@ from torch import Tensor
 from . import arguments
 from .evaluate.calls import Calls
 from .evaluate.graph import GradientGraph
-from .evaluate.objective import Objective
-from .evaluate.projection import ProjectedObjective, Projection
+from .evaluate.objective import Objective, Projection
+from .evaluate.projection import ProjectedObjective
 from .evaluate.replay import Replay
 from .interop.ranks import Ranks
 from .linear import scaling

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..evaluate.projection import Projection
+from ..evaluate.objective import Projection
 from ..solve.progress import Drift, Progress, Stall, ZeroMinimum
 from ..solve.state import BurnIn, Phase, Rescaling, SolverState
 from ..space.product import Point, Space

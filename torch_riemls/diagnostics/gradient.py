@@ -8,8 +8,8 @@ from itertools import pairwise
 from torch import Tensor
 
 from ..evaluate.calls import Calls
-from ..evaluate.objective import Objective
-from ..evaluate.projection import ProjectedObjective, Projection
+from ..evaluate.objective import Objective, Projection
+from ..evaluate.projection import ProjectedObjective
 from ..evaluate.replay import Replay
 from ..interop.ranks import Ranks
 from ..solve.ray import Ray

@@ -1,6 +1,8 @@
 """The function that a step minimizes: set the point, call the closure, read the gradient."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,11 +20,34 @@ from .calls import Call, Calls, Result
 _ERRORS_BEFORE_PROOF = 3
 
 
-class Objective:
+class ProjectionFound(BaseException):
+    """Abandons a search that began before the closure was known to change the weights.
+
+    It is no `Exception`, so that a user's search does not catch it.
+    """
+
+
+@dataclass
+class Projection:
+    """What is known of the map P that a closure applies to the weights; see `projection.py`.
+
+    Attributes:
+        is_active: Whether P has lately changed a point, so that gradients must be mapped.
+        comes_last: Whether the closure applies P after it has computed the loss, which is then not
+            that of the weights it leaves. `None` until that has been tried.
+    """
+
+    is_found: bool = False
+    is_active: bool = False
+    comes_last: bool | None = None
+
+
+class Objective(ABC):
     """The loss during one `step`: the same function at every call, and on every rank.
 
     Args:
         calls: Its first call must have been made.
+        projection: It lasts from step to step.
         decay: For each entry of a flat vector, the λ of the term ½·λx² that is added to the loss.
 
     Attributes:
@@ -33,10 +58,11 @@ class Objective:
         self,
         calls: Calls,
         space: Space,
+        projection: Projection,
         maximize: bool = False,
         decay: Tensor | None = None,
     ) -> None:
-        self.calls, self.space = calls, space
+        self.calls, self.space, self.projection = calls, space, projection
         self.sign = -1.0 if maximize else 1.0
         self.failed_trials = 0
         self.decay = decay
@@ -86,6 +112,10 @@ class Objective:
             return self.evaluate_accepted(point) or iterate
         return self._completed_first(iterate)
 
+    def _completed_first(self, iterate: Iterate) -> Iterate:
+        is_needed = self.projection.is_active and iterate.is_finite and self._can_evaluate
+        return self._with_mapped_gradient(iterate) if is_needed else iterate
+
     def _read_first(self, point: Point, expected: Tensor | None) -> tuple[Iterate, float]:
         if self.calls.ranks.group is not None:  # one rank may have failed since the first call
             self.calls.ranks.exchange(Topic.TRIAL)
@@ -98,7 +128,10 @@ class Objective:
 
     def evaluate_accepted(self, point: Point) -> Iterate | None:
         """Evaluate outside any search. `None` if no call is left, or the result is not finite."""
-        result = self.at(point, point, None) if self._can_evaluate else None
+        try:
+            result = self.at(point, point, None) if self._can_evaluate else None
+        except ProjectionFound:  # it is raised only once, and there is no search to abandon
+            return self.evaluate_accepted(point)
         return result[0] if result and result[0].is_finite else None
 
     def at(
@@ -119,31 +152,19 @@ class Objective:
             self.failed_trials += call.result is not Result.NO_LOSS
             return None
         iterate, slope, change = self._read(point, call.loss, velocity, point.x)
-        return self._completed_trial(iterate, slope, change > 0, call, velocity)
-
-    # `ProjectedObjective` overrides these five.
-
-    @property
-    def changes_points(self) -> bool:
-        """Whether a trial can end at another point than the one that was asked for."""
-        return False
-
-    @property
-    def maps_gradients(self) -> bool:
-        """Whether an iterate's gradient can differ from the closure's."""
-        return False
-
-    def unblocked(self, start: Iterate, direction: Tensor) -> Tensor:
-        """The part of a direction that the closure lets act."""
-        return direction
-
-    def _completed_first(self, iterate: Iterate) -> Iterate:
-        return iterate
-
-    def _completed_trial(
-        self, iterate: Iterate, slope: float, has_changed: bool, call: Call, velocity: Tensor | None
-    ) -> tuple[Iterate, float] | None:
+        if (change > 0 or self.projection.is_active) and iterate.is_finite:
+            return self._projected_trial(iterate, call, velocity)
         return iterate, slope
+
+    @abstractmethod
+    def _projected_trial(
+        self, iterate: Iterate, call: Call, velocity: Tensor | None
+    ) -> tuple[Iterate, float] | None:
+        """As `at`, for a closure that changes the weights."""
+
+    @abstractmethod
+    def _with_mapped_gradient(self, iterate: Iterate) -> Iterate:
+        """The same point, with the part of the gradient that such a closure lets act."""
 
     def place(self, x: Tensor) -> None:
         """Write these values into the parameters."""

@@ -6,15 +6,13 @@ mapping (x − P(x − αg))/α for a small α (Nesterov, Introductory Lectures,
 That takes one more call of the closure.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from ..space.iterate import Iterate
-from ..space.product import Point, Space
-from .calls import Call, Calls, Result
-from .objective import Objective
+from ..space.product import Space
+from .calls import Call, Result
+from .objective import Objective, ProjectionFound
 
 _ADVICE = (
     "the closure changes the weights, as clamp_ or a renormalization does. The step keeps the "
@@ -26,87 +24,31 @@ _ADVICE = (
 _ROUNDING = 8
 
 
-class ProjectionFound(BaseException):
-    """Abandons a search that began before the closure was known to change the weights.
-
-    It is no `Exception`, so that a user's search does not catch it.
-    """
-
-
-@dataclass
-class Projection:
-    """What is known of P. It lasts from step to step.
-
-    Attributes:
-        is_active: Whether P has lately changed a point, so that gradients must be mapped.
-        comes_last: Whether the closure applies P after it has computed the loss, which is then not
-            that of the weights it leaves. `None` until that has been tried.
-    """
-
-    is_found: bool = False
-    is_active: bool = False
-    comes_last: bool | None = None
-
-
 class ProjectedObjective(Objective):
     """An `Objective` that follows the closure if it changes the weights.
 
-    It raises `ProjectionFound` the first time, unless `known` says that it was found before.
+    It raises `ProjectionFound` the first time, unless `projection` says that it was found before.
     """
 
-    def __init__(
-        self,
-        calls: Calls,
-        space: Space,
-        known: Projection,
-        maximize: bool = False,
-        decay: Tensor | None = None,
-    ) -> None:
-        super().__init__(calls, space, maximize, decay)
-        self._known = known
-
-    @property
-    def changes_points(self) -> bool:
-        return self._known.is_found
-
-    @property
-    def maps_gradients(self) -> bool:
-        return self._known.is_active
-
-    def unblocked(self, start: Iterate, direction: Tensor) -> Tensor:
-        return direction * (start.euclidean != 0) if self.maps_gradients else direction
-
-    def evaluate_accepted(self, point: Point) -> Iterate | None:
-        try:
-            return super().evaluate_accepted(point)
-        except ProjectionFound:  # there is no search to abandon
-            return super().evaluate_accepted(point)
-
-    def _completed_first(self, iterate: Iterate) -> Iterate:
-        is_needed = self.maps_gradients and iterate.is_finite and self._can_evaluate
-        return self._with_mapped_gradient(iterate) if is_needed else iterate
-
-    def _completed_trial(
-        self, iterate: Iterate, slope: float, has_changed: bool, call: Call, velocity: Tensor | None
+    def _projected_trial(
+        self, iterate: Iterate, call: Call, velocity: Tensor | None
     ) -> tuple[Iterate, float] | None:
-        if not ((has_changed or self.maps_gradients) and iterate.is_finite):
-            return iterate, slope
         space, left = self.space, self.space.read()
         if _is_beyond_rounding(space, iterate.point.x, left):
             self._note_change()
-            if self._known.comes_last is not False:
+            if self.projection.comes_last is not False:
                 if (again := self._call_again_at(left, call, iterate.loss)) is None:
                     return None
                 call, left = again, space.read()
         iterate = self._read(space.locate(left), call.loss, None, None)[0]
-        if self.maps_gradients:
+        if self.projection.is_active:
             if self.remaining < 1:
                 return None
             iterate = self._with_mapped_gradient(iterate)
         return Iterate.at(space, iterate.point, iterate.loss, iterate.euclidean, velocity)[:2]
 
     def _note_change(self) -> None:
-        known = self._known
+        known = self.projection
         self.calls.warnings["projection"] = _ADVICE
         was_found, known.is_found, known.is_active = known.is_found, True, True
         if not was_found:
@@ -117,18 +59,17 @@ class ProjectedObjective(Objective):
         if self.remaining < 1 or (call := self._call_at(left)).result is not Result.LOSS:
             return None
         differs = abs(float(call.loss) - float(earlier.loss)) > self.resolution * abs(loss)
-        self._known.comes_last = self._known.comes_last or differs
+        self.projection.comes_last = self.projection.comes_last or differs
         return call
 
     def _with_mapped_gradient(self, iterate: Iterate) -> Iterate:
-        """The same point, with the part of the gradient that P lets act."""
         space, x, gradient = self.space, iterate.point.x, iterate.euclidean
         stepped, inverse_step = _short_step(space, x, gradient)
         if self._call_at(stepped).result is not Result.LOSS:
             return iterate
         projected = space.read()
-        self._known.is_active = _is_beyond_rounding(space, stepped, projected)
-        if not self._known.is_active:
+        self.projection.is_active = _is_beyond_rounding(space, stepped, projected)
+        if not self.projection.is_active:
             return iterate
         mapped = _mapped_gradient(x, gradient, stepped, projected, inverse_step)
         return Iterate.at(space, iterate.point, iterate.loss, mapped)[0]

@@ -56,7 +56,7 @@ class Hessian:
         self.here, self.space, self.face = here, here.space, Face(here)
         self._objective, self._graph, self._loss_scale = objective, graph, loss_scale
         # A closure that changes the weights hides that change from autograd.
-        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.maps_gradients
+        self.is_exact = self._on_any_rank(graph.is_offered) and not objective.projection.is_active
         self.is_central = True
         self.scale = torch.zeros_like(here.point.x) if scale is None else scale
         self._spacing: tuple[Tensor, scaling.Spacing] | None = None

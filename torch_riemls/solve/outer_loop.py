@@ -6,8 +6,7 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from ..arguments import is_built_in
-from ..evaluate.objective import Objective
-from ..evaluate.projection import ProjectionFound
+from ..evaluate.objective import Objective, ProjectionFound
 from ..report import Ending, Report
 from ..space.iterate import Iterate
 from ..space.spectra import inside_limits
@@ -209,7 +208,7 @@ def _adopt_projection(run: Run) -> None:
 def _limit_calls(run: Run) -> None:
     """With a closure that projects, each gradient takes two calls. Keep a step near its cost."""
     calls = run.objective.calls
-    if run.objective.changes_points and calls.cap == math.inf:
+    if run.objective.projection.is_found and calls.cap == math.inf:
         usual = int(_CALLS_PER_ITERATION * run.settings.max_iter)
         calls.cap = max(usual, calls.count, _FEWEST_CALLS)
 

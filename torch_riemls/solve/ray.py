@@ -37,7 +37,8 @@ class Ray:
     ) -> None:
         space = start.space
         self.start = start
-        direction = objective.unblocked(start, direction)
+        if objective.projection.is_active:  # the closure blocks the entries without a gradient
+            direction = direction * (start.euclidean != 0)
         self.direction = direction = space.feasible_direction(
             start.point, direction, start.gradient
         )
@@ -163,7 +164,9 @@ class Ray:
         # Only locking needs the velocity, so it is computed again and not kept with each trial.
         arrival = self.point(step) if locking else None
         direction, length = self.direction, self.length
-        if self._objective.changes_points and trial.space.flat:  # the move that was really made
+        if (
+            self._objective.projection.is_found and trial.space.flat
+        ):  # the move that was really made
             direction = (trial.point.x - self.start.point.x) / step
             length = root(*read([(direction, direction)]))
         return Move(self.start, trial, direction, length, step, arrival and arrival[1])
@@ -181,7 +184,7 @@ class Ray:
             return
         step, iterate = self._newest
         self._newest, earlier = None, self._earlier
-        if self._objective.changes_points:  # the point could not be recomputed
+        if self._objective.projection.is_found:  # the point could not be recomputed
             return
         earlier[step] = iterate.loss, iterate.euclidean
         if len(earlier) * iterate.space.layout.size > _KEPT_ENTRIES:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..directions.base import Direction
-from ..evaluate.objective import Objective
-from ..evaluate.projection import Projection
+from ..evaluate.objective import Objective, Projection
 from ..linesearch import first_step
 from ..linesearch.base import LineSearch
 from ..report import Ending, Report

@@ -17,6 +17,7 @@ from ..linesearch.base import LineSearch, ask
 from ..linesearch.fixed import EstimatedStep
 from ..linesearch.line import Context, Line
 from ..report import NOTHING_TO_MOVE, Ending, Report, Status
+from ..solve.reasons import Reason
 from ..stopping import StoppingRule
 from . import previous
 from .engine import Batch, Engine, refuse_overflow
@@ -28,9 +29,6 @@ from .weight import Hyperparameters
 MOST_FAILURES_IN_A_ROW = 100
 
 _OUTLIER = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
-_SEARCH_FAILED = Ending(Status.SEARCH_FAILED, "the search found no acceptable step")
-_STEP_TOO_SMALL = Ending(Status.STEP_TOO_SMALL, "the search reached its smallest step")
-_SPENT = Ending(Status.MAX_EVALUATIONS, "the step's evaluations are used up (max_eval)")
 _TAKEN_BACK = "the loss failed where the last step had ended, so that step was taken back."
 
 
@@ -72,7 +70,9 @@ class Step:
                 break
             loss, error = self._evaluate(is_new_batch=True)
         last = Ending(Status.MAX_ITERATIONS, f"iteration {self.report.iterations} was the last")
-        return self._ask_rule_and_ranks(None) or (last if is_last else _SPENT)
+        return self._ask_rule_and_ranks(None) or (
+            last if is_last else Reason.MAX_EVALUATIONS.ending
+        )
 
     def _iterate(self, loss: Tensor | float, error: Exception | None) -> Ending | None:
         last_loss, batch = self.report.loss, self._measure(loss)
@@ -110,7 +110,7 @@ class Step:
             unknown = math.nan, math.nan
             line = Line(lambda _: unknown, unknown, math.inf, 0, context=self._line_context(batch))
             if not (size := ask(self.search, line)):
-                return _STEP_TOO_SMALL
+                return Reason.STEP_TOO_SMALL.ending
         refuse_overflow(batch, size)
         self.engine.accept(batch)
         try:
@@ -150,8 +150,12 @@ class Step:
             if not batch.grad_norm:
                 return Ending(Status.SKIPPED, "the gradient is zero")
             if self._has_closure and self._spare_evaluations < 1:
-                return _SPENT
-            return _STEP_TOO_SMALL if line.reached_min_step else _SEARCH_FAILED
+                return Reason.MAX_EVALUATIONS.ending
+            return (
+                Reason.STEP_TOO_SMALL.ending
+                if line.reached_min_step
+                else Reason.SEARCH_FAILED.ending
+            )
         report.step_size = size
         if size in line.trials:
             report.loss, report.grad_norm = sign * line.trials[size][0], search.norms[size]
@@ -174,16 +178,20 @@ class Step:
         """One batch without a gradient says nothing, unless the step is to iterate on it."""
         options, report = self.options, self.report
         if not batch.grad_norm and options["max_iter"] > 1:
-            return Ending(Status.CONVERGED, "the gradient is zero")
+            return Reason.ZERO_GRADIENT.ending
         if options["tolerance_grad"] and batch.grad_norm <= options["tolerance_grad"]:
-            return Ending(Status.CONVERGED, "the gradient is within tolerance_grad")
+            return Reason.SMALL_GRADIENT.ending
         if options["tolerance_change"] and report.iterations:
             change = min(abs(report.loss_change), previous.distance(self.engine.state))
             if change < options["tolerance_change"]:
-                return Ending(Status.CONVERGED, "the change is within tolerance_change")
+                return Reason.SMALL_CHANGE.ending
         if not options["max_iter"]:
             return Ending(Status.MAX_ITERATIONS, "max_iter=0 is reached")
-        return _SPENT if self.search.needs_loss and self._spare_evaluations < 1 else None
+        return (
+            Reason.MAX_EVALUATIONS.ending
+            if self.search.needs_loss and self._spare_evaluations < 1
+            else None
+        )
 
     def _ask_rule_and_ranks(self, end: Ending | None) -> Ending | None:
         if self.calls is None:

@@ -60,7 +60,8 @@ class InitialOperator:
 
     def unscaled(self, here: Iterate, precondition: Preconditioner | None) -> Operator | None:
         """M, as a function that keeps its argument's dtype, or `None` for the identity."""
-        return self._selection.operator(here, precondition and _at(here, precondition))
+        p = precondition and _at(here, precondition)
+        return p if self._selection.in_use == SCALAR else self._selection.operator(here, p)
 
     def learn(self, here: Iterate, precondition: Preconditioner | None, history: History) -> None:
         """Take in the pair that has just been added to the history."""
