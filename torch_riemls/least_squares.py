@@ -1,7 +1,9 @@
 """Fits that are sums of squares, with their error bars: one at a time, or many at once."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -9,14 +11,15 @@ from torch import Tensor
 
 from .each.report import STATUSES, EachReport
 from .each.statuses import Limits, members_bar, show_finished, warn_of_failures
+from .linear.host import Array
 from .report import OptimizationWarning, Report, Status
 from .squares.loop import LevenbergMarquardt
 from .squares.problem import Problem
 from .squares.report import Fit, Fits
-from .squares.rows import Array
 from .stopping import StoppingRule
 from .whole_runs import progress_bar
 
+_BRIEF = 0.1  # a fit of fewer seconds does not pay for making a bar that it will not draw
 _MESSAGES = {
     Status.RUNNING: "",
     Status.CONVERGED: "no step can lower the loss further",
@@ -69,14 +72,19 @@ def least_squares(
     """
     limits, problem = Limits(stop, callback), Problem(residual_fn, params, robust, scale, False)
     history: list[Report] = []
-
-    with problem.solver(limits) as solver, progress_bar(progress, desc="least_squares") as bar:
+    bar = None
+    with problem.solver(limits) as solver, ExitStack() as stack:
 
         def observe(moves: Array) -> None:
-            if moves[0]:
-                history.append(report := _single(solver))
+            nonlocal bar
+            if not moves[0]:
+                return
+            history.append(report := _single(solver))
+            if bar is None and (progress or report.seconds > _BRIEF):
+                bar = stack.enter_context(progress_bar(progress, desc="least_squares"))
+            if bar is not None:
                 bar.set_postfix_str(f"loss {report.loss:.6g}", refresh=False)
-                bar.update()
+                bar.update(report.iterations - bar.n)
 
         solver.solve(observe, partial(_single, solver))
         result = problem.result(solver)
@@ -93,11 +101,16 @@ def least_squares(
 
 
 def _single(solver: LevenbergMarquardt) -> Report:
-    function, status = solver.function, STATUSES[int(solver.statuses.codes)]
+    function, region, status = solver.function, solver.region, STATUSES[int(solver.statuses.codes)]
+    size, last, iterations = region.size.item(), region.last_size.item(), region.iterations.item()
     return Report(
         status,
         _MESSAGES[status],
-        **{name: values.item() for name, values in solver.figures().items()},
+        loss=size * size / 2,
+        grad_norm=solver.grad_norm().item() if math.isfinite(size) else math.nan,
+        step_size=float(iterations > 0),
+        iterations=iterations,
+        loss_change=(size * size - last * last) / 2,
         evaluations=function.evaluations,
         seconds=function.seconds,
         failed_trials=function.failed_trials,

@@ -22,6 +22,7 @@ class BatchFunction:
     """The user's function of the parameters, with the same random numbers in every call.
 
     Attributes:
+        everyone: The mask of all members.
         evaluations: Its calls so far.
         trial_error: Describes the first exception that was put down to a trial, if there was one.
         failed_trials: How many trials have raised one.
@@ -33,6 +34,7 @@ class BatchFunction:
         self, function: Callable[[], Any], space: BatchSpace, replay: Replay, budget: float
     ) -> None:
         self.space, self.replay = space, replay
+        self.everyone = space.full(True)
         self.evaluations = self.failed_trials = 0
         self.trial_error: str | None = None
         self.has_lost_track = False
@@ -89,7 +91,7 @@ class BatchFunction:
 
         def attempt(members: Tensor) -> Any:
             try:
-                return self(torch.where(members, trials, accepted))
+                return self(trials if members is self.everyone else trials.where(members, accepted))
             except Exception as error:
                 if isinstance(error, Refusal) or not may_be_caused_by_weights(error):
                     raise

@@ -26,9 +26,8 @@ class IndependenceCheck:
     the members' indices chooses the halves.
     """
 
-    def __init__(self, count: int, device: torch.device, eps: float) -> None:
+    def __init__(self, count: int, eps: float) -> None:
         self._eps = eps
-        self._members = torch.arange(count, device=device)
         self._bits = (count - 1).bit_length()
         self._checks = 0
         self._largest_gradient = 0.0
@@ -41,10 +40,11 @@ class IndependenceCheck:
         """
         if self._bits == 0 or call < 2**self._checks:
             return
-        in_half = (self._members >> (self._checks % self._bits)) & 1 == 1
+        members = torch.arange(len(losses), device=losses.device)
+        in_half = (members >> (self._checks % self._bits)) & 1 == 1
         self._checks += 1
         halves = torch.stack([in_half, ~in_half])
-        weights = (self._members * _GOLDEN_RATIO).frac_().add_(1).to(losses.dtype)
+        weights = (members * _GOLDEN_RATIO).frac_().add_(1).to(losses.dtype)
         with suppress(RuntimeError):  # some compiled graphs allow only one backward pass
             gradients = torch.stack([gradient_of(weights * half) for half in halves])
             self._judge(gradients.abs().nan_to_num_(0.0, 0.0).amax(-1), halves)

@@ -49,7 +49,7 @@ class Objective:
         self._has_lifted = False
         losses = self._checked(function(whole.start().x))
         eps = max(whole.eps, torch.finfo(losses.dtype).eps)
-        self._independence = IndependenceCheck(whole.count, whole.device, eps)
+        self._independence = IndependenceCheck(whole.count, eps)
         self._resolution = eps**criteria.RELIABLE_DIGITS
         self._tiny = max(whole.tiny, torch.finfo(losses.dtype).tiny)
         if whole.eps > torch.finfo(torch.float64).eps:
@@ -61,11 +61,8 @@ class Objective:
         used = [index for index, gradient in enumerate(gradients) if gradient is not None]
         if not used:
             raise Refusal("The result of loss_fn does not depend on a trainable parameter.")
-        names, size = (
-            [part.name for part in whole.parts],
-            losses.detach().nan_to_num(0, 0, 0).norm(),
-        )
-        refuse_dependence_on_basis(whole.params, gradients, names, size)
+        size = losses.detach().nan_to_num(0, 0, 0).norm()
+        refuse_dependence_on_basis(whole.params, gradients, whole.names, size)
         self.space = function.space = BatchSpace([whole.parts[i] for i in used], losses.dtype)
         self.start = self._read(self.space.start(), losses, [gradients[i] for i in used])
 
@@ -134,7 +131,7 @@ class Objective:
 
     def _read(self, points: Points, losses: Tensor, gradients: list[Tensor | None]) -> Iterates:
         space = self.space
-        euclidean = space.gather(gradients).mul_(self.sign)
+        euclidean = self.sign * space.gather(gradients)
         loss = self.sign * losses.detach().to(space.dtype).unsqueeze(-1)
         gradient = space.gradient(points, euclidean)
         sensitivity = safe_row_norm(euclidean * points.x).nan_to_num_(0.0, 0.0)

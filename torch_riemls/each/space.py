@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from ..geometry.adapted.adapter import ROUNDING
 from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.base import Curve, CurvePoint, cast, row_norm, safe_row_norm
 from ..precision import FullPrecision
-from ..space.blocks import as_real, manifold_of, real_size
+from ..space.blocks import as_real, make_blocks, manifold_of, real_size
 from ..space.names import NamedParameters
 from ..space.product import Space
 from .isolation import MOST_BISECTIONS, bisect
@@ -56,8 +57,7 @@ class Part:
     """
 
     def __init__(self, param: Tensor, name: str, is_batch: bool = True) -> None:
-        space = Space([param], [name])
-        (block,) = space.blocks
+        (block,) = make_blocks([param], "auto", "auto")
         self.param, self.name, self.geometry = param, name, block.geometry
         self.manifold, self._folded = manifold_of(param)
         self.is_plain = block.is_plain
@@ -69,11 +69,13 @@ class Part:
                 "first axis, or solve it as a single problem."
             )
         self.count = len(param) if is_batch else 1
-        self.size = real_size(param) // self.count
+        self.size, self.shape = real_size(param) // self.count, param.shape[int(is_batch) :]
         self.start = self.flatten(param.detach())
         if block.adapter:
-            (projected,) = space.layout.tensors(space.locate(space.read()).x)
-            self.start = self._where_far(self.flatten(projected), self.start)
+            with torch.no_grad(), FullPrecision(param.device):
+                space = Space([param], [name])
+                (projected,) = space.layout.tensors(space.locate(space.read()).x)
+                self.start = self._where_far(self.flatten(projected), self.start)
 
     def _has_free_first_axis(self, shape: tuple[int, ...]) -> bool:
         if folded := self._folded:
@@ -126,12 +128,11 @@ class BatchSpace:
         count: The number of members.
         dtype: Of the rows: the widest among the parameters and the function's result.
         eps: Of the narrowest parameter; likewise `tiny`.
-        is_plain: A mask of the columns that hold ordinary numbers, with or without bounds.
     """
 
     def __init__(self, parts: Sequence[Part], result_dtype: torch.dtype = torch.float32) -> None:
         self.parts = list(parts)
-        self.params = [part.param for part in parts]
+        self.params, self.names = [part.param for part in parts], [part.name for part in parts]
         self.count, self.device = parts[0].count, self.params[0].device
         self.sizes = [part.size for part in parts]
         self.size = sum(self.sizes)
@@ -144,9 +145,6 @@ class BatchSpace:
         self.has_compact_part = any(part.geometry.is_compact for part in parts)
         self.is_flat = all(part.is_plain for part in parts)
         self.is_uniform = dtypes == {self.dtype}
-        self.is_plain = self._columns([part.is_plain for part in parts])
-        self.is_straight = self._columns([part.is_flat for part in parts])
-        self._is_compact = self._columns([part.geometry.is_compact for part in parts])
 
     @classmethod
     def of(cls, parameters: NamedParameters, is_batch: bool = True) -> "BatchSpace":
@@ -159,8 +157,21 @@ class BatchSpace:
                     f"the shape {tuple(param.shape)}{other}. Give each problem its own copy. If "
                     "they share a parameter, solve them as one problem."
                 )
-        with torch.no_grad(), FullPrecision(params[0].device):
-            return cls([Part(p, label, is_batch) for p, label in zip(params, labels, strict=True)])
+        return cls([Part(p, label, is_batch) for p, label in zip(params, labels, strict=True)])
+
+    @cached_property
+    def is_plain(self) -> Tensor:
+        """A mask of the columns that hold ordinary numbers, with or without bounds."""
+        return self._columns([part.is_plain for part in self.parts])
+
+    @cached_property
+    def is_straight(self) -> Tensor:
+        """Likewise, with those on a simplex."""
+        return self._columns([part.is_flat for part in self.parts])
+
+    @cached_property
+    def _is_compact(self) -> Tensor:
+        return self._columns([part.geometry.is_compact for part in self.parts])
 
     def _columns(self, flags: list[bool]) -> Tensor:
         """A mask of the columns of these parameters."""
@@ -182,12 +193,17 @@ class BatchSpace:
         return [part.unflatten(piece) for part, piece in self._pieces(rows)]
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """The inverse of `tensors`. `None` stands for zeros, as it does among gradients."""
+        """The inverse of `tensors`. It may be a view. `None` stands for a gradient of zero."""
         rows = [
             part.flatten(torch.zeros_like(part.param) if tensor is None else tensor.to_dense())
             for part, tensor in zip(self.parts, tensors, strict=True)
         ]
-        return cast(torch.cat(rows, -1), self.dtype)
+        return self._joined(rows)
+
+    def _joined(self, pieces: list[Tensor]) -> Tensor:
+        return cast(
+            torch.cat(pieces, -1) if len(pieces) > 1 else pieces[0].contiguous(), self.dtype
+        )
 
     def write(self, x: Tensor) -> None:
         for param, values in zip(self.params, self.tensors(x), strict=True):
@@ -205,12 +221,22 @@ class BatchSpace:
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         pairs = zip(self.parts, tensors, strict=True)
-        return cast(torch.cat([part.unfold(tensor) for part, tensor in pairs], -1), self.dtype)
+        return self._joined([part.unfold(tensor) for part, tensor in pairs])
 
     def apply(self, method: str, points: Points, *vectors: Tensor) -> Tensor:
         """Call each `Geometry`'s method of this name."""
         pieces = zip(self.parts, points.frames, *map(self.split, vectors), strict=True)
         return self.join([getattr(part.geometry, method)(*rest) for part, *rest in pieces])
+
+    def apply_linear(self, method: str, points: Points, v: Tensor) -> Tensor:
+        """As `apply`, for a method that leaves the plain entries as they are."""
+        if self.is_flat:
+            return v
+        pieces = [
+            piece if p.is_plain else p.unfold(getattr(p.geometry, method)(frame, p.fold(piece)))
+            for (p, piece), frame in zip(self._pieces(v), points.frames, strict=True)
+        ]
+        return self._joined(pieces)
 
     def gradient(self, points: Points, euclidean: Tensor) -> Tensor:
         return self.apply("gradient", points, euclidean)
@@ -223,7 +249,9 @@ class BatchSpace:
         return self.apply("held", points, gradient) != 0
 
     def start(self) -> Points:
-        x = cast(torch.cat([part.start for part in self.parts], -1), self.dtype)
+        return self.at(self._joined([part.start for part in self.parts]).clone())
+
+    def at(self, x: Tensor) -> Points:
         pairs = zip(self.parts, self.split(x), strict=True)
         return Points(x, [part.geometry.frame(values) for part, values in pairs])
 
@@ -267,7 +295,7 @@ class BatchSpace:
         for end in ends:
             if end.valid is not None:
                 is_valid &= end.valid.reshape(self.count, -1).all(-1, keepdim=True)
-        velocity = self.join([end.velocity for end in ends]).div_(step)
+        velocity = self.join([end.velocity for end in ends]) / step
         return Arrival(points, velocity, step, is_longest, is_valid)
 
     def _curves(self, start: Points, v: Tensor) -> tuple[list[Curve], Tensor]:

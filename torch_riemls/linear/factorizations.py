@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..geometry.base import identity_like
+from .host import Array, on_host
 
 # Each has a twin that reports which matrices failed, and does not raise.
 _TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
@@ -37,15 +37,11 @@ class FailuresAsNaN(TorchFunctionMode):
         return result.masked_fill(failed, math.nan)
 
 
-def triangular_factor(columns: Tensor) -> Tensor:
+def triangular_factor(columns: Tensor) -> Array:
     """The square R of A = QR, from the rows of Aᵀ, which it overwrites."""
     size, length = columns.shape[-2:]
     if length < size:
         columns = torch.nn.functional.pad(columns, (0, size - length))
-    matrix, scratch = columns.mT, columns.new_empty(0)
-    return torch.geqrf(matrix, out=(matrix, scratch))[0][..., :size, :].triu()
-
-
-def triangular_inverse(upper: Tensor) -> Tensor:
-    """Not finite where the matrix is singular."""
-    return torch.linalg.solve_triangular(upper, identity_like(upper), upper=True)
+    matrix = columns.mT
+    reflectors = torch.geqrf(matrix, out=(matrix, columns.new_empty(0)))[0]
+    return on_host(reflectors.narrow(1, 0, size).triu())

@@ -6,7 +6,8 @@ A dense Jacobian is held by its columns, in a tensor of the shape (N, n, m).
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol, TypeVar
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..geometry.base import cast
 from ..interop.exceptions import lacks_derivative
-from .factorizations import triangular_factor
+from ..space.blocks import as_real
 
 # `vmap` takes this many products at once, or fewer if their results would have more entries.
 _MOST_BATCHED, _MOST_BATCHED_ENTRIES = 32, 2**17
@@ -33,9 +34,18 @@ class Rows(Protocol):
     """Converts between tensors like the parameters and a matrix with a row for each problem."""
 
     params: list[Tensor]
+    count: int
     size: int
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor: ...
+
+
+def safe_norm(tensor: Tensor, dim: int) -> Tensor:
+    """In float32, squares soon leave the range."""
+    if tensor.dtype is torch.float64:
+        return torch.linalg.vector_norm(tensor, dim=dim)
+    largest = tensor.abs().amax(dim, keepdim=True).clamp_min_(torch.finfo(tensor.dtype).tiny)
+    return (tensor / largest).square_().sum(dim).sqrt_().mul_(largest.squeeze(dim))
 
 
 def transposed_product(outputs: Tensor, rows: Rows, y: Tensor) -> Tensor:
@@ -107,30 +117,6 @@ def _unless_refused(differentiate: Callable[[], Result]) -> Result | None:
         raise
 
 
-class Jacobian(NamedTuple):
-    """J = outerᵀ·innerᵀ, which need not be multiplied out."""
-
-    outer: list[Tensor]
-    """Blocks of columns: the derivatives by some k intermediate values, (N, k, m) in all."""
-    inner: Tensor | None = None
-    """Their own derivatives, of the shape (N, n, k); `None` if they are the unknowns."""
-
-    def factor(self, r: Tensor, weights: Tensor | None, rows: Tensor | None) -> Tensor:
-        """The triangular factor of [weights∘J r], for the problems in `rows` or for all."""
-
-        def chosen(tensor: Tensor) -> Tensor:
-            return tensor if rows is None else tensor.index_select(0, rows)
-
-        columns = torch.cat([chosen(each) for each in (*self.outer, r.unsqueeze(1))], 1)
-        if weights is not None:
-            columns[:, :-1] *= chosen(weights).unsqueeze(1)
-        factor = triangular_factor(columns)
-        if self.inner is None:
-            return factor
-        outer, last = factor.mT.split_with_sizes([self.inner.shape[-1], 1], 1)
-        return triangular_factor(torch.cat([chosen(self.inner) @ outer, last], 1))
-
-
 class Broadcasts(TorchFunctionMode):
     """The whole Jacobian of a curve from one backward pass.
 
@@ -140,10 +126,17 @@ class Broadcasts(TorchFunctionMode):
     the caller must check it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rows: Rows) -> None:
         super().__init__()
         self._recorded: list[tuple[Tensor, Tensor]] = []
-        self._inner: Tensor | None = None
+        self._rows = rows
+
+    @cached_property
+    def _unknown_at(self) -> dict[int, int]:
+        """The number of the unknown at each address."""
+        params, count = map(as_real, self._rows.params), self._rows.count
+        addresses = (address for param in params for address in _addresses(param, count))
+        return {address: j for j, address in enumerate(addresses)}
 
     def __enter__(self) -> "Broadcasts":
         self._recorded = []
@@ -152,7 +145,7 @@ class Broadcasts(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if not torch.compiler.is_compiling() and func in _ARITHMETIC and _may_broadcast(*args):
+        if func in _ARITHMETIC and not torch.compiler.is_compiling() and _may_broadcast(*args):
             operands, args = args, list(args)
             for index, copy in enumerate(torch.broadcast_tensors(*operands)):
                 if copy.requires_grad and copy.numel() > operands[index].numel():
@@ -160,27 +153,43 @@ class Broadcasts(TorchFunctionMode):
                     args[index] = copy
         return func(*args, **(kwargs or {}))
 
-    def jacobian(self, outputs: Tensor, rows: Rows, x: Tensor) -> Jacobian | None:
-        """Of the last call, at the point x. `None` if that has too few or too many coefficients."""
-        count, size = outputs.shape
-        pairs = [(a, b) for a, b in self._recorded if a.numel() * size == b.numel()]
-        if not 0 < sum(a.numel() for a, _ in pairs) <= _MOST_COEFFICIENTS * x.numel():
+    def columns(self, outputs: Tensor) -> list[Tensor] | None:
+        """Of the last call, in blocks. `None` if that has too few or too many coefficients."""
+        pairs = [(a, b) for a, b in self._recorded if a.numel() * outputs.shape[1] == b.numel()]
+        most = _MOST_COEFFICIENTS * self._rows.count * self._rows.size
+        if not 0 < sum(a.numel() for a, _ in pairs) <= most:
             return None
+        return _unless_refused(lambda: self._columns(outputs, *zip(*pairs, strict=True)))
 
-        def differentiate() -> Jacobian:
-            with torch.enable_grad():
-                coefficients = torch.cat([a.reshape(count, -1) for a, _ in pairs], -1).to(x.dtype)
-            copies, ones = [b for _, b in pairs], outputs.new_ones(()).expand_as(outputs)
-            slopes = torch.autograd.grad(outputs, copies, ones, True, materialize_grads=True)
-            outer = [_as_columns(*each, outputs) for each in zip(slopes, copies, strict=True)]
-            # Most coefficients are just entries of x, and then their derivatives stay the same.
-            # A factor of zero would make a product look like that too.
-            inner = self._inner if x.all() else None
-            if inner is None or not torch.equal(x.unsqueeze(1) @ inner, coefficients.unsqueeze(1)):
-                self._inner = Products(coefficients, rows, torch.zeros_like(coefficients)).columns()
-            return Jacobian(outer, self._inner)
+    def _columns(
+        self, outputs: Tensor, coefficients: Sequence[Tensor], copies: Sequence[Tensor]
+    ) -> list[Tensor]:
+        count, size, ones = self._rows.count, self._rows.size, torch.ones_like(outputs)
+        slopes = torch.autograd.grad(outputs, copies, ones, True, materialize_grads=True)
+        blocks = [_as_columns(*each, outputs) for each in zip(slopes, copies, strict=True)]
+        # Often the coefficients are views of the unknowns, and each is used once.
+        unknowns = [
+            self._unknown_at.get(at, -1) for a in coefficients for at in _addresses(a, count)
+        ]
+        if sorted(unknowns) == list(range(size)):
+            if len(blocks) < size:
+                blocks = [column for block in blocks for column in block.split(1, 1)]
+            return [blocks[k] for k in sorted(range(size), key=unknowns.__getitem__)]
+        with torch.enable_grad():
+            joined = torch.cat([a.reshape(count, -1) for a in coefficients], -1).to(outputs.dtype)
+        inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
+        return [inner @ torch.cat(blocks, 1)]
 
-        return _unless_refused(differentiate)
+
+def _addresses(tensor: Tensor, count: int) -> list[int]:
+    """Where the first problem's entries are in memory."""
+    addresses = [tensor.data_ptr()]
+    if tensor.numel() > count:
+        axes = list(zip(tensor.shape, tensor.stride(), strict=True))
+        for size, stride in axes[1:] if count > 1 else axes:
+            step = stride * tensor.element_size()
+            addresses = [address + i * step for address in addresses for i in range(size)]
+    return addresses
 
 
 def _may_broadcast(a: Any = None, b: Any = None, *others: Any) -> bool:
@@ -195,20 +204,5 @@ def _as_columns(slopes: Tensor, copy: Tensor, outputs: Tensor) -> Tensor:
     """With the axes of the broadcast last."""
     if slopes.numel() > outputs.numel():
         slopes = slopes.permute(sorted(range(copy.ndim), key=lambda axis: copy.stride(axis) == 0))
-    return cast(slopes.reshape(len(outputs), -1, outputs.shape[1]), outputs.dtype)
-
-
-def central_difference(
-    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, outputs: Tensor, step: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The changes of the outputs and of the point, from x − step to x + step.
-
-    Args:
-        evaluate: Takes a step, and returns the outputs and the point that it has led to. Where
-            those outputs are not finite, the difference is one-sided.
-    """
-    ends = []
-    for values, point in map(evaluate, (step, -step)):
-        is_finite = values.isfinite().all(-1, keepdim=True)
-        ends.append((values.where(is_finite, outputs), point.where(is_finite, x)))
-    return ends[0][0] - ends[1][0], ends[0][1] - ends[1][1]
+    count, size = outputs.shape
+    return cast(slopes.reshape(count, -1, size), outputs.dtype)

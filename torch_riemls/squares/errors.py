@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from ..linear.factorizations import triangular_inverse
-from .face import Face, column_norms
-from .models import Factor
-from .rows import Array, column, norm
+from ..linear.host import Array, norm, on_host
+from .dense import on_face, solve_triangular
+from .face import Face
 
 # A standard error must be known to this share.
 _ACCURACY = 0.01
@@ -20,76 +19,72 @@ _NOTABLE = 0.3
 
 
 class Errors(NamedTuple):
-    """Of each member. The masks over entries have the shape (N, n), and the others are columns."""
+    """Of each member. The masks over entries have the shape (N, n)."""
 
-    root: Tensor
-    """A stack of rows F, with FᵀF = (JᵀJ)⁻¹ on the tangent space."""
-    is_on_bound: Tensor
-    is_undetermined: Tensor
-    is_at_minimum: Tensor
-    freedom: Tensor
+    root: Array
+    """G with GGᵀ = (JᵀJ)⁻¹ on the tangent space. An entry without an error has a row of NaN."""
+    is_on_bound: Array
+    is_undetermined: Array
+    is_at_minimum: Array
+    freedom: Array
     """The number of residuals, less that of the parameters which they determine."""
-    deviation: Tensor
+    deviation: Array
     """The root of the reduced χ²; NaN without a degree of freedom."""
 
-    @classmethod
-    def at(
-        cls, face: Face, size: Array, outputs: int, is_solved: Array, factor: Factor
-    ) -> "Errors":
-        """From the Jacobian's factor at the face's point, where √(2·loss) is `size`.
-
-        Args:
-            is_solved: Who has reached a minimum by the solver's own test.
-        """
-        space, x = face.space, face.points.x
-        is_on_bound = torch.zeros_like(x, dtype=torch.bool)
-        norms = column_norms(face, factor.sketch)
-        units = norms.masked_fill(norms == 0, 1).reciprocal_()
-        if space.has_boundary:
-            is_on_bound = space.held(face.points, torch.zeros_like(x))
-            face = face.holding(is_on_bound)
-        upper, c = factor.on_face(face, units, factor.c)
-        least = column(factor.accuracy / _ACCURACY, x)
-        inverse, null = _inverse_and_null_space(upper, least)
-        root = face.embed(inverse.permute(2, 0, 1) * units)
-
-        rank, is_undetermined = face.dimension(), torch.zeros_like(is_on_bound)
-        if null is not None:
-            rank, c = rank - null.any(1).sum(-1, True), (c.unsqueeze(1) @ upper @ inverse)[:, 0]
-            parts = norm(face.embed(null.permute(2, 0, 1) * units), 0)
-            is_undetermined = parts > _NOTABLE * least * norm(root, 0)
-        freedom = outputs - rank
-        deviation = (column(size, x) / freedom.to(x.dtype).sqrt()).where(freedom > 0, torch.nan)
-        is_at_minimum = column(is_solved, x) | (norm(c) <= _FARTHEST * deviation)
-        is_at_minimum &= least.isfinite()
-        return cls(root, is_on_bound, is_undetermined, is_at_minimum, freedom, deviation)
-
-    def standard_errors(self, absolute: bool) -> Tensor:
-        """NaN where there is none."""
-        return norm(self._scaled_root(absolute), 0)
-
-    def covariance(self, absolute: bool) -> Tensor:
-        root = self._scaled_root(absolute).transpose(0, 1)
-        return root.mT @ root
-
-    def _scaled_root(self, absolute: bool) -> Tensor:
-        root = self.root if absolute else self.root * self.deviation
-        return root.masked_fill(self.is_undetermined | ~self.is_at_minimum, torch.nan)
+    def scaled_root(self, absolute: bool) -> Array:
+        """The root of the covariance."""
+        return self.root if absolute else self.root * self.deviation[:, None, None]
 
 
-def _inverse_and_null_space(upper: Tensor, least: Tensor) -> tuple[Tensor, Tensor | None]:
+@np.errstate(all="ignore")
+def analyse(
+    face: Face, size: Array, outputs: int, is_solved: Array, upper: Array, c: Array, accuracy: Array
+) -> Errors:
+    """From the attributes of a `DenseModel` at the face's point, where √(2·loss) is `size`.
+
+    Args:
+        is_solved: Who has reached a minimum by the solver's own test.
+    """
+    space, least = face.space, accuracy / _ACCURACY
+    is_on_bound = is_undetermined = np.zeros(c.shape, bool)
+    norms = norm(upper, 1) if space.is_flat else face.pooled(norm(upper @ face.matrices[1], 1))
+    units = 1 / np.where(norms == 0, 1, norms)
+    if space.has_boundary:
+        held = space.held(face.points, torch.zeros_like(face.points.x))
+        face, is_on_bound = face.holding(held), on_host(held) > 0
+    upper, c = on_face(face, upper, c, units)
+    inverse, null = _inverse_and_null_space(upper, least)
+
+    def embedded(columns: Array) -> Array:
+        columns = units[..., None] * columns
+        return columns if face.is_whole else face.matrices[1] @ columns
+
+    root, rank = embedded(inverse), np.full(len(c), space.size)
+    if not face.is_whole:
+        rank = face.matrices[0].trace(0, 1, 2).round().astype(int)
+    if null is not None:
+        rank, c = rank - null.any(1).sum(-1), (c[:, None] @ upper @ inverse)[:, 0]
+        is_undetermined = norm(embedded(null)) > _NOTABLE * least[:, None] * norm(root)
+    freedom = outputs - rank
+    deviation = np.where(freedom > 0, size / np.sqrt(freedom), np.nan)
+    is_at_minimum = (is_solved | (norm(c) <= _FARTHEST * deviation)) & np.isfinite(least)
+    root[is_undetermined | ~is_at_minimum[:, None]] = np.nan
+    return Errors(root, is_on_bound, is_undetermined, is_at_minimum, freedom, deviation)
+
+
+def _inverse_and_null_space(upper: Array, least: Array) -> tuple[Array, Array | None]:
     """Columns G with GGᵀ = (RᵀR)⁺, and those that span the null space; `None` if none has one.
 
     Args:
         least: A singular value below this counts as zero. The columns of R have norms of about 1.
     """
-    root = triangular_inverse(upper)
-    is_doubtful = ~(norm(root.flatten(1)) * least < 1)[:, 0]
+    root, is_regular = solve_triangular(upper, np.eye(upper.shape[-1])[None], least)
+    is_doubtful = ~(is_regular & (norm(norm(root)) * least < 1))
     if not is_doubtful.any():
         return root, None
-    _, values, axes = torch.linalg.svd(upper[is_doubtful].nan_to_num(0, 0, 0))
-    is_null = (values <= least[is_doubtful]).unsqueeze(1)
-    null = torch.zeros_like(root)
-    null[is_doubtful] = axes.mT * is_null
-    root[is_doubtful] = (axes.mT / values.unsqueeze(1)).masked_fill_(is_null, 0)
+    _, values, axes = np.linalg.svd(np.nan_to_num(upper[is_doubtful], posinf=0, neginf=0))
+    axes, is_null = axes.swapaxes(1, 2), (values <= least[is_doubtful, None])[:, None]
+    null = np.zeros_like(root)
+    null[is_doubtful] = axes * is_null
+    root[is_doubtful] = np.where(is_null, 0, axes / values[:, None])
     return root, null

@@ -1,6 +1,6 @@
 """The directions in which a point may step: its tangent space, less what bounds hold."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import geoopt
 import torch
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..each.space import BatchSpace, Points
 from ..geometry.base import identity_like
+from ..linear.host import Array, beside, on_host
 from ..manifolds import Box
-from .rows import norm
+from ..precision import FullPrecision
 
 
 class Face:
@@ -22,20 +23,19 @@ class Face:
     def __init__(self, space: BatchSpace, points: Points, held: Tensor | None = None) -> None:
         self.space, self.points, self.held = space, points, held
         self.is_whole = space.is_flat and held is None
+        self._graph: tuple[Tensor, Tensor] | None = None
 
-    @classmethod
-    def of_descent(
-        cls, space: BatchSpace, points: Points, euclidean: Callable[[], Tensor]
-    ) -> "Face":
+    def of_descent(self, euclidean: Array) -> "Face":
         """Holds the entries that this gradient presses against their bounds."""
+        space, points = self.space, self.points
         if not space.has_boundary:
-            return cls(space, points)
-        return cls(space, points).holding(space.held(points, space.gradient(points, euclidean())))
+            return self
+        return self.holding(space.held(points, space.gradient(points, beside(points.x, euclidean))))
 
     def holding(self, mask: Tensor) -> "Face":
-        if self.held is not None:
-            return Face(self.space, self.points, self.held | mask)
-        return Face(self.space, self.points, mask) if mask.any() else self
+        if not mask.any():
+            return self
+        return Face(self.space, self.points, mask if self.held is None else self.held | mask)
 
     def project(self, v: Tensor) -> Tensor:
         if self.held is None:
@@ -49,39 +49,35 @@ class Face:
         return (tangent - (v - tangent) * correction).masked_fill(self.held, 0)
 
     def _tangent_part(self, v: Tensor) -> Tensor:
-        return v if self.space.is_flat else self.space.apply("project", self.points, v)
+        return self.space.apply_linear("project", self.points, v)
 
     def embed(self, v: Tensor) -> Tensor:
         """The first-order change of the parameters' entries under the step v."""
-        v = self.project(v)
-        return v if self.space.is_flat else self.space.apply("decode", self.points, v)
+        return self.space.apply_linear("decode", self.points, self.project(v))
 
     def pull_back(self, covectors: Tensor) -> Tensor:
         """The transpose of `embed`."""
         if self.space.is_flat:
             return self.project(covectors)
-        with torch.enable_grad():
-            v = torch.zeros_like(covectors, requires_grad=True)
-            return torch.autograd.grad(self.embed(v), v, covectors)[0]
+        if self._graph is None or self._graph[1].shape != covectors.shape:
+            with torch.enable_grad():
+                v = torch.zeros_like(covectors, requires_grad=True)
+                self._graph = self.embed(v), v
+        return torch.autograd.grad(*self._graph, covectors, retain_graph=True)[0]
 
-    def axes(self) -> Tensor:
-        """The stack of each coordinate's unit vector."""
-        return identity_like(self.points.x).unsqueeze(1).expand(-1, *self.points.x.shape)
+    @cached_property
+    def matrices(self) -> tuple[Array, Array]:
+        """Each member's matrices of `project` and of `embed`."""
+        x = self.points.x
+        with torch.no_grad(), FullPrecision(x.device):
+            axes = identity_like(x).unsqueeze(1).expand(-1, *x.shape)
+            images = on_host(torch.stack([self.project(axes), self.embed(axes)]))
+        return tuple(images.transpose(0, 2, 3, 1))
 
-    def dimension(self) -> Tensor:
-        """The trace of a projector."""
-        if self.is_whole:
-            return self.space.full(self.space.size)
-        return self.project(self.axes()).diagonal(0, 0, 2).sum(-1, keepdim=True).round().long()
-
-
-def column_norms(face: Face, sketch: Tensor) -> Tensor:
-    """Those of J, in coordinates. All coordinates of a curved point get the largest of theirs."""
-    space, norms = face.space, norm(face.pull_back(sketch), 0)
-    if space.is_flat:
-        return norms
-    pairs = zip(space.parts, space.split(norms), strict=True)
-    return space.join([_pooled(part.manifold, piece) for part, piece in pairs])
+    def pooled(self, norms: Array) -> Array:
+        """All coordinates of a curved point get the largest of their norms."""
+        pairs = zip(self.space.parts, self.space.split(beside(self.points.x, norms)), strict=True)
+        return on_host(self.space.join([_pooled(part.manifold, piece) for part, piece in pairs]))
 
 
 def _pooled(manifold: geoopt.Manifold | None, sizes: Tensor) -> Tensor:

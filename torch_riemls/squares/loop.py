@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..each.report import EachReport
 from ..each.space import Points
 from ..each.statuses import Limits, Statuses
 from ..geometry.base import row_dot
+from ..linear.host import Array, beside, norm, on_host
 from ..report import Status
 from ..space.parameters import refuse_dependence_on_basis
-from .face import Face, column_norms
-from .loss import Loss
-from .models import Model, Solution
+from .face import Face
+from .model import Model, Solution, reciprocal
 from .region import TrustRegion
 from .residuals import Residuals
-from .rows import Array, column, norm, read
 
 _MOST_BOUND_ROUNDS = 4
 _STALE = 100  # a scale is stale if its column has shrunk by this factor
@@ -28,12 +26,12 @@ _LEAST_FLOOR = 1e-3  # of a robust loss's curvature; see `Loss.weighted`
 
 
 class Step(NamedTuple):
+    """A `Solution`, as the retraction has taken it."""
+
     points: Points
     is_valid: Array
     length: Array
-    """‖Dv‖."""
     predicted: Array
-    """The share of the loss that the model expects it to gain."""
 
 
 class LevenbergMarquardt:
@@ -42,26 +40,27 @@ class LevenbergMarquardt:
     D holds the largest norm that each column of J has had, so the units do not matter.
 
     Attributes:
-        points: The accepted ones. They are replaced in one assignment, so they are whole whenever
-            an interrupt comes.
+        tangent: The tangent space at the accepted points. It is replaced in one assignment, so
+            they are whole whenever an interrupt comes.
         is_solved: Who has converged by the solver's own tests, and not by a goal of the user's.
     """
 
-    def __init__(self, residuals: Residuals, model: Model, loss: Loss, limits: Limits) -> None:
+    def __init__(self, residuals: Residuals, model: Model, limits: Limits) -> None:
         self.residuals, self.function, self.model = residuals, residuals.function, model
-        self._space, self._loss = residuals.space, loss
+        self._space = space = residuals.space
         self.statuses = Statuses(self.function, limits)
-        self.points = residuals.start
-        self.is_solved = np.zeros(self._space.count, bool)
-        self._scale = torch.zeros_like(self.points.x)
+        self.tangent, x = Face(space, residuals.start), residuals.start.x
+        self.is_solved, self._scale = np.zeros(space.count, bool), np.zeros(x.shape)
 
-        (size,) = read(loss.size(residuals.first.detach()))
-        self.running = self._linearize(np.isfinite(size), self.points, residuals.first, 1.0)
+        size = residuals.loss.size(residuals.first)
+        self.running = np.isfinite(size)
+        if self.running.any():
+            self.running = model.update(self.running, x, residuals.first, 1.0)
         self._end(~self.running, Status.NON_FINITE)
-        if not self._space.is_flat:
-            params, names = zip(*((p.param, p.name) for p in self._space.parts), strict=True)
-            loss_sum = np.nansum(size[self.running] ** 2) / 2
-            refuse_dependence_on_basis(params, self._space.tensors(model.gradient), names, loss_sum)
+        if not space.is_flat:
+            gradients, names = space.tensors(beside(x, model.gradient)), space.names
+            loss = (size[self.running] ** 2).sum() / 2
+            refuse_dependence_on_basis(space.params, gradients, names, loss)
         self.region = TrustRegion(size, self._measure(), residuals.eps, residuals.size)
 
     def solve(self, observe: Callable[[Array], None], report: Callable[[], Any]) -> None:
@@ -73,10 +72,11 @@ class LevenbergMarquardt:
         """
         region, moves = self.region, np.zeros_like(self.running)
         while self._apply_limits(moves, report).any():
-            face = Face.of_descent(self._space, self.points, lambda: self.model.gradient)
-            radius = np.where(self.running, region.radius, 0)
-            solution = self.model.solve(face, self._scale, radius, region.size)
-            done = self.running & region.is_done(solution.predicted, solution.remaining)
+            face = self.tangent.of_descent(self.model.gradient)
+            solution = self.model.solve(
+                face, self._scale, region.radius * self.running, region.size
+            )
+            done = self.running & region.is_done(solution, self._sizes)
             moves = tries = self.running & ~done
             if done.any():
                 self._review(done, solution, face)
@@ -86,127 +86,117 @@ class LevenbergMarquardt:
 
     def _try(self, tries: Array, step: Step) -> Array:
         """Evaluate the step, accept it or not, and revise the radius. Returns who has moved."""
-        region, x = self.region, self.points.x
-        values = self.residuals.at_trials(tries & step.is_valid, step.points.x, x)
-        (size,) = read(self._loss.size(values.detach()))
+        region, loss, here = self.region, self.residuals.loss, self.tangent.points
+        is_tried = tries & step.is_valid
+        values = self.residuals.at_trials(is_tried, step.points.x, here.x)
+        size = loss.size(values)
         ratio = region.ratio(size, step.predicted, step.length)
-        ratio[~(tries & step.is_valid)] = np.nan
-        # Reweighting is safe far from the minimum, and the loss's own curvature is fast near it.
-        floor = np.clip(step.predicted, _LEAST_FLOOR**2, 1) ** 0.5 if self._loss.is_robust else 1.0
-        moves = self._linearize(region.accepts(ratio), step.points, values, floor)
+        moves = is_tried & region.accepts(ratio)
+        if moves.any():
+            # Reweighting is safe far from the minimum, and the loss's own curvature is fast there.
+            floor = np.clip(step.predicted, _LEAST_FLOOR**2, 1) ** 0.5 if loss.is_robust else 1.0
+            moves = self.model.update(moves, step.points.x, values, floor)
+        points = step.points
+        if not moves.all():
+            points = self._space.choose(beside(here.x, moves[:, None]), points, here)
+        self.tangent = Face(self._space, points)
         region.resize(tries, ratio * moves, step.length * tries)
-        if moves.all():
-            self.points = step.points
-        else:
-            self.points = self._space.choose(column(moves, x), step.points, self.points)
         region.move(moves, size, self._measure())
         return moves
 
-    def _linearize(self, which: Array, points: Points, values: Tensor, floor: Any) -> Array:
-        """Move these members' models to the last evaluation. Returns for whom that has worked."""
-        if not which.any():
-            return which
-        r, weights = self._loss.weighted(values.detach(), floor)
-        return self.model.update(which, points, values, r, weights)
-
     def _measure(self) -> Array:
         """Revise D. Returns the point's extent."""
-        space, sketch = self._space, self.model.sketch
-        self._norms = column_norms(Face(space, self.points), sketch)
+        space, face, model = self._space, self.tangent, self.model
+        self._sizes = abs(on_host(face.points.x))
+        self._norms = model.norms if space.is_flat else face.pooled(model.norms_on(face))
         least = self._least_scale() if space.size > _MANY else self._norms
-        self._scale = self._scale.maximum(least).mul_(self._norms.sign())
-        return read(norm(self.points.x * (self._norms if space.is_flat else norm(sketch, 0))))[0]
+        self._scale = np.maximum(self._scale, least) * (self._norms > 0)
+        return norm(self._sizes * model.norms)
 
-    def _least_scale(self) -> Tensor:
+    def _least_scale(self) -> Array:
         """An entry with a weak column would be sent far away, which saturates a network's units.
 
         So a change by the largest entry in its tensor counts at least as a typical entry's effect.
         """
-        space, sizes = self._space, self.points.x.abs() * self._space.is_plain
-        typical = norm(self._norms * sizes) / space.size**0.5
-        pieces = sizes.split_with_sizes(space.sizes, -1)
-        largest = torch.cat([each.amax(-1, keepdim=True).expand_as(each) for each in pieces], -1)
-        return (typical / largest).nan_to_num_(0, 0).clamp_(self._norms, _MOST_RAISED * self._norms)
+        space, sizes = self._space, self._sizes * on_host(self._space.is_plain)
+        typical = norm(self._norms * sizes)[:, None] / space.size**0.5
+        largest = np.maximum.reduceat(sizes, np.cumsum([0, *space.sizes[:-1]]), 1)
+        least = typical * reciprocal(largest.repeat(space.sizes, 1))
+        return least.clip(self._norms, _MOST_RAISED * self._norms)
 
     def _retract(self, tries: Array, solution: Solution, face: Face) -> Step:
         """Entries that meet a bound stay on it, and the step of the others is solved again."""
-        space, model, region, x = self._space, self.model, self.region, self.points.x
+        space, model, region, tangent = self._space, self.model, self.region, self.tangent
+        here, x = tangent.points, tangent.points.x
         if space.is_flat and space.is_uniform and not space.has_boundary:
-            trials = Points(x + solution.v, self.points.frames)
+            trials = Points(x + beside(x, solution.v), here.frames)
             return Step(trials, np.isfinite(solution.length), solution.length, solution.predicted)
-        whole, ones = Face(space, self.points), space.full(1.0)
-        v = solution.v.where(column(tries, x), 0).nan_to_num_(0, 0, 0)
-        arrival = space.move(self.points, v, ones)
+        v = beside(x, np.where(tries[:, None], solution.v, 0)).nan_to_num_(0, 0, 0)
+        arrival = space.move(here, v, ones := space.full(1.0))
         for _ in range(_MOST_BOUND_ROUNDS if space.has_boundary else 0):
             hits = space.held(arrival.points, torch.zeros_like(x)) & (v != 0)
             hits = hits if face.held is None else hits & ~face.held
-            if not (again := read(hits.any(-1, keepdim=True))[0] > 0).any():
+            if not (again := hits.any(-1, keepdim=True)).any():
                 break
             face, chord = face.holding(hits), arrival.points.x - x
             assert face.held is not None
-            offset = whole.project(chord) - face.project(chord)
-            radius = region.radius * again
-            rest = model.solve(face, self._scale, radius, region.size, whole.embed(offset)).v
-            v = torch.where(column(again, x), offset + rest.nan_to_num(0, 0, 0), v)
+            offset = tangent.project(chord) - face.project(chord)
+            radius = region.radius * on_host(again)[:, 0]
+            rest = model.solve(face, self._scale, radius, region.size, tangent.embed(offset)).v
+            v = torch.where(again, offset + beside(x, rest).nan_to_num(0, 0, 0), v)
             # Aim beyond the bound, so that rounding cannot leave the entry short of it.
-            beyond = (v + v.sign()).where(face.held, 0)
-            arrival = space.move(self.points, v + beyond, ones)
+            arrival = space.move(here, v + (v + v.sign()).where(face.held, 0), ones)
         v = (arrival.points.x - x).where(space.is_straight, v * arrival.step)
-        is_valid, length = read(arrival.is_valid, norm(self._scale * v))
-        return Step(
-            arrival.points, is_valid > 0, length, model.decrease(whole.embed(v), region.size)
-        )
+        predicted = model.decrease(tangent.embed(v), region.size)
+        is_valid = on_host(arrival.is_valid)[:, 0] > 0
+        return Step(arrival.points, is_valid, norm(self._scale * on_host(v)), predicted)
 
     def _review(self, done: Array, solution: Solution, face: Face) -> None:
         """End these members, or restart them."""
-        slopes = (face.pull_back(self.model.gradient) / self._scale).nan_to_num_(0, 0, 0)
-        is_stale = (self._scale > _STALE * self._norms).any(-1, keepdim=True)
-        reach = norm(self._norms * self.points.x.abs().clamp_min(1))
-        figures = read(norm(slopes), reach, is_stale)
-        is_solved, restarts = self.region.review(done, solution.remaining, *figures)
+        gradient = self.model.gradient / self.region.size[:, None]
+        if not face.is_whole:
+            gradient = on_host(face.pull_back(beside(face.points.x, gradient)))
+        is_solved, restarts = self.region.review(
+            done,
+            solution.remaining,
+            slope=norm(gradient * reciprocal(self._scale)),
+            reach=norm(self._norms * np.maximum(self._sizes, 1)),
+            is_stale=(self._scale - _STALE * self._norms).max(-1) > 0,
+        )
         self.is_solved |= is_solved
         self._end(is_solved, Status.CONVERGED)
         self._end(done & ~(restarts | is_solved), Status.STEP_TOO_SMALL)
-        if restarts.any():
-            self._scale = torch.where(column(restarts, slopes), self._norms, self._scale)
+        self._scale[restarts] = self._norms[restarts]
 
     def _end(self, which: Array, status: Status) -> None:
         if which.any():
-            self.statuses.end(column(which, self.points.x), status)
+            self.statuses.end(beside(self.statuses.codes, which[:, None]), status)
             self.running = self.running & ~which
 
     def _apply_limits(self, moves: Array, report: Callable[[], Any]) -> Array:
         """Returns who is still running."""
         if self.statuses.limits_may_apply:
-            x = self.points.x
-            self.statuses.apply_limits(
-                x, column(self.region.iterations, x), column(moves, x), report
-            )
-            self.running = read(self.statuses.running)[0] > 0
+            x, columns = self.tangent.points.x, (self.region.iterations[:, None], moves[:, None])
+            self.statuses.apply_limits(x, beside(x, columns[0]), beside(x, columns[1]), report)
+            self.running = on_host(self.statuses.running)[:, 0] > 0
         return self.running
 
-    def figures(self) -> dict[str, Array]:
-        """Those that every report has, by their names there."""
-        space, region, gradient = self._space, self.region, self.model.gradient
+    def grad_norm(self) -> Array:
+        space, points, gradient = self._space, self.tangent.points, self.model.gradient
         if space.is_flat and not space.has_boundary:
-            grad_norm = norm(gradient)
-        else:
-            gradient = space.gradient(self.points, gradient)
-            grad_norm = row_dot(gradient, space.apply("lower", self.points, gradient)).sqrt()
-        loss, has_moved = region.size**2 / 2, region.iterations > 0
-        return {
-            "loss": loss,
-            "grad_norm": np.where(np.isfinite(loss), read(grad_norm)[0], np.nan),
-            "iterations": region.iterations,
-            "step_size": 1.0 * has_moved,
-            "loss_change": np.where(has_moved, loss - region.last_size**2 / 2, np.nan),
-        }
+            return norm(gradient)
+        v = space.gradient(points, beside(points.x, gradient))
+        return on_host(row_dot(v, space.apply("lower", points, v)))[:, 0] ** 0.5
 
     def report(self) -> EachReport:
-        x, function = self.points.x, self.function
+        x, region = self.tangent.points.x, self.region
         return EachReport(
-            **{name: column(values.copy(), x)[:, 0] for name, values in self.figures().items()},
-            evaluations=function.evaluations,
-            seconds=function.seconds,
+            loss=beside(x, region.size**2 / 2),
+            grad_norm=beside(x, np.where(np.isfinite(region.size), self.grad_norm(), np.nan)),
+            iterations=beside(x, region.iterations.copy()),
+            step_size=beside(x, np.minimum(region.iterations, 1.0)),
+            loss_change=beside(x, (region.size**2 - region.last_size**2) / 2),
+            evaluations=self.function.evaluations,
+            seconds=self.function.seconds,
             _codes=self.statuses.codes[:, 0],
         )

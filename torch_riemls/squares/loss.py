@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from .rows import Array, column, norm
+from ..linear.host import Array, beside, on_host
+from ..linear.jacobian import safe_norm
 
 # Each takes z = r²/s². It returns ρ(z), the slope ρ′(z), and the curvature ρ′(z) + 2zρ″(z).
 _Rho = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -53,12 +54,12 @@ class Loss:
                 'robust=, such as "huber". To weight the residuals, divide them in your function.'
             )
 
-    def size(self, residuals: Tensor) -> Tensor:
+    def size(self, residuals: Tensor) -> Array:
         """√(2·loss), which stays in the dtype's range where the loss itself would not."""
         if self._rho is None:
-            return norm(residuals)
+            return on_host(safe_norm(residuals, 1))
         values = self._rho((residuals / self._scale).square_())[0]
-        return values.sum(-1, keepdim=True).sqrt_().mul_(self._scale)
+        return on_host(values.sum(-1)) ** 0.5 * self._scale
 
     def weighted(self, residuals: Tensor, floor: Array | float) -> tuple[Tensor, Tensor | None]:
         """r̃ and w such that ½‖r̃ + w∘Jv‖² has the loss's gradient and Gauss-Newton curvature.
@@ -70,6 +71,6 @@ class Loss:
         if self._rho is None:
             return residuals, None
         _, slope, curvature = self._rho((residuals / self._scale).square_())
-        least = slope * (floor if isinstance(floor, float) else column(floor, slope))
+        least = slope * (floor if isinstance(floor, float) else beside(slope, floor[:, None]))
         weights = curvature.maximum(least).sqrt_().clamp_min_(torch.finfo(slope.dtype).tiny)
         return residuals * slope / weights, weights

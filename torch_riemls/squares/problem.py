@@ -9,17 +9,17 @@ import numpy as np
 from torch import Tensor
 
 from .. import arguments
-from ..each.space import BatchSpace, Points
+from ..each.space import BatchSpace
 from ..each.statuses import Limits
+from ..linear.host import Array
 from ..space.names import NamedParameters
-from .errors import Errors
-from .face import Face
+from .dense import DenseModel
+from .errors import Errors, analyse
+from .iterative import IterativeModel
 from .loop import LevenbergMarquardt
 from .loss import Loss
-from .models import DenseModel, Factor, IterativeModel
 from .report import Result
 from .residuals import Residuals, evaluating
-from .rows import Array, norm, read
 
 # With so few entries in each member, J takes about the memory of the residuals' own graph.
 _ALWAYS_DENSE = 32
@@ -40,8 +40,7 @@ class Problem:
         is_batch: bool,
     ) -> None:
         arguments.function("residual_fn", residual_fn, "() -> residuals")
-        self._evaluating = partial(evaluating, residual_fn, is_batch)
-        self._loss = Loss(robust, scale)
+        self._evaluating = partial(evaluating, residual_fn, Loss(robust, scale), is_batch)
         self._parameters = NamedParameters(params)
         self._space = BatchSpace.of(self._parameters, is_batch)
         self.count = self._space.count
@@ -54,35 +53,26 @@ class Problem:
             model = DenseModel if _fits(residuals, _DENSE_STEPS) else IterativeModel
             solver = None
             try:
-                solver = LevenbergMarquardt(residuals, model(residuals), self._loss, limits)
+                solver = LevenbergMarquardt(residuals, model(residuals), limits)
                 yield solver
             finally:
-                self._space.write((solver.points if solver else residuals.start).x)
+                self._space.write((solver.tangent.points if solver else residuals.start).x)
 
     def result(self, solver: LevenbergMarquardt) -> Result:
         """A dense Jacobian is kept. A larger one is made only if the errors are asked for."""
-        points, residuals, model = solver.points, solver.residuals, solver.model
-        face = Face(self._space, points)
-        analyse = partial(Errors.at, face, solver.region.size, residuals.size, solver.is_solved)
+        residuals, model, size = solver.residuals, solver.model, solver.region.size
+        x = solver.tangent.points.x
+        errors = partial(analyse, solver.tangent, size, residuals.size, solver.is_solved)
         if not isinstance(model, DenseModel):
-            later = partial(self._errors_later, analyse, points, solver.region.size)
-            return Result(self._parameters, points.x, later, is_small=False)
-        factor = self._factor(residuals, points) if self._loss.is_robust else model.factor
-        is_small = self._space.size <= _MOST_PRINTED
-        return Result(self._parameters, points.x, partial(analyse, factor), is_small)
+            later = partial(self._errors_later, errors, x, size)
+            return Result(self._parameters, x, later, is_small=False)
+        model = _linearized(residuals, x) if residuals.loss.is_robust else model
+        now = partial(errors, model.upper, model.c, model.accuracy)
+        return Result(self._parameters, x, now, is_small=self._space.size <= _MOST_PRINTED)
 
-    def _factor(self, residuals: Residuals, points: Points) -> Factor:
-        """With a robust loss's own curvature, as in SciPy, and not the steps' larger one."""
-        model, values = DenseModel(residuals), residuals.at(points.x)
-        weighted = self._loss.weighted(values.detach(), residuals.eps)
-        model.update(np.isfinite(read(norm(values.detach()))[0]), points, values, *weighted)
-        return model.factor
-
-    def _errors_later(
-        self, analyse: Callable[[Factor], Errors], points: Points, size: Array
-    ) -> Errors:
+    def _errors_later(self, errors: Callable[..., Errors], x: Tensor, size: Array) -> Errors:
         space = self._space
-        present = space.gather(space.params)
+        present = space.gather([param.detach() for param in space.params]).clone()
         try:
             with self._evaluating(space, np.inf) as residuals:
                 if not _fits(residuals, _DENSE_ERRORS):
@@ -91,15 +81,24 @@ class Problem:
                         f"{residuals.first.numel():,} residuals are too many: the limits are "
                         f"{_DENSE_ERRORS[0]:,} entries and a product of {_DENSE_ERRORS[1]:,}."
                     )
-                (now,) = read(self._loss.size(residuals.at(points.x).detach()))
+                now = residuals.loss.size(residuals.at(x))
                 if not np.allclose(now, size, residuals.eps**0.5, 0, equal_nan=True):
                     raise ValueError(
                         "residual_fn no longer gives the residuals that were fitted. Ask for the "
                         "errors of a large fit before its data change."
                     )
-                return analyse(self._factor(residuals, points))
+                model = _linearized(residuals, x)
+                return errors(model.upper, model.c, model.accuracy)
         finally:
             space.write(present)
+
+
+def _linearized(residuals: Residuals, x: Tensor) -> DenseModel:
+    """With a robust loss's own curvature, as in SciPy, and not the steps' larger one."""
+    model, values = DenseModel(residuals), residuals.at(x)
+    if (is_finite := np.isfinite(residuals.loss.size(values))).any():
+        model.update(is_finite, x, values, residuals.eps)
+    return model
 
 
 def _fits(residuals: Residuals, limits: tuple[int, int]) -> bool:

@@ -1,13 +1,13 @@
 """Each member's trust radius, and the tests by which it ends.
 
-These are a few numbers for each member, so they are kept on the host, in float64. Changes of the
-loss are shares of it, and a *size* is √(2·loss).
+Changes of the loss are shares of it, and a *size* is √(2·loss).
 """
 
 import numpy as np
 
 from ..criteria import RELIABLE_DIGITS, VISIBLE
-from .rows import Array
+from ..linear.host import Array
+from .model import Solution
 
 # The ratio of a step's decrease to the predicted one decides. Above the first value the step is
 # accepted, below the second the radius shrinks, and above the third it grows.
@@ -15,6 +15,7 @@ _ACCEPTED, _POOR, _GOOD = 0.01, 0.25, 0.75
 _SHRINKAGE, _GROWTH = 0.25, 2.0
 # The first step may be as long as the point is large, and at least this share of the residuals.
 _LEAST_FIRST_RADIUS = 0.01
+_NEGLIGIBLE_CHANGE = 1e-8  # of an entry, as a share of it; MINPACK has about the same
 _NOISE_MARGIN = 4  # a residual's rounding error, in units of eps times its terms
 # Below the loss's rounding, progress is a predicted decrease of less than this share of the last
 # record. A member has stalled after this many trials without any.
@@ -32,7 +33,8 @@ class TrustRegion:
     """
 
     def __init__(self, size: Array, extent: Array, eps: float, outputs: int) -> None:
-        self.size = self.last_size = self._record_size = size
+        self.size = self._record_size = size
+        self.last_size = np.full_like(size, np.nan)
         self.radius = np.maximum(extent, _LEAST_FIRST_RADIUS * size)
         self.iterations = self._idle_trials = np.zeros(len(size), int)
         self._extent, self._eps, self._outputs = extent, eps, outputs
@@ -67,13 +69,13 @@ class TrustRegion:
         self._noise = self._rounding()
         self.iterations, self._has_moved = self.iterations + moves, moves
 
-    def is_done(self, predicted: Array, remaining: Array) -> Array:
-        """Who is within √eps standard errors of the model's minimum, or has stalled.
+    def is_done(self, solution: Solution, entries: Array) -> Array:
+        """Who has stalled, or whose next step would change nothing that matters.
 
-        Args:
-            predicted: The decrease of the step that is about to be tried.
-            remaining: That of the step without a trust region.
+        That step must leave the loss's last digit as it is. It must also be shorter than √eps
+        standard errors, or leave the leading digits of the absolute `entries` as they are.
         """
+        v, _, predicted, remaining = solution
         has_fallen = self.size < self._record_size * (1 - self._noise)
         has_progressed = has_fallen | (remaining < _SHRUNK * self._record_remaining)
         self._record_size = np.where(has_fallen, self.size, self._record_size)
@@ -82,8 +84,10 @@ class TrustRegion:
         # A rejected step that was long enough to be judged has at least shrunk the radius.
         is_idle = self._has_moved | ~(predicted > self._noise)
         self._idle_trials = (self._idle_trials + is_idle) * ~has_progressed
-        is_solved = (remaining <= self._eps / self._outputs) | (self.size <= self._vanished)
-        return is_solved | (self._idle_trials > _PATIENCE)
+        if (is_solved := remaining <= self._eps).any():
+            is_tiny = (abs(v) <= _NEGLIGIBLE_CHANGE * entries).all(-1)
+            is_solved &= is_tiny | (remaining <= self._eps / self._outputs)
+        return is_solved | (self.size <= self._vanished) | (self._idle_trials > _PATIENCE)
 
     def review(
         self, done: Array, remaining: Array, slope: Array, reach: Array, is_stale: Array
@@ -94,7 +98,7 @@ class TrustRegion:
         the gradient decides. A plateau looks the same, and so a restart must gain nothing.
 
         Args:
-            slope: ‖D⁻¹Jᵀr‖.
+            slope: ‖D⁻¹Jᵀr‖/‖r‖.
             reach: What the residuals change by if each entry does by its own size, or by 1.
             is_stale: Whose D is far above the present norm of some column.
         """
@@ -103,11 +107,11 @@ class TrustRegion:
         visible = VISIBLE * (self._noise + rounding**2)
         has_vanished = self.size <= self._vanished
         is_solved = remaining <= np.maximum(visible, _NEAR_ENOUGH**2 / self._outputs)
-        is_flat = (slope / self.size) ** 2 <= np.maximum(visible, self._eps**RELIABLE_DIGITS)
+        is_flat = slope**2 <= np.maximum(visible, self._eps**RELIABLE_DIGITS)
         is_stationary = has_vanished | is_solved | is_flat
         is_stationary |= self._has_restarted & self._was_stationary
         is_stationary &= has_vanished | (reach > self._eps * self.size)
-        restarts = done & ~(self._has_restarted | has_vanished) & ((is_stale > 0) | ~is_solved)
+        restarts = done & ~(self._has_restarted | has_vanished) & (is_stale | ~is_solved)
         self._was_stationary = np.where(restarts, is_stationary, self._was_stationary)
         self._has_restarted = self._has_restarted | restarts
         self._idle_trials = self._idle_trials * ~restarts

@@ -7,11 +7,12 @@ from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..each.report import EachReport
-from ..precision import FullPrecision
+from ..linear.host import beside, norm
 from ..report import Report
 from ..space.names import NamedParameters
 from .errors import Errors
@@ -35,15 +36,14 @@ class Result:
 
     @cached_property
     def errors(self) -> Errors:
-        with torch.no_grad(), FullPrecision(self.x.device):
-            return self._analyse()
+        return self._analyse()
 
     def covariance(self, absolute: bool) -> Tensor:
-        with FullPrecision(self.x.device):
-            return self.errors.covariance(absolute)
+        root = self.errors.scaled_root(absolute)
+        return beside(self.x, root @ root.swapaxes(1, 2))
 
     def standard_errors(self, absolute: bool) -> Any:
-        return self.parameters.like_given(self.errors.standard_errors(absolute))
+        return self.parameters.like_given(beside(self.x, norm(self.errors.scaled_root(absolute))))
 
 
 @dataclass
@@ -81,12 +81,13 @@ class Fit(Report):
         if not errors.is_at_minimum:
             return f"There are no errors, since the fit has not reached a minimum ({self.message})."
         if errors.is_undetermined.any():
-            is_narrow = self._result.x.dtype is torch.float32
+            x = self._result.x
+            names = parameters.describe(beside(x, errors.is_undetermined[0]))
             return (
-                f"The data do not determine {parameters.describe(errors.is_undetermined[0])}: the "
+                f"The data do not determine {names}: the "
                 "residuals do not depend on them, alone or in some combination. Remove the "
                 "redundancy, fix an entry by equal bounds in a Box, or add a prior as a residual."
-                + is_narrow
+                + (x.dtype is torch.float32)
                 * " If the model has none, fit in float64, or centre the data."
             )
         if not (absolute or errors.freedom > 0):
@@ -105,7 +106,7 @@ class Fit(Report):
         if not result.is_small:
             return f"{lines[0]}\n  {counts}"
         errors, names = result.errors, _entry_names(result.parameters)
-        values = result.x[0].tolist(), errors.standard_errors(False)[0].tolist()
+        values = result.x[0].tolist(), norm(errors.scaled_root(False)[0]).tolist()
         cells = [_with_error(*pair) for pair in zip(*values, strict=True)]
         widths = [max(map(len, column)) for column in (names, *zip(*cells, strict=True))]
         for name, (value, error), is_on_bound in zip(
@@ -114,8 +115,8 @@ class Fit(Report):
             error = "(on its bound)" if is_on_bound else f"± {error}"
             lines.append(f"  {name:<{widths[0]}}  {value:>{widths[1]}} {error}")
         if errors.freedom > 0:
-            chi = f"reduced χ² {float(errors.deviation) ** 2:.4g}"
-            lines.append(f"  {chi}, with {int(errors.freedom)} degrees of freedom")
+            chi = f"reduced χ² {errors.deviation[0] ** 2:.4g}"
+            lines.append(f"  {chi}, with {errors.freedom[0]} degrees of freedom")
         lines.append(f"  {counts}")
         if correlations := _strong_correlations(errors, names):
             lines += ["strong correlations:", *correlations]
@@ -143,9 +144,9 @@ class Fits(EachReport):
         lines = [super().__repr__()]
         if self._result.is_small:
             errors = self._result.errors
-            undetermined = errors.is_undetermined & errors.is_at_minimum
+            undetermined = errors.is_undetermined & errors.is_at_minimum[:, None]
             names = _entry_names(self._result.parameters, first_axis=1)
-            names = [name for name, flag in zip(names, undetermined.any(0), strict=True) if flag]
+            names = [names[j] for j in np.flatnonzero(undetermined.any(0))]
             reasons = {
                 "are not at a minimum": ~errors.is_at_minimum,
                 f"do not determine some of {', '.join(names)}": undetermined.any(-1),
@@ -180,10 +181,14 @@ def _with_error(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{max(first - last, 0)}e}", f"{error:.1e}"
 
 
+@np.errstate(invalid="ignore")
 def _strong_correlations(errors: Errors, names: list[str]) -> list[str]:
-    columns = (errors.root / errors.standard_errors(True))[:, 0]
-    matrix = (columns.T @ columns).tolist()
-    pairs = [(i, j) for i, j in combinations(range(len(names)), 2)]
-    pairs = [(i, j) for i, j in pairs if abs(matrix[i][j]) >= _STRONG_CORRELATION]
+    rows = errors.root[0] / norm(errors.root[0])[:, None]
+    matrix = (rows @ rows.T).tolist()
+    pairs = [
+        (i, j)
+        for i, j in combinations(range(len(names)), 2)
+        if abs(matrix[i][j]) >= _STRONG_CORRELATION
+    ]
     pairs.sort(key=lambda pair: -abs(matrix[pair[0]][pair[1]]))
     return [f"  {matrix[i][j]:+.3f}  {names[i]}, {names[j]}" for i, j in pairs[:_MOST_CORRELATIONS]]

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..each.function import BatchFunction, calling
 from ..each.isolation import IndependenceCheck, Refusal
-from ..each.space import BatchSpace, Points
-from ..geometry.base import cast
-from ..linear.jacobian import Broadcasts, Jacobian, Products, central_difference, transposed_product
+from ..each.space import BatchSpace
+from ..geometry.base import cast, safe_row_norm
+from ..linear.host import Array, beside, on_host
+from ..linear.jacobian import Broadcasts, Products, safe_norm, transposed_product
 from ..precision import FullPrecision
 from ..space.blocks import as_real
-from .rows import Array, column, norm, read
+from .loss import Loss
 
 # Checking `Broadcasts` costs a second backward pass. It is done for Jacobians 1, 3, 9 and so on.
 _CHECK_SPACING = 3
@@ -25,7 +26,7 @@ _SEED = 2_718_281
 
 @contextmanager
 def evaluating(
-    residual_fn: Callable[[], Tensor], is_batch: bool, space: BatchSpace, budget: float
+    residual_fn: Callable[[], Tensor], loss: Loss, is_batch: bool, space: BatchSpace, budget: float
 ) -> Iterator["Residuals"]:
     """The context of a fit. A Jacobian needs all its digits, so TF32 and autocast are off."""
     with (
@@ -33,7 +34,7 @@ def evaluating(
         np.errstate(all="ignore"),  # a member that has ended can hold NaN
         calling(residual_fn, space, budget) as function,
     ):
-        yield Residuals(function, is_batch)
+        yield Residuals(function, loss, is_batch)
 
 
 class Residuals:
@@ -44,12 +45,12 @@ class Residuals:
         eps: The rounding of the parameters or of the residuals, whichever is coarser.
     """
 
-    def __init__(self, function: BatchFunction, is_batch: bool) -> None:
-        self.function, self._is_batch = function, is_batch
+    def __init__(self, function: BatchFunction, loss: Loss, is_batch: bool) -> None:
+        self.function, self.loss, self._is_batch = function, loss, is_batch
         self._shape: torch.Size | None = None
         self._jacobians, self._next_check = 0, 1
         self._norms: Tensor | None = None  # of the last Jacobian's columns, if it took differences
-        function.recorder = self._broadcasts = Broadcasts()
+        function.recorder = Broadcasts(function.space)
 
         space, self.start = function.space, function.space.start()
         result = self._checked(function(self.start.x))
@@ -61,15 +62,15 @@ class Residuals:
         self.size = self.first.shape[-1]
         self._generator = torch.Generator().manual_seed(_SEED)
         self._probe = self.random(self.first)
-        self._independence = IndependenceCheck(space.count, space.device, self.eps)
+        self._independence = IndependenceCheck(space.count, self.eps)
 
     @property
     def uses_broadcasts(self) -> bool:
-        return self.function.recorder is self._broadcasts
+        return isinstance(self.function.recorder, Broadcasts)
 
     def stop_broadcasts(self, x: Tensor) -> Tensor:
         """Returns the residuals at x, with the graph of an ordinary call."""
-        self.function.recorder, self._broadcasts = nullcontext(), Broadcasts()
+        self.function.recorder = nullcontext()
         return self.at(x)
 
     def random(self, like: Tensor) -> Tensor:
@@ -82,13 +83,15 @@ class Residuals:
 
     def at_trials(self, which: Array, trials: Tensor, x: Tensor) -> Tensor:
         """The other members stay at x. One whose trial raises an exception gets NaN."""
-        mask = column(which, x)
+        mask = self.function.everyone if which.all() else beside(x, which[:, None])
         result, cleared = self.function.at_trials(mask, trials, x)
         if result is None:
             return torch.full_like(self._probe, math.nan)
         values = self._as_rows(self._checked(result))
+        if cleared is mask:
+            return values
         with torch.enable_grad():
-            return values if cleared is mask else values.masked_fill(mask & ~cleared, math.nan)
+            return values.masked_fill(mask & ~cleared, math.nan)
 
     def _checked(self, result: Any) -> Tensor:
         is_tensor = isinstance(result, Tensor)
@@ -117,43 +120,54 @@ class Residuals:
         with torch.enable_grad():
             return cast(as_real(result).reshape(self.space.count, -1), self.space.dtype)
 
-    def jacobian(self, points: Points, values: Tensor, which: Array) -> tuple[Jacobian, Any]:
-        """For these members of the last evaluation, with its relative error.
+    def jacobian(
+        self, x: Tensor, values: Tensor, floor: Array | float, members: Array
+    ) -> tuple[Tensor, Any]:
+        """The weighted columns of [J r] at the last evaluation, and J's relative error.
 
         The ways are `Broadcasts`, then `Products`, then differences for the columns that fail.
+
+        Args:
+            members: The indices of those that are wanted.
         """
-        if self.uses_broadcasts:
-            jacobian = self._broadcasts.jacobian(values, self.space, points.x)
-            if jacobian and self._passes_check(jacobian, values, which):
-                return jacobian, self.eps
-            values = self.stop_broadcasts(points.x)
+        rows = None if len(members) == len(x) else beside(x, members)
+        r, weights = self.loss.weighted(values.detach(), floor)
+
+        def joined(blocks: list[Tensor]) -> Tensor:
+            return torch.cat([_selected(each, rows) for each in (*blocks, r.unsqueeze(1))], 1)
+
+        recorder, accuracy = self.function.recorder, self.eps
+        blocks = recorder.columns(values) if isinstance(recorder, Broadcasts) else None
+        if not (blocks and self._passes_check(columns := joined(blocks), values, rows)):
+            values = self.stop_broadcasts(x) if self.uses_broadcasts else values
+            whole, accuracy = self._by_products(x, values, beside(x, members))
+            columns = joined([whole])
+        if weights is not None:
+            columns[:, :-1] *= _selected(weights, rows).unsqueeze(1)
+        return columns, accuracy
+
+    def _by_products(self, x: Tensor, values: Tensor, rows: Tensor) -> tuple[Tensor, Any]:
         products = Products(values, self.space, self._probe)
         columns, expected = products.columns(), products.probe_product
-        errors = self._errors(Jacobian([columns]), expected)
-        fails = column(which, errors) & ~(errors <= self.eps**0.25)
+        errors = _errors(columns, self._probe, expected)
+        fails = torch.zeros_like(errors, dtype=torch.bool)
+        fails[rows] = ~(errors[rows] <= self.eps**0.25)
         if fails.any():
             self.check_independence(values)
             columns = columns.masked_fill(fails.unsqueeze(-1), 0)
-            self._fill_by_differences(columns, fails & (expected != 0), points, values, expected)
-            errors = self._errors(Jacobian([columns]), expected).nan_to_num_(self.eps**0.5)
+            self._fill_by_differences(columns, fails & (expected != 0), x, values, expected)
+            errors = _errors(columns, self._probe, expected).nan_to_num_(self.eps**0.5)
             errors.masked_fill_(~columns.any(-1), 0)
-        return Jacobian([columns]), np.maximum(read(errors.amax(-1, keepdim=True))[0], self.eps)
+        return columns, np.maximum(on_host(errors).max(-1), self.eps)
 
-    def _errors(self, jacobian: Jacobian, expected: Tensor) -> Tensor:
-        """Each column's relative error, estimated by its product with the random probe."""
-        outer, inner = torch.cat(jacobian.outer, 1), jacobian.inner
-        found, norms = outer @ self._probe.unsqueeze(-1), norm(outer)
-        if inner is not None:
-            found, norms = inner @ found, inner.abs() @ norms
-        return (found.squeeze(-1) - expected).abs_() / (norms.squeeze(-1) + self.space.tiny)
-
-    def _passes_check(self, jacobian: Jacobian, values: Tensor, which: Array) -> bool:
+    def _passes_check(self, columns: Tensor, values: Tensor, rows: Tensor | None) -> bool:
         self._jacobians += 1
         if self._jacobians < self._next_check:
             return True
         self._next_check *= _CHECK_SPACING
-        errors = self._errors(jacobian, transposed_product(values, self.space, self._probe))
-        return bool((read(errors.amax(-1, keepdim=True))[0][which] <= self.eps**0.5).all())
+        expected = _selected(transposed_product(values, self.space, self._probe), rows)
+        errors = _errors(columns[:, :-1], _selected(self._probe, rows), expected)
+        return errors.amax().item() <= self.eps**0.5
 
     def check_independence(self, values: Tensor) -> None:
         def gradient_of(weights: Tensor) -> Tensor:
@@ -162,14 +176,17 @@ class Residuals:
         self._independence.run(self.function.evaluations, values, gradient_of)
 
     def _fill_by_differences(
-        self, columns: Tensor, wanted: Tensor, points: Points, values: Tensor, expected: Tensor
+        self, columns: Tensor, wanted: Tensor, x: Tensor, values: Tensor, expected: Tensor
     ) -> None:
         """A step changes the residuals by ∛(noise·signal²), which balances both kinds of error."""
-        space, x, values = self.space, points.x, values.detach()
+        space, values = self.space, values.detach()
         norms = expected.abs() if self._norms is None else self._norms
         effects = (x * norms).abs_().nan_to_num_(0.0, 0.0)
-        size = norm(values)
-        noise, signal = self.eps * (size + norm(effects)), size + effects.median(-1, True).values
+        size = safe_row_norm(values)
+        noise, signal = (
+            self.eps * (size + safe_row_norm(effects)),
+            size + effects.median(-1, True).values,
+        )
         steps = noise ** (1 / 3) * signal ** (2 / 3) / norms
         share = self.eps ** (1 / 3)
         steps = steps.where(steps > 0, share * x.abs().masked_fill(x == 0, 1))
@@ -178,16 +195,29 @@ class Residuals:
         def evaluate(step: Tensor) -> tuple[Tensor, Tensor]:
             trial = x + step
             if space.has_bounds:
-                inside = space.move(points, step * space.is_plain, space.full(1.0)).points.x
+                inside = space.move(space.at(x), step * space.is_plain, space.full(1.0)).points.x
                 trial = inside.where(space.is_plain, trial)
             trial = space.gather(space.tensors(trial))  # rounded as the parameters will be
-            return self.at_trials(read(step.any(-1, keepdim=True))[0] > 0, trial, x).detach(), trial
+            found = self.at_trials(on_host(step.any(-1)) > 0, trial, x).detach()
+            is_finite = found.isfinite().all(-1, keepdim=True)  # or the difference is one-sided
+            return found.where(is_finite, values), trial.where(is_finite, x)
 
         for j in wanted.any(0).nonzero().flatten().tolist():
             step = torch.zeros_like(x)
             step[:, j] = steps[:, j].where(wanted[:, j], 0)
-            change, span = central_difference(evaluate, x, values, step)
+            change, span = map(torch.sub, evaluate(step), evaluate(-step))
             # A parameter without effect, such as a bias before BatchNorm, leaves only rounding.
-            slopes = (change / span[:, j, None]).where(norm(change) > 10 * noise, 0)
+            slopes = (change / span[:, j, None]).where(safe_row_norm(change) > 10 * noise, 0)
             columns[:, j] = slopes.where(wanted[:, j, None], columns[:, j])
-        self._norms = norm(columns, 2)
+        self._norms = safe_norm(columns, 2)
+
+
+def _selected(tensor: Tensor, rows: Tensor | None) -> Tensor:
+    """`None` stands for all rows."""
+    return tensor if rows is None else tensor.index_select(0, rows)
+
+
+def _errors(columns: Tensor, probe: Tensor, expected: Tensor) -> Tensor:
+    """Each column's relative error, estimated by its product with the random probe."""
+    found = torch.bmm(probe.unsqueeze(1), columns.mT).squeeze(1)
+    return found.sub_(expected).abs_() / safe_norm(columns, 2).add_(torch.finfo(probe.dtype).tiny)
