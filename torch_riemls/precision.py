@@ -105,12 +105,12 @@ class FullPrecision:
 
     def leave_user_mode(self, only_if_reduced: bool = False) -> None:
         """`only_if_reduced` makes it cheap where the user has so far had full precision."""
-        if only_if_reduced and _global_setting() == "highest":
+        settings = [backend.fp32_precision for backend in _BACKENDS]
+        if only_if_reduced and REDUCED_EPS.keys().isdisjoint(settings):
             return
         self._autocast_kinds = list(filter(torch.is_autocast_enabled, self._kinds))
         for kind in self._autocast_kinds:
             torch.set_autocast_enabled(kind, False)
-        settings = [backend.fp32_precision for backend in _BACKENDS]
         if REDUCED_EPS.keys().isdisjoint(settings):
             return
         self.product_eps = max(REDUCED_EPS.get(setting, 0.0) for setting in settings)
