@@ -15,8 +15,10 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **context):
+def on_page_markdown(markdown, page, **context):
     """The links are written for the repository. Of its code, only some is on the site."""
+    if page.url.startswith("results/"):
+        page.meta["hide"] = ["toc"]  # the tables need the width
     markdown = re.sub(r"\]\((?:\.\./)?(examples/\w+)\.py\)", r"](\1.md)", markdown)
     markdown = re.sub(r"\]\((?:\.\./)?examples/?\)", "](examples.md)", markdown)
     markdown = re.sub(r"\]\((?:\.\./)?CHANGELOG\.md", "](changelog.md", markdown)
