@@ -52,4 +52,4 @@ def after_unpickling(see: Callable[[nn.Module], None]) -> None:
         plain(module, state)
         see(module)
 
-    nn.Module.__setstate__ = set_state  # type: ignore[method-assign, assignment]
+    nn.Module.__setstate__ = set_state  # type: ignore[method-assign]

@@ -29,6 +29,7 @@ from .weight import Hyperparameters
 MOST_FAILURES_IN_A_ROW = 100
 
 _OUTLIER = Ending(Status.SKIPPED, "the gradient is hundreds of times as large as usual")
+_SPENT = Reason.MAX_EVALUATIONS.ending
 _TAKEN_BACK = "the loss failed where the last step had ended, so that step was taken back."
 
 
@@ -70,9 +71,7 @@ class Step:
                 break
             loss, error = self._evaluate(is_new_batch=True)
         last = Ending(Status.MAX_ITERATIONS, f"iteration {self.report.iterations} was the last")
-        return self._ask_rule_and_ranks(None) or (
-            last if is_last else Reason.MAX_EVALUATIONS.ending
-        )
+        return self._ask_rule_and_ranks(None) or (last if is_last else _SPENT)
 
     def _iterate(self, loss: Tensor | float, error: Exception | None) -> Ending | None:
         last_loss, batch = self.report.loss, self._measure(loss)
@@ -150,12 +149,8 @@ class Step:
             if not batch.grad_norm:
                 return Ending(Status.SKIPPED, "the gradient is zero")
             if self._has_closure and self._spare_evaluations < 1:
-                return Reason.MAX_EVALUATIONS.ending
-            return (
-                Reason.STEP_TOO_SMALL.ending
-                if line.reached_min_step
-                else Reason.SEARCH_FAILED.ending
-            )
+                return _SPENT
+            return (Reason.STEP_TOO_SMALL if line.reached_min_step else Reason.SEARCH_FAILED).ending
         report.step_size = size
         if size in line.trials:
             report.loss, report.grad_norm = sign * line.trials[size][0], search.norms[size]
@@ -187,11 +182,7 @@ class Step:
                 return Reason.SMALL_CHANGE.ending
         if not options["max_iter"]:
             return Ending(Status.MAX_ITERATIONS, "max_iter=0 is reached")
-        return (
-            Reason.MAX_EVALUATIONS.ending
-            if self.search.needs_loss and self._spare_evaluations < 1
-            else None
-        )
+        return _SPENT if self.search.needs_loss and self._spare_evaluations < 1 else None
 
     def _ask_rule_and_ranks(self, end: Ending | None) -> Ending | None:
         if self.calls is None:
