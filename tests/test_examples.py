@@ -136,6 +136,17 @@ def test_the_reference_lists_every_public_name():
     ] == []
 
 
+def test_troubleshooting_explains_every_status():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    assert [status for status in rl.Status if f"`{status}`" not in page] == []
+
+
+def test_the_summary_links_to_the_output_of_every_benchmark():
+    scripts = {path.stem for path in ROOT.glob("benchmarks/*.py")} - {"gpu_check"}
+    summary = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"results/(\w+)\.md", summary)) == scripts
+
+
 def test_the_plots_show_the_data():
     x = parameter([-1.2, 1.0])
     check = rl.check_gradient(lambda: rosenbrock(x), [x])
