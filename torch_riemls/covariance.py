@@ -18,8 +18,8 @@ from .evaluate.replay import Replay
 from .interop.ranks import Ranks
 from .linear import scaling
 from .linear.hessian import Hessian, NoHessian
-from .newton.dense import HessianMatrix, Spectrum, at_rows, beside, on_host, spectrum
-from .newton.subproblem import Array
+from .linear.host import Array, beside, on_host
+from .newton.dense import HessianMatrix, Spectrum, at_rows, spectrum
 from .space.blocks import as_real, real_size
 from .space.face import check_bounds_are_supported
 from .space.iterate import Iterate

@@ -143,7 +143,7 @@ def folded_weight():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: [parameter(normal(3, 2)), parameter(normal(4))], r"first axis.*\(4,\).*\(3, 2\)"),
+        (lambda: [parameter(normal(3, 2)), parameter(normal(4))], r"first axis.* 3, .*\(4,\)"),
         (lambda: [parameter(1.0)], r"first axis.*shape \(\)"),
         (lambda: [parameter(unit(3), geoopt.Sphere())], "first axis belongs to that point"),
         (lambda: [parameter(orthonormal(3, 2), geoopt.Stiefel())], "first axis belongs"),

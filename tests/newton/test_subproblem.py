@@ -7,7 +7,7 @@ from helpers import F64, normal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_riemls.linear.lanczos import negative_direction
+from torch_riemls.newton.krylov import negative_direction
 from torch_riemls.newton.subproblem import minimize_in_ball
 
 pytestmark = pytest.mark.cpu_only
@@ -41,15 +41,15 @@ def lowest_direction(values):
 
 
 @pytest.mark.parametrize("lowest", [-1.0, -1e-2, -1e-5])
-def test_lanczos_finds_one_negative_eigenvalue_among_thousands(lowest):
+def test_the_search_finds_one_negative_eigenvalue_among_thousands(lowest):
     values = torch.logspace(-3, 0, 5000, dtype=F64)
     values[1234] = lowest
     v = lowest_direction(values)
-    assert v @ (values * v) / (v @ v) == pytest.approx(lowest, 0.01)
+    assert v @ (values * v) / (v @ v) < lowest / 4
 
 
 @pytest.mark.parametrize("zeros", [0, 7, 5000])
-def test_lanczos_finds_none_in_a_semidefinite_matrix(zeros):
+def test_the_search_finds_none_in_a_semidefinite_matrix(zeros):
     values = torch.logspace(-3, 0, 5000, dtype=F64)
     values[:zeros] = 0
     assert lowest_direction(values) is None

@@ -43,6 +43,26 @@ class Arrival(NamedTuple):
     """False where rounding has left the manifold, or the point has overflowed."""
 
 
+def check_first_axis(param: Tensor, name: str, count: int) -> None:
+    """It must count the problems."""
+    manifold, folded = manifold_of(param)
+    if not param.ndim or len(param) != count:
+        raise ValueError(
+            f"The first axis of every parameter must count the problems, of which there are "
+            f"{count}, but {name} has the shape {tuple(param.shape)}. Give each problem its own "
+            "copy. If they share a parameter, solve them as one problem."
+        )
+    is_free = param.ndim > (manifold.ndim if manifold else 0)
+    if folded:
+        is_free = folded.blocks == 1 and -param.ndim < min(folded.vector_axes, default=-param.ndim)
+    if not is_free:
+        raise ValueError(
+            f"{name} has the shape {tuple(param.shape)}, and is one point of "
+            f"{type(manifold).__name__}: its first axis belongs to that point. Stack one point for "
+            "each problem along a new first axis, or solve it as a single problem."
+        )
+
+
 class Part:
     """One parameter, and the geometry of its manifold.
 
@@ -62,12 +82,6 @@ class Part:
         self.manifold, self._folded = manifold_of(param)
         self.is_plain = block.is_plain
         self.is_flat = block.is_plain or isinstance(block.adapter, Polyhedron)
-        if is_batch and not self._has_free_first_axis(block.shape):
-            raise ValueError(
-                f"{name} has the shape {tuple(param.shape)}, and is one point of {block.name}: its "
-                "first axis belongs to that point. Stack one point for each problem along a new "
-                "first axis, or solve it as a single problem."
-            )
         self.count = len(param) if is_batch else 1
         self.size, self.shape = real_size(param) // self.count, param.shape[int(is_batch) :]
         self.start = self.flatten(param.detach())
@@ -76,13 +90,6 @@ class Part:
                 space = Space([param], [name])
                 (projected,) = space.layout.tensors(space.locate(space.read()).x)
                 self.start = self._where_far(self.flatten(projected), self.start)
-
-    def _has_free_first_axis(self, shape: tuple[int, ...]) -> bool:
-        if folded := self._folded:
-            axes = folded.vector_axes
-            if not axes or -folded.ndim in axes or folded.blocks > 1:
-                return False
-        return len(shape) > self.geometry.ndim
 
     def _where_far(self, projected: Tensor, held: Tensor) -> Tensor:
         """`Space` projects all points if one needs it. The other members keep their digits."""
@@ -149,14 +156,8 @@ class BatchSpace:
     @classmethod
     def of(cls, parameters: NamedParameters, is_batch: bool = True) -> "BatchSpace":
         params, labels = parameters.trainable, parameters.labels
-        for param, label in zip(params, labels, strict=True):
-            if is_batch and not (param.ndim and len(param) == len(params[0])):
-                other = "" if param is params[0] else f" and {labels[0]} {tuple(params[0].shape)}"
-                raise ValueError(
-                    f"The first axis of every parameter must count the problems, but {label} has "
-                    f"the shape {tuple(param.shape)}{other}. Give each problem its own copy. If "
-                    "they share a parameter, solve them as one problem."
-                )
+        for param, label in zip(params, labels, strict=True) if is_batch else ():
+            check_first_axis(param, label, len(params[0]) if params[0].ndim else 1)
         return cls([Part(p, label, is_batch) for p, label in zip(params, labels, strict=True)])
 
     @cached_property

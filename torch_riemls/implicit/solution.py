@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import arguments
+from ..each.space import check_first_axis
 from ..geometry.adapted.adapter import own_tensors
+from ..linear.conjugate_gradients import least_residual
 from ..precision import FullPrecision
 from ..space.blocks import manifold_of
 from ..space.face import check_bounds_are_supported
@@ -23,8 +25,6 @@ from .system import System
 _DISTANCE = 1e-3
 # A quantity counts as more than noise from this multiple of the noise's estimate on.
 _MARGIN = 10
-# The search for negative curvature ends at this residual, over the root of the number of unknowns.
-_CHANCE_OF_A_MISS = 1e-3
 _MOST_CHECKING_STEPS, _MOST_SOLVING_STEPS = 200, 30_000
 # Differences of gradients check autograd over steps of eps to these powers, until one agrees.
 _STEP_POWERS = 1 / 2, 1 / 4, 2 / 3, 1 / 8
@@ -109,7 +109,9 @@ class _Minimum:
                 return snapshot
 
             snapshot = snapshot_at(point.x)
-            _check_batch(space, len(snapshot.losses))
+            for param, name in zip(space.params, space.names, strict=True):
+                if len(snapshot.losses) > 1:
+                    check_first_axis(param, name, len(snapshot.losses))
             self.gradients = snapshot.gradients
             here = Iterate.at(space, point, 0.0, space.layout.gather(self.gradients))[0]
             self._system = system = System(here, snapshot)
@@ -167,17 +169,13 @@ class _Minimum:
         system = self._system
         farthest = max(_DISTANCE, self.space.eps ** (1 / 3)) * self._size
         self._require(system.longest(gradient) <= farthest, _SOLVE_FIRST)
-        step = system.solve(gradient, _DISTANCE, self._noise, _MOST_CHECKING_STEPS).vector
+        step = system.solve(gradient, _DISTANCE, self._noise, _MOST_CHECKING_STEPS)[0]
         self._require(system.longest(step) <= farthest, _SOLVE_FIRST)
-        # Conjugate gradients cannot shrink a random vector's part along a negative eigenvector.
-        # See Royer, O'Neill and Wright, Math. Program. 180, 2020.
-        tolerance = _CHANCE_OF_A_MISS * math.sqrt(system.count / len(gradient))
+        b, tolerance = system.random_vector(), least_residual(len(gradient) / system.count)
         noise = self._noise + math.sqrt(system.accuracy)
-        probe = system.solve(
-            system.random_vector(), tolerance, noise, _MOST_CHECKING_STEPS, shift=2
-        )
+        _, is_indefinite = system.solve(b, tolerance, noise, _MOST_CHECKING_STEPS, shift=2)
         self._require(
-            ~probe.is_flat,
+            ~is_indefinite,
             "this is no minimum but a saddle or a maximum: the Hessian is indefinite. Solve again "
             "from another start, or with method=RiemannianTrustRegion.",
         )
@@ -248,21 +246,4 @@ def _check_parameters(space: Space) -> None:
             raise ValueError(
                 f"{name} is on a {type(manifold).__name__} with a learnable tensor, and implicit "
                 "cannot differentiate a manifold. Freeze it, or use a PoincareBall."
-            )
-
-
-def _check_batch(space: Space, count: int) -> None:
-    for param, name in zip(space.params, space.names, strict=True) if count > 1 else ():
-        manifold, folded = manifold_of(param)
-        if folded:
-            has_free_rows = folded.blocks == 1 and -param.ndim < min(
-                folded.vector_axes, default=-param.ndim
-            )
-        else:
-            has_free_rows = param.ndim > (manifold.ndim if manifold else 0)
-        if not has_free_rows or len(param) != count:
-            raise ValueError(
-                f"loss_fn returns {count} losses, so the first axis of each parameter must count "
-                f"as many problems. {name}, of the shape {tuple(param.shape)}, has no such axis. "
-                "If there is only one problem, sum the losses."
             )

@@ -1,10 +1,12 @@
 """The Riemannian Hessians of a batch of problems, and conjugate gradients for each of them."""
 
-from typing import NamedTuple
+from itertools import islice
 
 import torch
 from torch import Tensor
 
+from ..linear.conjugate_gradients import conjugate_gradients, finite_quotient
+from ..linear.random import RandomVectors
 from ..space.face import Face
 from ..space.iterate import Iterate
 from .snapshot import Snapshot
@@ -13,18 +15,6 @@ from .snapshot import Snapshot
 _SMALL_ROW = 1e-2
 # Each round of scaling takes the root of the rows' spread. It estimates them from a few products.
 _SCALING_ROUNDS, _PROBES = 8, 4
-_SEED = 2_718_281
-
-
-class Solution(NamedTuple):
-    """For each problem, the iterate with the least residual.
-
-    Attributes:
-        is_flat: Whether the iteration ended at a direction with too little curvature.
-    """
-
-    vector: Tensor
-    is_flat: Tensor
 
 
 class System:
@@ -43,7 +33,7 @@ class System:
         self.here, self.space, self.face = here, here.space, Face(here)
         self.snapshot, self.count = snapshot, len(snapshot.losses)
         self.accuracy = self.space.eps ** (1 if self.space.is_native else 2 / 3)
-        self._generator = torch.Generator().manual_seed(_SEED)
+        self._random = RandomVectors()
         self._problem_of_entry = self._problems()
         x = here.point.x
         radii = torch.cat([x.new_full((block.size,), block.scale) for block in self.space.blocks])
@@ -67,42 +57,38 @@ class System:
         return v.abs().where(self.space.is_plain, unit * self.face.lengths(v / unit))
 
     def random_vector(self) -> Tensor:
-        """It leaves torch's own random stream alone."""
-        x = self.here.point.x
-        values = torch.randn(len(x), dtype=x.dtype, generator=self._generator, device="cpu")
-        return self.face.project(values.to(x.device))
+        return self.face.project(self._random(self.scale))
 
     def solve(
-        self,
-        b: Tensor,
-        tolerance: float,
-        least_curvature: Tensor,
-        most_steps: int,
-        shift: float = 0,
-    ) -> Solution:
-        """Conjugate gradients for (A + shift·least_curvature)y = b. They need a few vectors.
+        self, b: Tensor, tolerance: float, flat: Tensor, most_steps: int, shift: float = 0
+    ) -> tuple[Tensor, Tensor]:
+        """Solves (A + shift·flat)y = b. If A is singular and b is in its range, so is y.
 
-        If A is singular and b is in its range, they never leave that range.
+        Returns the iterates with the least residuals, and which problems have ended at a
+        direction with a curvature below `flat`.
         """
         unit = self.spread(self.longest(b).clamp_min(self.space.tiny))  # keeps the squares in range
-        r = p = b / unit
         y = best = torch.zeros_like(b)
-        rr = least = first = self.inner(r, r)
-        is_flat = torch.zeros_like(rr, dtype=torch.bool)
-        for _ in range(most_steps):
-            is_active = (rr > tolerance**2 * first) & ~is_flat
-            if not is_active.any():
+        least = first = self.inner(b / unit, b / unit)
+        is_active, is_flat = first > 0, torch.zeros_like(first, dtype=torch.bool)
+
+        def quotient(a: Tensor, b: Tensor) -> Tensor:
+            return self.spread(finite_quotient(a, b).where(is_active, 0))
+
+        steps = conjugate_gradients(
+            lambda v: self(v) + self.spread(shift * flat) * v,
+            b / unit,
+            self.inner,
+            quotient=quotient,
+        )
+        for p, curvature, square, next_square in islice(steps, most_steps):
+            is_flat = is_flat | is_active & ~(curvature > flat * self.inner(p, p))
+            is_active = is_active & ~is_flat
+            y, is_best = y + quotient(square, curvature) * p, is_active & (next_square < least)
+            best, least = y.where(self.spread(is_best), best), next_square.where(is_best, least)
+            if not (is_active := is_active & (next_square > tolerance**2 * first)).any():
                 break
-            ap = self(p) + self.spread(shift * least_curvature) * p
-            pap = self.inner(p, ap)
-            is_flat = is_flat | is_active & ~(pap > least_curvature * self.inner(p, p))
-            is_active &= ~is_flat
-            alpha = self.spread((rr / pap).where(is_active, 0))
-            y, r = y + alpha * p, r - alpha * ap
-            previous, rr = rr, self.inner(r, r)
-            p = r + self.spread((rr / previous).where(is_active, 0)) * p
-            best, least = y.where(self.spread(rr < least), best), least.minimum(rr)
-        return Solution(best * unit, is_flat)
+        return best * unit, is_flat
 
     # One number for each problem.
 

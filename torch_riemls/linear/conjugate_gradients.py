@@ -7,6 +7,8 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
+_CHANCE_OF_A_MISS = 1e-4
+
 
 class Conjugate(NamedTuple):
     """The next iterate is x + (square/curvature)·direction. Numbers are as `inner` returns them."""
@@ -50,3 +52,12 @@ def conjugate_gradients(
 def finite_quotient(a: Tensor, b: Tensor) -> Tensor:
     """Zero for a problem of a batch that has broken down."""
     return (a / b).nan_to_num_(0, 0, 0)
+
+
+def least_residual(size: float) -> float:
+    """If the residual of a random b falls to this share, A is almost surely semidefinite.
+
+    While all curvatures are positive, b's part along a negative eigenvector cannot shrink. See
+    Royer, O'Neill and Wright, Math. Program. 180, 2020.
+    """
+    return _CHANCE_OF_A_MISS / size**0.5

@@ -13,6 +13,7 @@ from ..interop.ranks import Topic
 from ..space.face import Face
 from ..space.iterate import Iterate
 from . import scaling
+from .random import RandomVectors
 
 # Where the loss fails, or the bounds are too narrow, a difference is shortened by this factor.
 _SHORTENING, _MOST_SHORTENINGS = 0.01, 3
@@ -22,7 +23,6 @@ _DOUBTFUL, _SECOND_STEP, _NEARER = 1 / 4, 0.25, 10
 # Rounding alone can give an entry a scale of this many times the root of the products' accuracy.
 _ROUNDING_MARGIN = 30
 _NONLINEARITY = 0.01  # products that are only rounding miss H(u + w) = Hu + Hw by more than this
-_SEED = 1_618_033
 
 
 class NoHessian(Exception):
@@ -60,7 +60,7 @@ class Hessian:
         self.is_central = True
         self.scale = torch.zeros_like(here.point.x) if scale is None else scale
         self._spacing: tuple[Tensor, scaling.Spacing] | None = None
-        self._generator = torch.Generator().manual_seed(_SEED)
+        self._random = RandomVectors()
 
     @property
     def accuracy(self) -> float:
@@ -84,10 +84,7 @@ class Hessian:
         return self._spacing[1]
 
     def random_vector(self) -> Tensor:
-        """A tangent vector that is the same on all ranks, and leaves torch's own stream alone."""
-        x = self.here.point.x
-        values = torch.randn(len(x), dtype=x.dtype, generator=self._generator, device="cpu")
-        return self.face.project(values.to(x.device))
+        return self.face.project(self._random(self.here.point.x))
 
     def __call__(self, v: Tensor) -> Tensor:
         product = self._by_autograd(v) if self.is_exact else None

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..linear import scaling
 from ..linear.hessian import Hessian, NoHessian
+from ..linear.host import Array, beside, on_host
 from ..space.face import Face
 from .model import LONGEST_MOVE, Model, Solution
-from .subproblem import Array, minimize_in_ball
+from .subproblem import minimize_in_ball
 
 # The steps of finite differences depend on the Hessian. So it is measured again while it calls for
 # steps that differ by this factor from those that gave it.
@@ -20,16 +21,6 @@ _ERROR_MARGIN = 10  # an eigenvalue within this many times its expected error ma
 _SLIGHT = 1e-2  # a negative eigenvalue within this fraction of its level may come from a valley
 # Beside a saddle Newton's step is tiny, so a line search gets a direction of at least this length.
 _LEAST_LENGTH = 0.1
-
-
-def on_host(tensor: Tensor) -> Array:
-    return tensor.cpu().numpy().astype(np.float64)
-
-
-def beside(like: Tensor, array: Array) -> Tensor:
-    """The inverse of `on_host`. It makes no float64 tensor for a float32 problem."""
-    dtype = np.float32 if like.dtype is torch.float32 else np.float64
-    return torch.from_numpy(np.ascontiguousarray(array, dtype)).to(like.device)
 
 
 class HessianMatrix:

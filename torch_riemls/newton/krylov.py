@@ -1,12 +1,15 @@
 """The model of a large problem, which holds a few vectors and no matrix."""
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from ..linear import lanczos, scaling
+from ..linear import scaling
+from ..linear.conjugate_gradients import Operator, conjugate_gradients, least_residual
 from ..linear.hessian import Hessian, NoHessian, OutOfEvaluations
 from ..space.face import Face
 from .model import Model, Solution
@@ -24,6 +27,7 @@ _SAMPLING_ERROR = 3.0  # an estimate within this factor of the median may differ
 _UNEVEN, _MOST_PASSES = 10.0, 10  # a norm that is still off by this factor calls for another pass
 # One pass may take this fraction of the remaining evaluations.
 _BUDGET_FRACTION = 0.25
+_SHIFT_GROWTH, _MOST_SHIFTS = 4, 6  # in the search for negative curvature
 
 
 def equilibrate(hessian: Hessian) -> None:
@@ -103,26 +107,21 @@ class KrylovModel(Model):
     def _iterate(self, face: Face, gradient: Tensor, radius: float) -> Solution:
         """Preconditioned conjugate gradients on Hs = −g, until the step s leaves the region.
 
-        ss, sp and pp are the products of s and the direction p in the region's norm. php is ⟨p,Hp⟩,
-        and rz is the residual's product with its preconditioned image.
+        ss, sp and pp are the products of s and the direction p in the region's norm.
         """
-        step = torch.zeros_like(gradient)
-        square = face.inner(gradient, self._preconditioned(face, gradient))
+        step, precondition = torch.zeros_like(gradient), partial(self._preconditioned, face)
+        square = face.inner(gradient, precondition(gradient))
         if not 0 <= square < math.inf:
             raise NoHessian
         # The loss is divided by this, so that the vectors stay within the dtype's range.
         unit = max(math.sqrt(square), face.space.tiny)
-        target, residual = self._target() / unit / unit, gradient / unit
-        direction = -self._preconditioned(face, residual)
-        rz = pp = square / unit / unit
+        target, pp = self._target() / unit / unit, square / unit / unit
         ss = sp = curvature = 0.0
-        is_newton = False
-        with suppress(OutOfEvaluations):
-            for _ in range(self._most_products):
-                if rz <= target:
-                    break
-                product = self.hessian(direction) / unit
-                php = face.inner(direction, product)
+        steps = conjugate_gradients(
+            lambda v: self.hessian(v) / unit, gradient / -unit, face.inner, precondition
+        )
+        try:
+            for p, php, rz, next_rz in islice(steps, self._most_products if pp > target else 0):
                 if not math.isfinite(php):
                     raise NoHessian
                 t = rz / php if php > 0 else math.inf
@@ -132,23 +131,20 @@ class KrylovModel(Model):
                 elif is_cut:
                     room = max(radius * radius - ss, 0.0)
                     t = room / (sp + math.sqrt(sp * sp + pp * room))
-                step.add_(direction, alpha=t)
+                step.add_(p, alpha=t)
                 ss, curvature = ss + t * (2 * sp + t * pp), curvature + t * t * php * unit
-                if is_cut:
-                    return Solution(step, curvature, math.sqrt(ss), False)
-                residual = residual.add(product, alpha=t)
-                scaled = self._preconditioned(face, residual)
-                last_rz, rz = rz, face.inner(residual, scaled)
-                beta = rz / last_rz
-                direction = direction.mul(beta).sub_(scaled)
-                sp, pp = beta * (sp + t * pp), rz + beta * beta * pp
-            is_newton = True
-        return Solution(step, curvature, math.sqrt(ss), is_newton)
+                if is_cut or next_rz <= target:
+                    return Solution(step, curvature, math.sqrt(ss), not is_cut)
+                beta = next_rz / rz
+                sp, pp = beta * (sp + t * pp), next_rz + beta * beta * pp
+        except OutOfEvaluations:
+            return Solution(step, curvature, math.sqrt(ss), False)
+        return Solution(step, curvature, math.sqrt(ss), True)
 
     def negative_curvature(self, face: Face) -> tuple[Tensor, float] | None:
         hessian, scale = self.hessian, scaling.positive(self.hessian.scale)
         hessian.is_central = True
-        found = lanczos.negative_direction(
+        found = negative_direction(
             lambda v: face.project(hessian(v / scale)) / scale,
             face.inner,
             face.project(hessian.random_vector()),
@@ -158,3 +154,36 @@ class KrylovModel(Model):
         if found is None:
             return None
         return (v := found / scale), face.inner(v, hessian(v))
+
+
+def negative_direction(
+    operator: Operator,
+    inner: Callable[[Tensor, Tensor], float],
+    start: Tensor,
+    resolution: float,
+    most_steps: int,
+) -> Tensor | None:
+    """A vector of nearly the least curvature, if an eigenvalue is below −resolution·‖operator‖.
+
+    Conjugate gradients on the shifted operator either meet such a vector, or show that there is
+    none: see `least_residual`. Each one that they meet raises the shift for another search.
+    """
+    image, size, found = operator(start), abs(inner(start, start)), None
+    shift = resolution * math.sqrt(abs(inner(image, image)) / size) if size else 0.0
+
+    def search() -> tuple[Tensor, float] | None:
+        steps = conjugate_gradients(lambda v: operator(v).add(v, alpha=shift), start, inner)
+        for direction, curvature, _, square in islice(steps, most_steps):
+            if not math.isfinite(curvature):
+                raise NoHessian
+            if curvature < 0:
+                return direction, curvature / inner(direction, direction) - shift
+            if square < least_residual(len(start)) ** 2 * size:
+                break
+        return None
+
+    for _ in range(_MOST_SHIFTS if shift else 0):
+        if (lower := search()) is None:
+            break
+        found, shift = lower[0], -_SHIFT_GROWTH * lower[1]
+    return found

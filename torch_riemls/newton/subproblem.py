@@ -1,11 +1,10 @@
 """The trust-region subproblem, solved exactly in the Hessian's eigenbasis."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-Array = np.ndarray[Any, Any]
+from ..linear.host import Array
 
 _TOLERANCE = 1e-12
 _MOST_ITERATIONS = 100  # Newton's method takes about five

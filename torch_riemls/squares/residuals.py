@@ -15,13 +15,13 @@ from ..each.space import BatchSpace
 from ..geometry.base import cast, safe_row_norm
 from ..linear.host import Array, beside, on_host
 from ..linear.jacobian import Broadcasts, Products, safe_norm, transposed_product
+from ..linear.random import RandomVectors
 from ..precision import FullPrecision
 from ..space.blocks import as_real
 from .loss import Loss
 
 # Checking `Broadcasts` costs a second backward pass. It is done for Jacobians 1, 3, 9 and so on.
 _CHECK_SPACING = 3
-_SEED = 2_718_281
 
 
 @contextmanager
@@ -60,7 +60,7 @@ class Residuals:
         self.space, self.eps = space, max(space.eps, torch.finfo(result.dtype).eps)
         self.first = self._as_rows(result)
         self.size = self.first.shape[-1]
-        self._generator = torch.Generator().manual_seed(_SEED)
+        self.random = RandomVectors()
         self._probe = self.random(self.first)
         self._independence = IndependenceCheck(space.count, self.eps)
 
@@ -72,11 +72,6 @@ class Residuals:
         """Returns the residuals at x, with the graph of an ordinary call."""
         self.function.recorder = nullcontext()
         return self.at(x)
-
-    def random(self, like: Tensor) -> Tensor:
-        """Entries with the mean 0 and the variance 1. torch's own stream is left alone."""
-        values = torch.empty(like.shape, dtype=torch.float32, device="cpu")
-        return values.uniform_(-(3**0.5), 3**0.5, generator=self._generator).to(like)
 
     def at(self, x: Tensor) -> Tensor:
         return self._as_rows(self._checked(self.function(x)))
