@@ -140,16 +140,14 @@ def test_a_second_call_tries_only_points_that_the_first_has_tried(method):
     assert len(calls[1]) > 3 and calls[1] < calls[0]
 
 
-@pytest.mark.parametrize("method", [LBFGS, "each"])
-def test_a_parameter_that_runs_off_is_confirmed_cheaply(method, monkeypatch):
+def test_a_parameter_that_runs_off_is_confirmed_cheaply(monkeypatch):
     def evaluations():
         x = parameter([[0.5, 3.0, 1.0]])
 
         def loss(x):
             return (x[:, :2] - 1).cosh().sum(1) + x[:, 2] ** -2
 
-        is_each = method == "each"
-        report = rl.minimize_each(lambda: loss(x), [x]) if is_each else solve(method, loss, x)
+        report = solve(LBFGS, loss, x)
         assert report.converged and x[0, 2] > 1e3
         return report.evaluations
 

@@ -11,14 +11,13 @@ from .. import criteria
 from ..geometry.base import row_dot, safe_row_norm
 from ..report import Status
 from ..space import scales
-from .confirmation import Confirmation
+from .ending import Restarts
 from .model import Model
 from .objective import Iterates, Objective
-from .progress import Progress, Step
+from .progress import Progress
 from .report import EachReport
 from .search import GROWTH, Sample, Search
 from .space import Arrival, normalized
-from .stationarity import Probes
 from .statuses import Limits, Statuses, show_finished
 
 # On a compact manifold old pairs no longer fit once the point has turned far. There a search that
@@ -32,8 +31,7 @@ _FARTHEST_TRIAL = 10
 class BatchLBFGS:
     """The state of all members.
 
-    Each is on a line from its accepted point, which it either searches or, if it can go no
-    further, probes for stationarity or measures the scales with which to restart.
+    Each searches a line from its accepted point, or measures the scales with which to restart.
 
     Attributes:
         here: The accepted points. They are replaced in one assignment, so they are whole whenever
@@ -54,10 +52,9 @@ class BatchLBFGS:
         self._statuses = Statuses(objective.function, limits)
         self._model = Model(space, history_size)
         self._deep_cut = _DEEP_CUT_IF_COMPACT if space.has_compact_part else criteria.DEEP_CUT
-        self._search, self._probes = Search(space), Probes(space, objective.product_eps)
-        self._progress, self._confirmation = Progress(space, start), Confirmation(objective, start)
-        # Who has just been rescaled, and whose last step suggested that it has converged.
-        self._has_new_scales = self._seems_converged = space.full(False)
+        self._search, self._progress = Search(space), Progress(space, start)
+        self._restarts = Restarts(objective, start)
+        self._has_new_scales = space.full(False)
         # Each line's unit direction, the length that it was proposed with, and the next trial.
         self._direction = torch.zeros_like(start.gradient)
         self._length = self._step = space.full(1.0)
@@ -87,7 +84,8 @@ class BatchLBFGS:
         self._model.forget(which & ~descends)
         direction = torch.where(descends, direction, here.gradient / -here.grad_norm)
         # Without pairs there is no natural step. If the last line gave none, it curved downward.
-        guess = (GROWTH * progress.distance).nan_to_num_(1.0).where(~progress.has_restarted, 1.0)
+        guess = (GROWTH * progress.distance).where(progress.has_moved, 1.0)
+        guess = self._restarts.probe_distance(here).where(self._restarts.is_probing, guess)
         length = length.minimum(_FARTHEST_TRIAL * self._space.extent(here.points))
         has_natural_length = (self._model.pairs > 0) | (self._has_new_scales & descends)
         self._has_new_scales = self._has_new_scales & ~which
@@ -102,38 +100,31 @@ class BatchLBFGS:
     def _advance(self) -> tuple[Tensor, Tensor]:
         """Make one trial for each member. Returns who needs a new line, and who has moved."""
         running, start = self._statuses.running, self.here
-        probing = running & self._probes.under_way
-        measuring = running & self._confirmation.is_measuring
-        searching = running & ~(probing | measuring)
+        progress, restarts = self._progress, self._restarts
+        searching = running & ~restarts.is_measuring
         arrival, trial, sample = self._try_steps(running)
         s = self._space.displacement(start.points, self._direction, arrival)
         slope = self._initial_slope(arrival, s)
-
         accepts, fails, self._step = self._search.judge(sample, slope, arrival.is_longest)
-        moves, fails = searching & accepts, searching & fails
-        step = Step(sample.step, sample.step / self._length, sample.step * -slope / 2)
-        self._move(moves, trial, s, step)
+        moves = searching & accepts
+        self._move(moves, trial, s, sample.step)
 
         # A stall cuts a search short only where its trials are lost in rounding.
-        is_lost = sample.change.abs() < self.here.noise
-        is_lost &= ~self._progress.is_long(sample.step, self.here)
-        stalls = searching & (accepts | is_lost) & self._progress.is_stalled
-        seems_converged = moves & self._progress.seems_converged
-        is_stuck = fails | stalls | seems_converged
-        needs_line = moves & ~is_stuck
-        phases = torch.cat([measuring, probing, is_stuck], -1)
+        is_lost = (sample.change.abs() < start.noise) & ~progress.is_long(sample.step, start)
+        stalls = (accepts | is_lost) & progress.is_stalled
+        is_stuck = searching & (fails | stalls | progress.seems_converged)
+        is_minimum, needs_line = progress.seems_converged, moves
+        phases = torch.cat([restarts.is_measuring, restarts.is_probing, is_stuck], -1) & running
         any_measures, any_probes, any_is_stuck = phases.any(0).tolist()
         if any_measures:
-            needs_line |= self._judge_scales(measuring, trial)
+            needs_line = needs_line | self._rescale(running & ~searching, trial)
         if any_probes:
-            needs_line |= self._judge_probes(probing, trial, sample)
-        if any_is_stuck:
-            is_sure = seems_converged & self._progress.leaves_no_doubt(start, self.here)
-            self._end(is_sure, Status.CONVERGED)
-            has_drifted = seems_converged & self._progress.has_drifted_to_rest(start, self.here)
-            if (has_drifted := has_drifted & ~is_sure).any():
-                needs_line |= self._review(has_drifted, has_drifted, has_drifted)
-            self._begin_probes(is_stuck & ~has_drifted, is_stuck & ~moves, seems_converged)
+            has_found, has_converged = restarts.see_probe(start, trial, sample)
+            self._end(has_converged, Status.CONVERGED)
+            is_minimum, is_stuck = is_minimum | has_found, is_stuck | (running & has_found)
+            restarts.is_probing = restarts.is_probing & ~(moves | is_stuck)
+        if any_is_stuck or (any_probes and is_stuck.any()):
+            needs_line = (needs_line & ~is_stuck) | self._review(is_stuck, is_minimum)
         return needs_line, moves
 
     def _try_steps(self, running: Tensor) -> tuple[Arrival, Iterates, Sample]:
@@ -155,68 +146,44 @@ class BatchLBFGS:
         along_move = row_dot(self.here.gradient, displacement / arrival.step)
         return along_move.where(self._space.is_bent(self._direction, arrival.velocity), slope)
 
-    def _move(self, moves: Tensor, trial: Iterates, s: Tensor, step: Step) -> None:
-        start = self.here
+    def _move(self, moves: Tensor, trial: Iterates, s: Tensor, distance: Tensor) -> None:
+        start, step_size = self.here, distance / self._length
         self.here = end = self._objective.choose(moves, trial, start)
-        self._model.forget(moves & (step.size < self._deep_cut))
+        self._model.forget(moves & (step_size < self._deep_cut))
         old_gradient = start.gradient
         if self._space.has_boundary:  # the model is then one of the free entries alone
             vectors = s, start.euclidean, start.gradient, end.gradient
             s, old_gradient = self._space.free_part(start.points, end.points, *vectors)
         self._model.learn(moves, s, end.gradient - old_gradient)
-        self._progress.record(moves, start, end, step)
-        is_unbounded = criteria.is_unbounded(step.distance, self._space.tiny)
+        self._progress.record(moves, start, end, distance, step_size)
+        is_unbounded = criteria.is_unbounded(distance, self._space.tiny)
         self._end(moves & is_unbounded, Status.SEARCH_FAILED)
 
-    def _begin_probes(self, which: Tensor, has_failed: Tensor, seems_converged: Tensor) -> None:
-        here = self.here
-        self._seems_converged = torch.where(which, seems_converged, self._seems_converged)
-        is_along_gradient = has_failed & (self._model.pairs == 0)
-        failure = self._search.shortest_failure.where(is_along_gradient, math.inf)
-        self._aim(which, here.gradient / -here.grad_norm, self._probes.begin(which, here, failure))
-
-    def _judge_probes(self, probing: Tensor, trial: Iterates, sample: Sample) -> Tensor:
-        """Returns who starts again without a history."""
-        here, progress = self.here, self._progress
-        findings = self._probes.judge(here, trial, sample)
-        self._step = torch.where(probing, findings.step, self._step)
-        is_done = probing & findings.is_done
-        is_minimum = is_done & (findings.is_minimum | self._seems_converged)
-        is_dead_end = is_minimum | (is_done & progress.has_restarted)
-        is_zero = is_dead_end & ~is_minimum & progress.is_within_rounding(here)
-        self._end((is_done & findings.leaves_no_doubt) | is_zero, Status.CONVERGED)
-        restarts = is_done & ~is_dead_end
-        progress.record_restart(restarts)
-        self._model.forget(restarts)
-        if (unsettled := is_dead_end & self._statuses.running).any():
-            restarts |= self._review(unsettled, is_minimum, self._space.full(False))
-        return restarts
-
-    def _review(self, which: Tensor, is_minimum: Tensor, has_drifted: Tensor) -> Tensor:
-        """End these members, or restart them. Returns who does so at once."""
-        verdicts, self.here = self._confirmation.review(which, is_minimum, has_drifted, self.here)
-        here, space = self.here, self._space
+    def _review(self, which: Tensor, is_minimum: Tensor) -> Tensor:
+        """These members can go no further. End or restart them; returns who needs a line."""
+        progress, space = self._progress, self._space
+        is_at_zero = progress.is_at_zero(self.here)
+        self._end(which & is_at_zero & progress.has_vanished, Status.CONVERGED)
+        verdicts, here = self._restarts.review(which, is_minimum | is_at_zero, self.here)
+        self.here = here
         self._end(verdicts.has_converged, Status.CONVERGED)
-        self._end(verdicts.has_failed & self._probes.is_blocked, Status.STEP_TOO_SMALL)
+        self._end(verdicts.has_failed & self._restarts.is_blocked, Status.STEP_TOO_SMALL)
         self._end(verdicts.has_failed, Status.SEARCH_FAILED)
         v = scales.perturbation(here.points.x, here.gradient, space.is_plain)
         direction, length = normalized(space.feasible_direction(here.points, v, here.gradient))
         step = (scales.perturbation_share(space.eps) * length).clamp_min_(space.tiny)
         self._aim(verdicts.measures, direction, step)
-        self._model.rescale(verdicts.begins_round, torch.ones_like(v))
-        self._progress.begin_round(verdicts.begins_round, here)
-        return verdicts.begins_round
+        self._model.rescale(verdicts.probes | verdicts.begins_round, torch.ones_like(v))
+        progress.restart(which, here)
+        return verdicts.probes | verdicts.begins_round
 
-    def _judge_scales(self, measuring: Tensor, trial: Iterates) -> Tensor:
-        """Returns who restarts with them."""
-        units, has_converged = self._confirmation.measure(self.here, trial)
-        self._end(measuring & has_converged, Status.CONVERGED)
-        restarts = measuring & self._statuses.running
-        if restarts.any():
-            self._model.rescale(restarts, units)
-            self._progress.start_afresh(restarts, self.here)
-            self._has_new_scales = self._has_new_scales | restarts
-        return restarts
+    def _rescale(self, which: Tensor, trial: Iterates) -> Tensor:
+        """Restart these members in the units that their trials have measured."""
+        units, has_converged = self._restarts.see_measurement(self.here, trial)
+        self._end(has_converged, Status.CONVERGED)
+        self._model.rescale(which, units)
+        self._has_new_scales = self._has_new_scales | which
+        return which
 
     def _meets_tolerance(self) -> Tensor:
         here, progress, space = self.here, self._progress, self._space

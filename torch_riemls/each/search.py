@@ -10,7 +10,7 @@ from ..criteria import MOST_FUTILE_TRIALS, SUFFICIENT_DECREASE
 from .space import BatchSpace
 
 # The customary constant for a quasi-Newton method (Nocedal and Wright, section 3.1).
-_CURVATURE = 0.9
+CURVATURE = 0.9
 # After the first number of trials any sufficient decrease will do. After the second, it fails.
 _PATIENT_TRIALS, _MOST_TRIALS = 20, 40
 # A step that is too short grows by this factor, and one whose loss is not finite shrinks by it.
@@ -73,7 +73,7 @@ class Search:
         # A trial above an earlier one has passed a minimizer, even if its own slope leads on.
         is_last_resort = self._trials >= _PATIENT_TRIALS
         decreases &= is_last_resort | (trial.change <= self._short.change + self._noise)
-        flattens = trial.slope >= _CURVATURE * self._initial_slope
+        flattens = trial.slope >= CURVATURE * self._initial_slope
         # The slope may never flatten before the retraction's limit, or before the loss ends.
         is_limited = is_longest | (self._long.change == math.inf)
         accepts = decreases & (flattens | is_limited | is_last_resort)
@@ -84,11 +84,6 @@ class Search:
         can_go_on = (self._trials < _MOST_TRIALS) & (self._futile_trials < MOST_FUTILE_TRIALS)
         can_go_on &= self._can_verify(step, self._initial_slope) & (step > 0)
         return accepts, ~(accepts | can_go_on), step
-
-    @property
-    def shortest_failure(self) -> Tensor:
-        """The shortest step that was too long, if the loss is finite there; else `inf`."""
-        return self._long.step.where(self._long.change < math.inf, math.inf)
 
     def _record(self, trial: Sample) -> None:
         """What the trial shows about rounding."""
@@ -118,10 +113,6 @@ class Search:
         share = _minimizer_between(short, long).nan_to_num_(1 / GROWTH).clamp_max_(1 - _MARGIN)
         share = share.clamp_min(_MARGIN).where(short.step > 0, share.clamp_min(_MARGIN_AT_ZERO))
         inside = torch.addcmul(short.step, share, long.step - short.step)
-        # Before the slopes are given up, try the shortest step that the loss itself can judge.
-        judged = 2 * self._noise / -self._initial_slope
-        needs_loss = ~self._slopes_are_reliable & (2 * judged < long.step)
-        inside = torch.where(needs_loss, inside.maximum(judged), inside)
         return torch.where(long.step < math.inf, inside, GROWTH * short.step)
 
 

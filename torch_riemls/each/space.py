@@ -347,14 +347,6 @@ class BatchSpace:
         displacements, gradients = zip(*free, strict=True)
         return self.join(displacements), self.join(gradients)
 
-    def step_to_bound(self, points: Points, direction: Tensor) -> Tensor:
-        """The step at which the first entry meets a bound; `inf` if none does."""
-        nearest = self.full(math.inf)
-        for part, frame, v in zip(self.parts, points.frames, self.split(direction), strict=True):
-            steps = part.geometry.steps_to_bounds(frame, v).where(v != 0, math.inf)
-            nearest = nearest.minimum(steps.reshape(self.count, -1).amin(-1, keepdim=True))
-        return nearest
-
     def is_on_wall(self, points: Points) -> Tensor:
         """Who has a point on the wall of a hyperbolic space."""
         on_wall = self.full(False)
