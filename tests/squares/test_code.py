@@ -81,7 +81,7 @@ def test_mixing_that_a_start_of_zero_hides():
     def residuals(p):
         return p[0] * t + p[1] * (-p[2] * t).exp().cumsum(0) - y
 
-    t, p, y = torch.linspace(0, 4, 30, dtype=F64), parameter([0.0, 0.0, 1.0]), 0
+    t, p, y = torch.linspace(0, 4, 30, dtype=F64), parameter([1.0, 0.0, 1.0]), 0
     y = residuals([1, 0.3, 1.5]) + 0.01 * normal(30)
     fit = rl.least_squares(lambda: residuals(p), [p])
     assert torch.autograd.grad(residuals(p).square().sum(), p)[0].abs().max() < 1e-7

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -44,4 +46,9 @@ def triangular_factor(columns: Tensor) -> Array:
         columns = torch.nn.functional.pad(columns, (0, size - length))
     matrix = columns.mT
     reflectors = torch.geqrf(matrix, out=(matrix, columns.new_empty(0)))[0]
-    return on_host(reflectors.narrow(1, 0, size).triu())
+    return on_host(reflectors.narrow(1, 0, size)) * _upper_triangle(size)
+
+
+@lru_cache(1)
+def _upper_triangle(size: int) -> Array:
+    return np.tri(size, dtype=bool).T

@@ -146,39 +146,43 @@ class Broadcasts(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if func in _ARITHMETIC and not torch.compiler.is_compiling() and _may_broadcast(*args):
-            operands, args = args, list(args)
-            for index, copy in enumerate(torch.broadcast_tensors(*operands)):
-                if copy.requires_grad and copy.numel() > operands[index].numel():
-                    self._recorded.append((operands[index], copy))
-                    args[index] = copy
-        return func(*args, **(kwargs or {}))
+            a, b = args
+            if a.numel() == 1 and a.ndim <= b.ndim:  # the usual cases take one call less
+                args = self._record(a, a.expand_as(b)), b
+            elif b.numel() == 1 and b.ndim <= a.ndim:
+                args = a, self._record(b, b.expand_as(a))
+            else:
+                args = tuple(map(self._record, args, torch.broadcast_tensors(a, b)))
+        return func(*args, **kwargs) if kwargs else func(*args)
 
-    def columns(self, outputs: Tensor) -> list[Tensor] | None:
-        """Of the last call, in blocks. `None` if that has too few or too many coefficients."""
-        pairs = [(a, b) for a, b in self._recorded if a.numel() * outputs.shape[1] == b.numel()]
-        most = _MOST_COEFFICIENTS * self._rows.count * self._rows.size
-        if not 0 < sum(a.numel() for a, _ in pairs) <= most:
+    def _record(self, operand: Tensor, copy: Tensor) -> Tensor:
+        if not copy.requires_grad or copy.numel() == operand.numel():
+            return operand
+        self._recorded.append((operand, copy))
+        return copy
+
+    def columns(self, outputs: Tensor) -> Sequence[Tensor] | None:
+        """Those of the last call; `None` if it has too few or too many coefficients."""
+        count, size = outputs.shape
+        pairs = [(a, b) for a, b in self._recorded if a.numel() * size == b.numel()]
+        unknowns = [self._unknown_at.get(at, -1) for a, _ in pairs for at in _addresses(a, count)]
+        if not 0 < len(unknowns) <= _MOST_COEFFICIENTS * self._rows.size:
             return None
-        return _unless_refused(lambda: self._columns(outputs, *zip(*pairs, strict=True)))
 
-    def _columns(
-        self, outputs: Tensor, coefficients: Sequence[Tensor], copies: Sequence[Tensor]
-    ) -> list[Tensor]:
-        count, size, ones = self._rows.count, self._rows.size, torch.ones_like(outputs)
-        slopes = torch.autograd.grad(outputs, copies, ones, True, materialize_grads=True)
-        blocks = [_as_columns(*each, outputs) for each in zip(slopes, copies, strict=True)]
-        # Often the coefficients are views of the unknowns, and each is used once.
-        unknowns = [
-            self._unknown_at.get(at, -1) for a in coefficients for at in _addresses(a, count)
-        ]
-        if sorted(unknowns) == list(range(size)):
-            if len(blocks) < size:
-                blocks = [column for block in blocks for column in block.split(1, 1)]
-            return [blocks[k] for k in sorted(range(size), key=unknowns.__getitem__)]
-        with torch.enable_grad():
-            joined = torch.cat([a.reshape(count, -1) for a in coefficients], -1).to(outputs.dtype)
-        inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
-        return [inner @ torch.cat(blocks, 1)]
+        def differentiate() -> Sequence[Tensor]:
+            with torch.enable_grad():
+                copies, total = [b for _, b in pairs], outputs.sum()
+            slopes = torch.autograd.grad(total, copies, retain_graph=True, materialize_grads=True)
+            outer = [v for each in zip(slopes, copies, strict=True) for v in _columns(*each, outputs)]
+            # Often the coefficients are views of the unknowns, and each is used once.
+            if sorted(unknowns) == list(range(self._rows.size)):
+                return [outer[k] for k in sorted(range(len(outer)), key=unknowns.__getitem__)]
+            with torch.enable_grad():
+                joined = torch.cat([a.reshape(count, -1) for a, _ in pairs], -1).to(outputs.dtype)
+            inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
+            return (inner @ torch.stack(outer, 1)).unbind(1)
+
+        return _unless_refused(differentiate)
 
 
 def _addresses(tensor: Tensor, count: int) -> list[int]:
@@ -200,9 +204,10 @@ def _may_broadcast(a: Any = None, b: Any = None, *others: Any) -> bool:
     return are_alike and a.is_floating_point() and a.layout is b.layout is torch.strided
 
 
-def _as_columns(slopes: Tensor, copy: Tensor, outputs: Tensor) -> Tensor:
-    """With the axes of the broadcast last."""
-    if slopes.numel() > outputs.numel():
-        slopes = slopes.permute(sorted(range(copy.ndim), key=lambda axis: copy.stride(axis) == 0))
-    count, size = outputs.shape
-    return cast(slopes.reshape(count, -1, size), outputs.dtype)
+def _columns(slopes: Tensor, copy: Tensor, outputs: Tensor) -> Sequence[Tensor]:
+    """One like the outputs for each of a problem's coefficients in the copy."""
+    slopes = cast(slopes, outputs.dtype)
+    if slopes.numel() == outputs.numel():
+        return [slopes.reshape_as(outputs)]
+    broadcast_last = sorted(range(copy.ndim), key=lambda axis: copy.stride(axis) == 0)
+    return slopes.permute(broadcast_last).reshape(len(outputs), -1, outputs.shape[1]).unbind(1)

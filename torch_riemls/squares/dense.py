@@ -21,8 +21,8 @@ class DenseModel:
 
     def __init__(self, residuals: Residuals) -> None:
         self._residuals, space = residuals, residuals.space
-        self._factor = np.zeros((space.count, space.size, space.size + 1))
-        self.upper, self.c = self._factor[..., :-1], self._factor[..., -1]
+        self.upper = np.zeros((space.count, space.size, space.size))
+        self.c = np.zeros((space.count, space.size))
         self.gradient = self.norms = np.zeros(self.c.shape)
         self.accuracy = np.full(space.count, np.nan)
 
@@ -30,13 +30,17 @@ class DenseModel:
         residuals, rows = self._residuals, which.nonzero()[0]
         columns, accuracy = residuals.jacobian(x, values, floor, rows)
         factor = triangular_factor(columns)[:, :-1]
-        is_finite = np.isfinite(factor).all((1, 2))
-        if not is_finite.all():
+        if not np.isfinite(factor).all():
             if residuals.uses_broadcasts:  # differences may yet be finite
                 return self.update(which, x, residuals.stop_broadcasts(x), floor)
-            which, rows, factor = which.copy(), rows[is_finite], factor[is_finite]
-            which[which] = is_finite
-        self._factor[rows], self.accuracy = factor, np.where(which, accuracy, self.accuracy)
+            is_finite, which = np.isfinite(factor).all((1, 2)), which.copy()
+            which[rows], rows, factor = is_finite, rows[is_finite], factor[is_finite]
+        at = slice(None) if len(rows) == len(which) else rows
+        self.upper[at], self.c[at], self.accuracy[at] = (
+            factor[..., :-1],
+            factor[..., -1],
+            accuracy[at],
+        )
         self.gradient, self.norms = (self.c[:, None] @ self.upper)[:, 0], norm(self.upper, 1)
         return which
 

@@ -100,8 +100,7 @@ class LevenbergMarquardt:
         if not moves.all():
             points = self._space.choose(beside(here.x, moves[:, None]), points, here)
         self.tangent = Face(self._space, points)
-        region.resize(tries, ratio * moves, step.length * tries)
-        region.move(moves, size, self._measure())
+        region.revise(tries, moves, ratio, step.length, size, self._measure())
         return moves
 
     def _measure(self) -> Array:
@@ -166,7 +165,12 @@ class LevenbergMarquardt:
         self.is_solved |= is_solved
         self._end(is_solved, Status.CONVERGED)
         self._end(done & ~(restarts | is_solved), Status.STEP_TOO_SMALL)
-        self._scale[restarts] = self._norms[restarts]
+        if restarts.any():
+            self._scale[restarts], residuals = self._norms[restarts], self.residuals
+            if residuals.uses_broadcasts and self.function.remaining > 1:
+                residuals.check_next_jacobian()
+                self.model.update(restarts, face.points.x, residuals.at(face.points.x), 1.0)
+                self._measure()
 
     def _end(self, which: Array, status: Status) -> None:
         if which.any():

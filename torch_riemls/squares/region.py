@@ -46,7 +46,7 @@ class TrustRegion:
 
     def _rounding(self) -> Array:
         """That of the loss, in which the residuals' own rounding errors partly cancel."""
-        return _NOISE_MARGIN * self._eps * (1 + self._extent / self.size / self._outputs**0.5)
+        return _NOISE_MARGIN * self._eps * (1 + self._extent / (self.size * self._outputs**0.5))
 
     def ratio(self, size: Array, predicted: Array, length: Array) -> Array:
         """It is 1 where both decreases of a short step are lost in rounding: that is trusted."""
@@ -57,15 +57,17 @@ class TrustRegion:
     def accepts(ratio: Array) -> Array:
         return ratio > _ACCEPTED
 
-    def resize(self, tries: Array, ratio: Array, length: Array) -> None:
-        """After a step of this length. One that has failed has a ratio of zero or NaN."""
-        length = np.fmin(length, self.radius)
-        kept = np.maximum(self.radius, _GROWTH * length * (ratio > _GOOD))
-        self.radius = np.where(tries & ~(ratio > _POOR), _SHRINKAGE * length, kept)
-
-    def move(self, moves: Array, size: Array, extent: Array) -> None:
-        self.last_size = np.where(moves, self.size, self.last_size)
-        self.size, self._extent = np.where(moves, size, self.size), extent
+    def revise(
+        self, tries: Array, moves: Array, ratio: Array, length: Array, size: Array, extent: Array
+    ) -> None:
+        """After steps of this length, of which those in `moves` have led to this size."""
+        last_size, grown = self.size, np.fmax(self.radius, _GROWTH * length)
+        if not (moves & (ratio > _GOOD)).all():
+            shrunk, ratio = _SHRINKAGE * np.fmin(length, self.radius), ratio * moves
+            kept = np.where(tries & ~(ratio > _POOR), shrunk, self.radius)
+            grown = np.where(ratio > _GOOD, grown, kept)
+            size, last_size = np.where(moves, (size, self.size), (self.size, self.last_size))
+        self.radius, self.size, self.last_size, self._extent = grown, size, last_size, extent
         self._noise = self._rounding()
         self.iterations, self._has_moved = self.iterations + moves, moves
 

@@ -114,7 +114,7 @@ class Fit(Report):
         ):
             error = "(on its bound)" if is_on_bound else f"± {error}"
             lines.append(f"  {name:<{widths[0]}}  {value:>{widths[1]}} {error}")
-        if errors.freedom > 0:
+        if np.isfinite(errors.deviation):
             chi = f"reduced χ² {errors.deviation[0] ** 2:.4g}"
             lines.append(f"  {chi}, with {errors.freedom[0]} degrees of freedom")
         lines.append(f"  {counts}")

@@ -1,8 +1,9 @@
 """The user's residuals, and their Jacobian by the fastest way that passes a check."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,10 @@ from ..precision import FullPrecision
 from ..space.blocks import as_real
 from .loss import Loss
 
-# Checking `Broadcasts` costs a second backward pass. It is done for Jacobians 1, 3, 9 and so on.
-_CHECK_SPACING = 3
+# Checking `Broadcasts` costs a second backward pass, so the checks grow rarer by a factor. An entry
+# of zero can hide a mistake, and then the next comes sooner. What else hides one makes the fit
+# converge slowly or stall, so a later check finds it, or that of a restart.
+_CHECK_SPACING, _SPACING_AT_ZERO = 6, 2
 
 
 @contextmanager
@@ -64,6 +67,11 @@ class Residuals:
         self._probe = self.random(self.first)
         self._independence = IndependenceCheck(space.count, self.eps)
 
+    @cached_property
+    def _columns(self) -> Tensor:
+        """Memory for all Jacobians. Fresh pages would cost more than the factorization."""
+        return self._probe.new_empty(self.space.count, self.space.size + 1, self.size)
+
     @property
     def uses_broadcasts(self) -> bool:
         return isinstance(self.function.recorder, Broadcasts)
@@ -72,6 +80,9 @@ class Residuals:
         """Returns the residuals at x, with the graph of an ordinary call."""
         self.function.recorder = nullcontext()
         return self.at(x)
+
+    def check_next_jacobian(self) -> None:
+        self._next_check = self._jacobians + 1
 
     def at(self, x: Tensor) -> Tensor:
         return self._as_rows(self._checked(self.function(x)))
@@ -117,7 +128,7 @@ class Residuals:
 
     def jacobian(
         self, x: Tensor, values: Tensor, floor: Array | float, members: Array
-    ) -> tuple[Tensor, Any]:
+    ) -> tuple[Tensor, Array]:
         """The weighted columns of [J r] at the last evaluation, and J's relative error.
 
         The ways are `Broadcasts`, then `Products`, then differences for the columns that fail.
@@ -128,20 +139,21 @@ class Residuals:
         rows = None if len(members) == len(x) else beside(x, members)
         r, weights = self.loss.weighted(values.detach(), floor)
 
-        def joined(blocks: list[Tensor]) -> Tensor:
-            return torch.cat([_selected(each, rows) for each in (*blocks, r.unsqueeze(1))], 1)
+        def joined(vectors: Sequence[Tensor]) -> Tensor:
+            wanted = [_selected(each, rows) for each in (*vectors, r)]
+            return torch.stack(wanted, 1, out=self._columns[: len(members)])
 
-        recorder, accuracy = self.function.recorder, self.eps
-        blocks = recorder.columns(values) if isinstance(recorder, Broadcasts) else None
-        if not (blocks and self._passes_check(columns := joined(blocks), values, rows)):
+        recorder, accuracy = self.function.recorder, np.full(len(x), self.eps)
+        vectors = recorder.columns(values) if isinstance(recorder, Broadcasts) else None
+        if not (vectors and self._passes_check(x, columns := joined(vectors), values, rows)):
             values = self.stop_broadcasts(x) if self.uses_broadcasts else values
             whole, accuracy = self._by_products(x, values, beside(x, members))
-            columns = joined([whole])
+            columns = joined(whole.unbind(1))
         if weights is not None:
             columns[:, :-1] *= _selected(weights, rows).unsqueeze(1)
         return columns, accuracy
 
-    def _by_products(self, x: Tensor, values: Tensor, rows: Tensor) -> tuple[Tensor, Any]:
+    def _by_products(self, x: Tensor, values: Tensor, rows: Tensor) -> tuple[Tensor, Array]:
         products = Products(values, self.space, self._probe)
         columns, expected = products.columns(), products.probe_product
         errors = _errors(columns, self._probe, expected)
@@ -155,11 +167,13 @@ class Residuals:
             errors.masked_fill_(~columns.any(-1), 0)
         return columns, np.maximum(on_host(errors).max(-1), self.eps)
 
-    def _passes_check(self, columns: Tensor, values: Tensor, rows: Tensor | None) -> bool:
+    def _passes_check(
+        self, x: Tensor, columns: Tensor, values: Tensor, rows: Tensor | None
+    ) -> bool:
         self._jacobians += 1
         if self._jacobians < self._next_check:
             return True
-        self._next_check *= _CHECK_SPACING
+        self._next_check *= _CHECK_SPACING if x.all() else _SPACING_AT_ZERO
         expected = _selected(transposed_product(values, self.space, self._probe), rows)
         errors = _errors(columns[:, :-1], _selected(self._probe, rows), expected)
         return errors.amax().item() <= self.eps**0.5
@@ -178,10 +192,8 @@ class Residuals:
         norms = expected.abs() if self._norms is None else self._norms
         effects = (x * norms).abs_().nan_to_num_(0.0, 0.0)
         size = safe_row_norm(values)
-        noise, signal = (
-            self.eps * (size + safe_row_norm(effects)),
-            size + effects.median(-1, True).values,
-        )
+        noise = self.eps * (size + safe_row_norm(effects))
+        signal = size + effects.median(-1, True).values
         steps = noise ** (1 / 3) * signal ** (2 / 3) / norms
         share = self.eps ** (1 / 3)
         steps = steps.where(steps > 0, share * x.abs().masked_fill(x == 0, 1))
