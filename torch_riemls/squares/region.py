@@ -13,6 +13,7 @@ from .model import Solution
 # accepted, below the second the radius shrinks, and above the third it grows.
 _ACCEPTED, _POOR, _GOOD = 0.01, 0.25, 0.75
 _SHRINKAGE, _GROWTH = 0.25, 2.0
+_LINEAR, _LINEAR_GROWTH = 1e-3, 10.0  # for a ratio this near to 1
 # The first step may be as long as the point is large, and at least this share of the residuals.
 _LEAST_FIRST_RADIUS = 0.01
 _NEGLIGIBLE_CHANGE = 1e-8  # of an entry, as a share of it; MINPACK has about the same
@@ -61,7 +62,8 @@ class TrustRegion:
         self, tries: Array, moves: Array, ratio: Array, length: Array, size: Array, extent: Array
     ) -> None:
         """After steps of this length, of which those in `moves` have led to this size."""
-        last_size, grown = self.size, np.fmax(self.radius, _GROWTH * length)
+        growth = np.where(abs(ratio - 1) < _LINEAR, _LINEAR_GROWTH, _GROWTH)
+        last_size, grown = self.size, np.fmax(self.radius, growth * length)
         if not (moves & (ratio > _GOOD)).all():
             shrunk, ratio = _SHRINKAGE * np.fmin(length, self.radius), ratio * moves
             kept = np.where(tries & ~(ratio > _POOR), shrunk, self.radius)
