@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain, repeat
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -173,7 +174,7 @@ class Broadcasts(TorchFunctionMode):
             with torch.enable_grad():
                 copies, total = [b for _, b in pairs], outputs.sum()
             slopes = torch.autograd.grad(total, copies, retain_graph=True, materialize_grads=True)
-            outer = [v for each in zip(slopes, copies, strict=True) for v in _columns(*each, outputs)]
+            outer = list(chain(*map(_columns, slopes, copies, repeat(outputs))))
             # Often the coefficients are views of the unknowns, and each is used once.
             if sorted(unknowns) == list(range(self._rows.size)):
                 return [outer[k] for k in sorted(range(len(outer)), key=unknowns.__getitem__)]
