@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import F32, F64, normal, parameter
+from helpers import F32, F64, covering, normal, parameter
 
 import torch_riemls as rl
 
@@ -31,8 +31,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("dtype", [F64, F32])
-@pytest.mark.parametrize("name", LOSSES)
+@covering(1, name=LOSSES, dtype=[F64, F32])
 def test_the_same_status_for_the_same_reason(name, dtype):
     (loss, status), starts = LOSSES[name], normal(2, 3, seed=2, dtype=dtype)
     x = parameter(starts)

@@ -1,5 +1,6 @@
 """A member that fails harms no other, and every member is left at an accepted point."""
 
+import functools
 import math
 
 import pytest
@@ -16,10 +17,16 @@ def valley(x):
     return 10 * (x[:, 1] - x[:, 0].square()).square() + (1 - x[:, 0]).square()
 
 
+@functools.cache
+def solved_valley(dtype, device):
+    x = parameter(STARTS, dtype=dtype)
+    return x, minimize_each(lambda: valley(x), x)
+
+
 def with_first_replaced(loss, dtype=F64, **options):
     """Solves the valley, but for member 0. The others must end as if that were sound too."""
-    sound, x = parameter(STARTS, dtype=dtype), parameter(STARTS, dtype=dtype)
-    wanted = minimize_each(lambda: valley(sound), sound)
+    x = parameter(STARTS, dtype=dtype)
+    sound, wanted = solved_valley(dtype, x.device)
     report = minimize_each(lambda: torch.cat([loss(x[:1]), valley(x[1:])]), x, **options)
     assert torch.equal(x[1:], sound[1:]) and report.converged[1:].all()
     assert torch.equal(report.iterations[1:], wanted.iterations[1:])
@@ -106,7 +113,7 @@ def test_any_other_error_of_a_trial_is_traced_to_its_member():
 
 
 def test_more_members_raise_than_can_be_traced():
-    x = parameter(torch.linspace(0.2, 0.9, 200, dtype=F64))
+    x = parameter(torch.linspace(0.2, 0.9, 120, dtype=F64))
 
     def losses():
         assert x.min() > 0

@@ -218,7 +218,7 @@ class Watching(TorchFunctionMode):
 
 
 @pytest.mark.cpu_only
-@pytest.mark.parametrize("history_size", [None, 3])
+@pytest.mark.parametrize("history_size", [None, 8])
 def test_host_reads_and_torch_calls_do_not_grow_with_the_members(history_size):
     def watch(copies):
         x = parameter(normal(4, 2).repeat(copies, 1), manifolds.Box(-3, 3), F32)

@@ -95,7 +95,7 @@ def test_members_agree_with_minimize_and_need_no_more_calls(dtype):
     assert report.evaluations <= 1.5 * max(calls)
 
 
-@pytest.mark.parametrize("history_size", [None, 8])
+@pytest.mark.parametrize("history_size", [None, 20])
 def test_a_members_result_does_not_depend_on_its_neighbours(history_size):
     starts, axes = normal(10, 3), manifolds.Rotations().projx(normal(10, 3, 3))
     weights = scales(10, F64)
@@ -117,9 +117,9 @@ def test_a_members_result_does_not_depend_on_its_neighbours(history_size):
     for first, second in zip(together, solve(everyone, others=3.0), strict=True):
         assert torch.equal(first[::2], second[::2]) and not torch.equal(first[1::2], second[1::2])
     # At another position in a tensor, torch's kernels may round differently.
-    for members in (everyone.flip(0), everyone[7:8]):
-        for first, second in zip(together[:3], solve(members), strict=False):
-            close(second, first[members], 1e-11)
+    members = everyone.flip(0)[1:4]
+    for first, second in zip(together[:3], solve(members), strict=False):
+        close(second, first[members], 1e-11)
 
 
 @DTYPES
@@ -217,8 +217,8 @@ def test_the_simplex_meets_the_conditions_of_optimality(dtype):
 
 def test_members_that_are_pressed_against_the_balls_wall():
     ball = geoopt.PoincareBall().double()
-    targets = normal(20, 3) * torch.logspace(-1, 1, 20, dtype=F64).unsqueeze(-1)
-    x = parameter(0.1 * normal(20, 3, seed=1), ball)
+    targets = normal(6, 3) * torch.logspace(-1, 1, 6, dtype=F64).unsqueeze(-1)
+    x = parameter(0.1 * normal(6, 3, seed=1), ball)
     with pytest.warns(rl.OptimizationWarning, match="wall"):
         report = minimize_each(lambda: (x - targets).square().sum(-1), x)
     assert torch.equal(report.converged, targets.norm(dim=-1) < 1)

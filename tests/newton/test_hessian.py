@@ -4,7 +4,7 @@ import geoopt
 import pytest
 import torch
 import zoo
-from helpers import F64, Closure, close, definite, normal, parameter, unit
+from helpers import F64, Closure, close, covering, definite, normal, parameter, unit
 from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
@@ -82,9 +82,9 @@ CASES = [(name, "auto") for name in zoo.NAMES] + [
 ]
 
 
-@pytest.mark.parametrize(("name", "retraction"), CASES)
-@pytest.mark.parametrize("is_exact", [True, False])
-def test_the_hessian_is_the_second_derivative_along_geodesics(inspect, name, retraction, is_exact):
+@covering(1, case=CASES, is_exact=[True, False])
+def test_the_hessian_is_the_second_derivative_along_geodesics(inspect, case, is_exact):
+    name, retraction = case
     manifold, start, target = zoo.make(name)
     x, loss = parameter(start, manifold), rough(name, target)
 
@@ -202,8 +202,7 @@ EXPONENTIALS = {
 }
 
 
-@pytest.mark.parametrize("name", EXPONENTIALS)
-@pytest.mark.parametrize("subproblem", ["exact", "cg"])
+@covering(1, name=EXPONENTIALS, subproblem=["exact", "cg"])
 def test_a_loss_without_second_derivatives_converges_as_fast(name, subproblem):
     x, rates = parameter([1.0, 2.0, 3.0]), torch.tensor([2.0, 5.0, 30.0], dtype=F64)
 

@@ -1,12 +1,15 @@
 """The solvers of the model, on plain matrices."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import torch
-from helpers import F64, normal
+from helpers import F64, close, normal, orthonormal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_riemls.linear.conjugate_gradients import conjugate_gradients
 from torch_riemls.newton.krylov import negative_direction
 from torch_riemls.newton.subproblem import minimize_in_ball
 
@@ -53,3 +56,11 @@ def test_the_search_finds_none_in_a_semidefinite_matrix(zeros):
     values = torch.logspace(-3, 0, 5000, dtype=F64)
     values[:zeros] = 0
     assert lowest_direction(values) is None
+
+
+def test_conjugate_gradients_take_a_step_for_each_distinct_eigenvalue_that_is_left():
+    axes, units, b = orthonormal(30, 30), normal(30, seed=1).exp(), normal(30)
+    matrix = units[:, None] * (axes * (1 + torch.arange(30) % 3)) @ axes.T * units
+    steps = conjugate_gradients(matrix.mv, b, torch.dot, lambda r: r / units**2)
+    x = sum(step.square / step.curvature * step.direction for step in islice(steps, 3))
+    close(x, torch.linalg.solve(matrix, b), 1e-10)

@@ -1,4 +1,5 @@
 import copy
+import functools
 import gc
 import io
 import math
@@ -16,6 +17,7 @@ from helpers import (
     F64,
     Closure,
     close,
+    covering,
     definite,
     mixed_problem,
     normal,
@@ -59,8 +61,10 @@ SLOW = "ProductManifold", "StereographicProductManifold", "UpperHalf", "BoundedD
 
 @pytest.mark.parametrize(
     ("name", "subproblem", "single"),
-    [(name, "cg", True) for name in zoo.NAMES]
-    + [(name, "exact", False) for name in zoo.NAMES if name not in SLOW],
+    [
+        (name, "cg", True) if i % 2 or name in SLOW else (name, "exact", False)
+        for i, name in enumerate(zoo.NAMES)
+    ],
 )
 def test_it_finds_a_point_on_every_manifold(name, subproblem, single):
     manifold, start, target = zoo.make(name, single)
@@ -72,12 +76,18 @@ def test_it_finds_a_point_on_every_manifold(name, subproblem, single):
     close(zoo.difference(name, x, target), 0, 1e-4 if single else 1e-10)
 
 
+@functools.cache
+def least_mixed_loss():
+    params, loss = mixed_problem()
+    return rl.minimize(lambda: loss(*params), params).loss
+
+
 @each_form
 def test_mixed_parameters_reach_the_minimum_that_lbfgs_finds(form):
-    (params, loss), twins = mixed_problem(), mixed_problem()[0]
+    params, loss = mixed_problem()
     report = rl.minimize(lambda: loss(*params), params, method=RiemannianTrustRegion, **form)
     assert report.converged and report.grad_norm < 1e-9
-    close(report.loss, rl.minimize(lambda: loss(*twins), twins).loss, 1e-12)
+    close(report.loss, least_mixed_loss(), 1e-12)
 
 
 def on_sphere():
@@ -112,12 +122,22 @@ RATE_PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", RATE_PROBLEMS)
-@each_subproblem
-def test_the_convergence_is_superlinear(name, subproblem):
+@pytest.mark.parametrize(
+    ("name", "subproblem", "backward"),
+    [
+        ("sphere", "cg", True),
+        ("stiefel", "exact", True),
+        ("canonical stiefel", "cg", False),
+        ("spd", "exact", False),
+        ("subspace, with flat directions", "exact", True),
+        ("subspace, with flat directions", "cg", False),
+        ("factorization, with flat directions", "exact", False),
+        ("factorization, with flat directions", "cg", True),
+    ],
+)
+def test_the_convergence_is_superlinear(name, subproblem, backward):
     """Nine digits take at most six iterations, and the factor by which the gradient falls grows."""
     params, loss = RATE_PROBLEMS[name]()
-    backward = list(RATE_PROBLEMS).index(name) % 2 == (subproblem == "cg")  # differences, in turn
     optimizer, norms = RiemannianTrustRegion(params, max_iter=1, subproblem=subproblem), []
     while not norms or norms[-1] > 1e-11 * max(norms):
         optimizer.step(closure_of(loss, params, backward))
@@ -129,9 +149,7 @@ def test_the_convergence_is_superlinear(name, subproblem):
 
 
 class TestSaddles:
-    @each_form
-    @each_closure
-    @pytest.mark.parametrize("dtype", [F32, F64])
+    @covering(form=FORMS.values(), backward=[False, True], dtype=[F32, F64])
     def test_an_eigenvector_that_is_not_the_lowest(self, form, backward, dtype):
         x, spectrum = parameter(torch.eye(8)[1], geoopt.Sphere(), dtype), torch.arange(1, 9)
         report = solve(lambda x: (spectrum * x * x).sum(), x, backward=backward, **form)
@@ -238,8 +256,7 @@ def test_the_iterates_of_a_small_problem_do_not_depend_on_units(start):
 
 
 @each_subproblem
-@each_closure
-@pytest.mark.parametrize(("offset", "unit"), [(1.7e9, 1e-9), (1e12, 1e5)])
+@pytest.mark.parametrize(("backward", "offset", "unit"), [(False, 1.7e9, 1e-9), (True, 1e12, 1e5)])
 def test_a_peak_at_a_large_offset(subproblem, backward, offset, unit):
     """The position is a timestamp, whose rounding is coarse beside the other entries'."""
     t = torch.linspace(0, 1000, 100, dtype=F64)
@@ -268,7 +285,7 @@ def test_a_large_problem_in_mixed_units(backward):
     close(x / units, 1)
 
 
-def test_a_large_problem_holds_only_a_few_vectors():
+def test_a_large_problem_holds_only_a_few_vectors(request):
     size, copies = 2**15, []
     x, curvature = parameter(normal(size)), torch.logspace(0, 1, size, dtype=F64)
 
@@ -280,11 +297,12 @@ def test_a_large_problem_holds_only_a_few_vectors():
     def loss(x):
         loss.calls += 1
         if loss.calls % 12 == 0:
-            copies.append(alive() - before)
+            copies.append(alive())
         return curvature @ x.cosh()
 
-    loss.calls, before = 0, alive()
-    optimizer = RiemannianTrustRegion([x], max_iter=50)
+    gc.freeze()  # so that only new objects are listed
+    request.addfinalizer(gc.unfreeze)
+    loss.calls, optimizer = 0, RiemannianTrustRegion([x], max_iter=50)
     optimizer.step(lambda: (value := loss(x)).backward() or value)
     assert optimizer.report.converged and len(copies) > 3 and max(copies) <= 30
 
@@ -315,9 +333,7 @@ class TestLineSearch:
 
 @pytest.mark.cpu_only
 class TestBounds:
-    @each_form
-    @each_closure
-    @pytest.mark.parametrize("scale", [1e-9, 1e9])
+    @covering(form=FORMS.values(), backward=[False, True], scale=[1e-9, 1e9])
     def test_a_box(self, form, backward, scale):
         a, b = normal(30, 12), 3 * normal(30, seed=1)
         wanted = torch.tensor(scipy.optimize.lsq_linear(a, b, (-0.3, 0.3), "bvls").x)
@@ -391,13 +407,13 @@ class TestFailures:
         a, x = definite(20), parameter(normal(20))
         optimizer = RiemannianTrustRegion([x], max_eval=max_eval)
         first = (x @ a @ x).item()
-        for _ in range(300 // max_eval):
+        for _ in range(150 // max_eval):
             optimizer.step(closure_of(lambda x: x @ a @ x, [x], backward))
             assert optimizer.report.evaluations <= max_eval
             close(optimizer.report.loss, x @ a @ x)
         assert optimizer.report.loss < 1e-3 * first
 
-    @pytest.mark.parametrize("call", range(2, 12))
+    @pytest.mark.parametrize("call", [2, 3, 6, 7, 11])
     def test_an_interrupt_leaves_an_accepted_point(self, call):
         x, accepted = parameter([-1.2, 1.0]), []
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from curves import START, agree, by_scipy, decay, decay_by_scipy, dense_covariance, measurements
-from helpers import F32, F64, close, normal, parameter
+from helpers import F32, F64, close, covering, normal, parameter
 from torch.utils.checkpoint import checkpoint
 
 import torch_riemls as rl
@@ -49,6 +49,7 @@ STYLES = {
     "by entries": by_entries,
     "indexed": lambda p, t: decay(p[torch.arange(3).expand(len(t), 3)].T, t),
     "running sum": lambda p, t: decay(p, t).diff(prepend=t[:1]).cumsum(0),
+    "in another order": lambda p, t: p[2] + (t * -1 * p[1]).exp() * p[0],
     "reversed": lambda p, t: decay(p, t.flip(0)).flip(0),
     "terms first": lambda p, t: (p[::2, None] * (-p[1] * t.new_tensor([[1], [0]]) * t).exp()).sum(
         0
@@ -77,12 +78,13 @@ def test_one_curve_in_many_styles(style):
     agree(fit.covariance(), covariance)
 
 
-def test_mixing_that_a_start_of_zero_hides():
+@pytest.mark.parametrize("zero", [0.0, 1.0])
+def test_mixing_that_a_factor_of_zero_hides_at_the_start(zero):
     def residuals(p):
-        return p[0] * t + p[1] * (-p[2] * t).exp().cumsum(0) - y
+        return p[0] * t + (p[1] - zero) * (-p[2] * t).exp().cumsum(0) - y
 
-    t, p, y = torch.linspace(0, 4, 30, dtype=F64), parameter([1.0, 0.0, 1.0]), 0
-    y = residuals([1, 0.3, 1.5]) + 0.01 * normal(30)
+    t, p, y = torch.linspace(0, 4, 30, dtype=F64), parameter([1.0, zero, 1.0]), 0
+    y = residuals([1, zero + 0.3, 1.5]) + 0.01 * normal(30)
     fit = rl.least_squares(lambda: residuals(p), [p])
     assert torch.autograd.grad(residuals(p).square().sum(), p)[0].abs().max() < 1e-7
     agree(fit.covariance(), dense_covariance(residuals, p))
@@ -187,15 +189,14 @@ def test_a_start_that_is_not_finite(either_model, value):
         fit.standard_errors()
 
 
-@pytest.mark.parametrize("dtype", [F64, F32])
-@pytest.mark.parametrize(
-    "spoil",
-    [
+@covering(
+    1,
+    spoil=[
         lambda p: 2 * p.detach() - p,
         lambda p: p.detach() + (p - p.detach()).flip(0),
-        lambda p: p + 0 * (0.6 - p[1]).sqrt().detach(),
+        lambda p: p + 0 * (0.6 - p[1]).sqrt().detach(),  # a wall of NaN
     ],
-    ids=["negated", "swapped", "wall of NaN"],
+    dtype=[F64, F32],
 )
 def test_what_is_no_minimum_is_not_called_converged(either_model, spoil, dtype):
     (t, y), p = (each.to(dtype) for each in measurements()), parameter(START, dtype=dtype)

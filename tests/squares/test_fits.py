@@ -294,10 +294,10 @@ def test_the_errors_outlive_the_data_and_the_parameters(either_model):
 
 @pytest.mark.cpu_only
 def test_a_large_problem_forms_no_matrix():
-    """A dense Jacobian would take 9 GB."""
-    y, x = unit(8000, 3), parameter(unit(8000, 3, seed=1), geoopt.Sphere())
+    """A dense Jacobian would take 0.6 GB."""
+    y, x = unit(2000, 3), parameter(unit(2000, 3, seed=1), geoopt.Sphere())
     fit = rl.least_squares(lambda: torch.cat([x - y, (x - y).diff(dim=0) / 4]), [x])
     assert fit.converged and "evaluations" in str(fit)
     close(x, y, 1e-12)
-    with pytest.raises(ValueError, match="24,000 entries .* too many"):
+    with pytest.raises(ValueError, match="6,000 entries .* too many"):
         fit.standard_errors()

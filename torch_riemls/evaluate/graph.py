@@ -75,21 +75,20 @@ class GradientGraph:
 
     def product(self, params: Sequence[Tensor], vectors: Sequence[Tensor]) -> list[Tensor]:
         """The Euclidean Hessian times a vector, with one tensor for each of these parameters."""
-        used = [i for i, param in enumerate(params) if param in self._gradients]
-        if not used:  # the loss is linear
-            return [torch.zeros_like(param) for param in params]
-        products = torch.autograd.grad(
-            [_dense(self._gradients[params[i]]) for i in used],
-            params,
-            [vectors[i] for i in used],
-            retain_graph=True,
-            materialize_grads=True,
-        )
-        return [_dense(product) for product in products]
+        return hessian_product([self._gradients.get(param) for param in params], params, vectors)
 
     def release(self) -> None:
         self._gradients, self._versions = {}, None
 
 
-def _dense(tensor: Tensor) -> Tensor:
-    return tensor if tensor.layout is torch.strided else tensor.to_dense()
+def hessian_product(
+    gradients: Sequence[Tensor | None], inputs: Sequence[Tensor], vectors: Sequence[Tensor]
+) -> list[Tensor]:
+    """Differentiates gradients that have a graph. Any other belongs to a linear term."""
+    pairs = zip(gradients, vectors, strict=True)
+    used = [(g.to_dense(), v) for g, v in pairs if g is not None and g.requires_grad]
+    if not used:
+        return [torch.zeros_like(each) for each in inputs]
+    outputs, weights = zip(*used, strict=True)
+    products = torch.autograd.grad(outputs, inputs, weights, True, materialize_grads=True)
+    return [product.to_dense() for product in products]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..evaluate.graph import hessian_product
 from ..interop.stand_in import standing_in
 
 
@@ -19,7 +20,6 @@ class Snapshot:
     def __init__(
         self, loss_fn: Callable[[], Tensor], params: Sequence[Tensor], values: Sequence[Tensor]
     ) -> None:
-        self._params = params
         self._leaves = [value.detach().clone().requires_grad_() for value in values]
         with standing_in(params, self._leaves):
             loss = loss_fn()
@@ -31,23 +31,15 @@ class Snapshot:
             if not loss.requires_grad:
                 raise ValueError("The result of loss_fn does not depend on a trainable parameter.")
             self.losses, self._total = loss.detach().flatten(), loss.sum()
-            self.gradients = self._derivatives([self._total], None, create_graph=True)
+            self.gradients = self.differentiate(create_graph=True)
 
     def product(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """The Euclidean Hessian times a vector, with one tensor for each parameter."""
-        used = [i for i, gradient in enumerate(self.gradients) if gradient.requires_grad]
-        if not used:  # the loss is linear
-            return [torch.zeros_like(leaf) for leaf in self._leaves]
-        return self._derivatives([self.gradients[i] for i in used], [vectors[i] for i in used])
+        return hessian_product(self.gradients, self._leaves, vectors)
 
-    def gradients_now(self) -> list[Tensor]:
-        """They differ from `gradients` if the graph reads the parameters, and those have moved."""
-        return self._derivatives([self._total], None)
-
-    def _derivatives(
-        self, outputs: list[Tensor], weights: list[Tensor] | None, create_graph: bool = False
-    ) -> list[Tensor]:
-        derivatives = torch.autograd.grad(
-            outputs, self._leaves, weights, True, create_graph, materialize_grads=True
+    def differentiate(self, create_graph: bool = False) -> list[Tensor]:
+        """Later results differ if the graph reads the parameters, and those have moved."""
+        gradients = torch.autograd.grad(
+            self._total, self._leaves, None, True, create_graph, materialize_grads=True
         )
-        return [derivative.to_dense() for derivative in derivatives]
+        return [gradient.to_dense() for gradient in gradients]

@@ -219,7 +219,7 @@ class _Minimum:
     def _check_graph_is_unchanged(self) -> None:
         system, layout = self._system, self.space.layout
         if not torch.equal(self.space.read(), self._held):
-            change = layout.gather(system.snapshot.gradients_now()) - system.here.euclidean
+            change = layout.gather(system.snapshot.differentiate()) - system.here.euclidean
             self._require(
                 system.longest(system.tangent(change)) <= _DISTANCE * self._size,
                 "the parameters have changed, and the loss reads them again in backward, as an "
