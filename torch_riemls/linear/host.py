@@ -15,9 +15,10 @@ def on_host(tensor: Tensor) -> Array:
 
 
 def beside(like: Tensor, array: Array) -> Tensor:
-    """The inverse of `on_host`. Masks and indices keep their type."""
-    dtype = like.dtype if array.dtype == np.float64 else None
-    return torch.as_tensor(np.ascontiguousarray(array), dtype=dtype, device=like.device)
+    """The inverse of `on_host`. It makes no float64 tensor for a float32 problem."""
+    is_narrowed = like.dtype is torch.float32 and array.dtype == np.float64
+    tensor = torch.from_numpy(np.ascontiguousarray(array, np.float32 if is_narrowed else None))
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
 def norm(array: Array, axis: int = -1) -> Array:
