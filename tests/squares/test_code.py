@@ -64,6 +64,7 @@ STYLES = {
     "numpy": lambda p, t: decay(p, t, NumpyExp.apply),
     "numpy, mixed": lambda p, t: decay(p, t.flip(0), NumpyExp.apply).flip(0),
     "once, mixed": lambda p, t: decay(p, t.flip(0), OnceExp.apply).flip(0),
+    "inner Jacobian": lambda p, t: torch.func.jacrev(lambda a: a * decay(p, t))(t.new_ones(())),
     "inner gradient": lambda p, t: torch.func.grad(lambda s: (s * decay(p, t)).sum())(t),
 }
 

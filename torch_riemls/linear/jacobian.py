@@ -163,27 +163,26 @@ class Broadcasts(TorchFunctionMode):
         return copy
 
     def columns(self, outputs: Tensor) -> Sequence[Tensor] | None:
-        """Those of the last call; `None` if it has too few or too many coefficients."""
+        """Those of the last call; `None` if they cannot be had in this way."""
+        return _unless_refused(lambda: self._differentiate(outputs))
+
+    def _differentiate(self, outputs: Tensor) -> Sequence[Tensor] | None:
         count, size = outputs.shape
         pairs = [(a, b) for a, b in self._recorded if a.numel() * size == b.numel()]
         unknowns = [self._unknown_at.get(at, -1) for a, _ in pairs for at in _addresses(a, count)]
         if not 0 < len(unknowns) <= _MOST_COEFFICIENTS * self._rows.size:
             return None
-
-        def differentiate() -> Sequence[Tensor]:
-            with torch.enable_grad():
-                copies, total = [b for _, b in pairs], outputs.sum()
-            slopes = torch.autograd.grad(total, copies, retain_graph=True, materialize_grads=True)
-            outer = list(chain(*map(_columns, slopes, copies, repeat(outputs))))
-            # Often the coefficients are views of the unknowns, and each is used once.
-            if sorted(unknowns) == list(range(self._rows.size)):
-                return [outer[k] for k in sorted(range(len(outer)), key=unknowns.__getitem__)]
-            with torch.enable_grad():
-                joined = torch.cat([a.reshape(count, -1) for a, _ in pairs], -1).to(outputs.dtype)
-            inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
-            return (inner @ torch.stack(outer, 1)).unbind(1)
-
-        return _unless_refused(differentiate)
+        with torch.enable_grad():
+            copies, total = [b for _, b in pairs], outputs.sum()
+        slopes = torch.autograd.grad(total, copies, retain_graph=True, materialize_grads=True)
+        outer = list(chain(*map(_columns, slopes, copies, repeat(outputs))))
+        # Often the coefficients are views of the unknowns, and each is used once.
+        if sorted(unknowns) == list(range(self._rows.size)):
+            return [outer[k] for k in sorted(range(len(outer)), key=unknowns.__getitem__)]
+        with torch.enable_grad():
+            joined = torch.cat([a.reshape(count, -1) for a, _ in pairs], -1).to(outputs.dtype)
+        inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
+        return (inner @ torch.stack(outer, 1)).unbind(1)
 
 
 def _addresses(tensor: Tensor, count: int) -> list[int]:
