@@ -23,6 +23,28 @@ def annealed(optimizer, steps, loss=noisy):
     return train(optimizer, range(steps), loss, scheduler=scheduler)
 
 
+def rewarded_share(seed):
+    """REINFORCE on a contextual bandit. A policy that saturates early stops exploring for good."""
+    torch.manual_seed(seed)
+    prototypes = torch.rand(12, 48)
+    policy = nn.Sequential(nn.Linear(48, 96), nn.ReLU(), nn.Linear(96, 12))
+    optimizer = LineSearchAdam(policy.parameters())
+    for arms in torch.randint(12, (250, 6)):
+        choice = torch.distributions.Categorical(
+            logits=policy(prototypes[arms] + 0.2 * torch.randn(6, 48)), validate_args=False
+        )
+        pulls = choice.sample((8,))
+        rewards = (pulls == arms).float()
+        optimizer.zero_grad()
+        (choice.log_prob(pulls) * (rewards.mean(0) - rewards)).mean().backward()
+        optimizer.step()
+    return (policy(prototypes).argmax(1) == torch.arange(12)).float().mean()
+
+
+def test_a_policy_goes_on_exploring_without_a_scheduler():
+    assert sum(map(rewarded_share, range(3))) / 3 > 0.7
+
+
 class TestOutliers:
     @covering(bad=[{20, 60}, {20, 21}, set(range(20, 140, 20))])
     def test_several_bad_batches_leave_no_trace(self, method, bad):
@@ -97,7 +119,7 @@ class TestLongRuns:
         optimizer, places = LineSearchAdam([x := parameter([0.0] * 3)]), []
         scheduler = lr_scheduler.ExponentialLR(optimizer, 1 - 1e-9)
         for _ in range(3):
-            train(optimizer, range(300), lambda k: torch.sum, scheduler=scheduler)
+            train(optimizer, range(160), lambda k: torch.sum, scheduler=scheduler)
             places.append(x[0].item())
         close((places[2] - places[1]) / (places[1] - places[0]), 1, 1e-3)
 

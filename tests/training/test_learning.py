@@ -366,7 +366,7 @@ class TestTheRate:
         close(optimizer.report.step_size, sum(optimizer.rates.values()) / 2)
 
     @pytest.mark.parametrize("who", ["nobody", "falling", "own code", "warm-up"])
-    def test_it_decays_unless_lr_falls(self, who):
+    def test_it_decays_and_does_so_later_while_lr_falls(self, who):
         optimizer, sizes = LineSearchAdam([parameter([0.0] * 4)]), []
         factors = {"falling": lambda k: 1 - 1e-9 * k, "warm-up": lambda k: min(1, (k + 1) / 20)}
         scheduler = who in factors and torch.optim.lr_scheduler.LambdaLR(optimizer, factors[who])
@@ -377,8 +377,9 @@ class TestTheRate:
                 optimizer.param_groups[0]["lr"] = 1 - 1e-9 * k
             steady = lambda k: lambda *xs: sum(x.sum() for x in xs)  # noqa: E731
             sizes.append(train(optimizer, [k], steady, scheduler=scheduler).report.step_size)
-        share = sizes[-1] / max(sizes)
-        assert share < 0.6 if who in ("nobody", "warm-up") else share > 0.99
+        early = sizes[300] / max(sizes)
+        assert early < 0.6 if who in ("nobody", "warm-up") else early > 0.99
+        assert sizes[-1] < 0.9 * sizes[300]
 
     def test_one_cycle_sets_lr_and_betas(self):
         optimizer = LineSearchAdam([x := parameter([0.0] * 4)])

@@ -89,7 +89,7 @@ def refusing_accumulation(
         result = closure()
         if param.grad is marker and local(marker).isnan().all():
             param.grad = None
-            if result is not None and math.isfinite(result):
+            if result is not None and torch.as_tensor(result).isfinite().all():
                 raise ValueError(ACCUMULATION_IS_LOST)
         return result
 

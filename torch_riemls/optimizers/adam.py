@@ -8,8 +8,8 @@ class LineSearchAdam(TrainingOptimizer):
 
     Call `step()` after `backward()`, as with any of torch's optimizers. Each tensor gets a rate of
     its own, which is estimated from its gradients and limited by its geometry and its size. It
-    starts low, and after 100 steps it decays until `lr` is first lowered. The direction is Adam's
-    with Nesterov's momentum. Nothing depends on the scale of the loss.
+    starts low, and decays after 100 steps, or after about 500 while a scheduler changes `lr`. The
+    direction is Adam's with Nesterov's momentum. Nothing depends on the scale of the loss.
 
     A batch whose gradient is not finite, or is wildly larger than usual, is skipped. With
     `step(closure)` the steps are the same, and one that ends where the loss fails is taken back.

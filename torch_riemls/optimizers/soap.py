@@ -52,7 +52,7 @@ class RiemannianSOAP(TrainingOptimizer):
         params: Iterable[Any],
         lr: float | Tensor = 1,
         *,
-        betas: tuple[float, float] = (0.9, 0.95),
+        betas: tuple[float, float] = (0.9, 0.98),
         max_side: int | None = None,
         max_iter: int = 1,
         max_eval: int | None = None,

@@ -123,10 +123,8 @@ class Engine:
                     _revise_rate(weight, size)
                 is_rotated = states.is_rotated(weight.state)
                 weight.rate.follow_schedule(weight.kind, is_rotated, self.schedule.is_external)
-                if self.schedule.decays_rates:
-                    weight.rate.advance_decay(
-                        size / weight.param.numel(), self.schedule.least_decay
-                    )
+                steps = self.schedule.ageing * size / weight.param.numel()
+                weight.rate.advance_decay(steps, self.schedule.least_decay)
                 weight.rate.recover()
         effects = {w: w.readings["gradient_norm"] * w.rate.estimate for w in batch.weights}
         least_effect = NEGLIGIBLE_EFFECT * max(effects.values())

@@ -8,7 +8,7 @@ from .adam import newest_weight
 # The decay of the long memory of the gradients' size.
 SLOW_BETA = 0.999
 # Steps shrink with the gradients, once these are this many times smaller than in the long run.
-SLOWDOWN_ONSET = 2.0
+SLOWDOWN_ONSET = 4.0
 # A gradient of this many times the largest recent norm is an outlier. It would stall Adam for
 # hundreds of steps.
 OUTLIER_RATIO = 300.0

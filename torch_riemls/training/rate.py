@@ -17,7 +17,8 @@ is a lower bound on how far some entry has to go. This is modelled on D-Adaptati
 geometrically while it is below a multiple of that distance. So a new network soon reaches the
 limit, and a pretrained one, whose ⟨g, −z⟩ vanishes in the noise, stays below it.
 
-**The decay** stands in for a scheduler where there is none.
+**The decay** stands in for a scheduler where there is none. Under one it begins later, and only
+lowers the peak of a long run.
 """
 
 import math
@@ -50,7 +51,7 @@ LARGE_WEIGHT_SHARE = 1 / 30
 # But a steady gradient would then drive the two to infinity, so it widens by at most this factor.
 TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 
-# Unless `lr` falls, the rate decays as (FULL_RATE_STEPS/k)^DECAY_POWER in step k. A run of unknown
+# The rate decays as (FULL_RATE_STEPS/age)^DECAY_POWER; see `Schedule.ageing`. A run of unknown
 # length needs a power between ½ and 1.
 FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by

@@ -9,13 +9,16 @@ LEAST_LR = 0.05
 LEAST_GROUP_SHARE = 0.005
 # A small `lr` that has stood still for so many steps is no stage of a warm-up.
 _LONGEST_PAUSE = 100
-# A scheduler that holds `lr` may yet lower it, so our own decay goes no lower than this.
+# Under a scheduler, which will lower `lr` itself, our own decay goes no lower than this.
 LEAST_SCHEDULED_DECAY = 0.1
+# A scheduler sets the shape of a run, but the longer the run, the lower its best peak. So the decay
+# goes on under a scheduler, with each step counting for this much.
+SCHEDULED_AGEING = 1 / 5
 
 
 @dataclass
 class Schedule:
-    """The optimizer decays the rates itself while `lr` stands still, until `lr` first falls.
+    """The optimizer decays the rates itself: quickly while `lr` stands still, and else slowly.
 
     Attributes:
         iteration: Those that were completed.
@@ -38,8 +41,9 @@ class Schedule:
     failures_in_a_row: int = 0
 
     @property
-    def decays_rates(self) -> bool:
-        return self.steps_at_lr > 0 and not self.has_fallen
+    def ageing(self) -> float:
+        """For how much the present step counts in the decay of the rates."""
+        return 1.0 if self.steps_at_lr > 0 and not self.has_fallen else SCHEDULED_AGEING
 
     @property
     def least_decay(self) -> float:
