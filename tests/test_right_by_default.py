@@ -3,8 +3,6 @@
 import copy
 import math
 import pickle
-import subprocess
-import sys
 
 import geoopt
 import pytest
@@ -261,9 +259,3 @@ class TestMisuse:
         assert loaded.process_group == GroupHandle.LOST
         with pytest.raises(ValueError, match="optimizer.process_group"):
             loaded.step(Closure(bowl, *loaded.param_groups[0]["params"]))
-
-
-@pytest.mark.cpu_only
-def test_the_import_is_silent():
-    command = [sys.executable, "-W", "error", "-c", "import torch_riemls"]
-    assert subprocess.run(command, capture_output=True, check=True, timeout=120).stderr == b""

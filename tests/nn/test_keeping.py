@@ -256,7 +256,7 @@ def test_parameters_that_were_assigned_by_hand_are_projected_and_freed_too():
 
 
 @pytest.mark.cpu_only
-def test_importing_and_constraining_bring_no_global_hook_and_no_extra():
+def test_importing_and_constraining_print_nothing_and_bring_no_global_hook_and_no_extra():
     code = """
 import sys, torch, torch_riemls as rl
 rl.nn.constrain(torch.nn.Linear(2, 2), "weight", rl.manifolds.Rotations())
@@ -264,4 +264,6 @@ hooks = [v for k, v in vars(torch.nn.modules.module).items() if k.startswith("_g
 assert hooks and not any(hooks)
 assert not {"lightning", "matplotlib"} & set(sys.modules)
 """
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+    command = [sys.executable, "-W", "error", "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")

@@ -1,4 +1,4 @@
-"""The examples that need torchrun or a download."""
+"""The examples that need several processes or a download."""
 
 import os
 import re
@@ -6,7 +6,7 @@ import runpy
 from pathlib import Path
 
 import pytest
-from processes import torchrun
+from processes import run_ranks
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.cpu_only
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.cpu_only
 
 def test_the_sharded_job(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    printed = torchrun(EXAMPLES / "sharded.py")
+    printed = run_ranks(EXAMPLES / "sharded.py")
     accuracy, error = map(float, re.findall(r"(?:accuracy|error) (\S+)", printed))
     assert accuracy > 0.95 and error < 1e-5
 
