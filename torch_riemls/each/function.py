@@ -53,7 +53,7 @@ class BatchFunction:
 
     def __call__(self, x: Tensor) -> Any:
         """The result at x, with its graph. A factorization that has raised gives NaN instead."""
-        self.space.write(x)
+        written = self.space.write(x)
         try:
             result = self._call()
         except torch.linalg.LinAlgError:
@@ -61,7 +61,7 @@ class BatchFunction:
                 raise
             self._mode = FailuresAsNaN()
             result = self._call()
-        if not self.space.holds(x):
+        if not self.space.holds(written):
             raise Refusal(
                 "The function changes the parameters, which this solver cannot follow. State "
                 "bounds with Box, and a unit norm with geoopt.Sphere."

@@ -206,13 +206,17 @@ class BatchSpace:
             torch.cat(pieces, -1) if len(pieces) > 1 else pieces[0].contiguous(), self.dtype
         )
 
-    def write(self, x: Tensor) -> None:
-        for param, values in zip(self.params, self.tensors(x), strict=True):
+    def write(self, x: Tensor) -> list[Tensor]:
+        """Returns the parameters' new values."""
+        for param, values in zip(self.params, tensors := self.tensors(x), strict=True):
             param.detach().copy_(values)  # an interrupt may have left autograd on
+        return tensors
 
-    def holds(self, x: Tensor) -> bool:
-        """Whether the parameters have these values."""
-        held = self.gather(self.params)
+    def holds(self, tensors: list[Tensor]) -> bool:
+        """Whether the parameters have these values. The host reads once, however many there are."""
+        held, x = (
+            each[0] if len(each) == 1 else self.gather(each) for each in (self.params, tensors)
+        )
         return torch.equal(held, x) or torch.equal(held.nan_to_num(), x.nan_to_num())
 
     # Rows, and the geometries' tensors.

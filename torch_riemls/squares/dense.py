@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ..linear.factorizations import triangular_factor
-from ..linear.host import Array, norm, on_host, times
+from ..linear.host import Array, every, norm, on_host, some, times
 from .face import Face
 from .model import RANK_MARGIN, Solution, reciprocal
 from .residuals import Residuals
@@ -30,7 +30,7 @@ class DenseModel:
         residuals, rows = self._residuals, which.nonzero()[0]
         columns, accuracy = residuals.jacobian(x, values, floor, rows)
         factor = triangular_factor(columns)[:, :-1]
-        if not np.isfinite(factor).all():
+        if not every(np.isfinite(factor)):
             if residuals.uses_broadcasts:  # differences may yet be finite
                 return self.update(which, x, residuals.stop_broadcasts(x), floor)
             is_finite, which = np.isfinite(factor).all((1, 2)), which.copy()
@@ -57,7 +57,7 @@ class DenseModel:
         w, is_regular = solve_triangular(upper, c[..., None], eps ** (1 / 3))
         w, remaining = w[..., 0], (norm(c) / size) ** 2
         length, predicted = norm(w), remaining.copy()
-        if (rows := (radius > 0) & ~(is_regular & (length <= radius))).any():
+        if some(rows := (radius > 0) & ~(is_regular & (length <= radius))):
             found = _damped(upper[rows], c[rows], radius[rows], size[rows], eps)
             w[rows], length[rows], predicted[rows], remaining[rows] = found
         v = w * -units
@@ -83,7 +83,7 @@ def on_face(face: Face, upper: Array, c: Array, units: Array) -> tuple[Array, Ar
 def solve_triangular(upper: Array, sides: Array, least: Array | float) -> tuple[Array, Array]:
     """R⁻¹·sides, and for whom that holds: those whose pivots are all above `least`."""
     is_regular = abs(upper.diagonal(0, 1, 2)).min(-1) > least
-    if not is_regular.all():
+    if not every(is_regular):
         upper = np.where(is_regular[:, None, None], upper, np.eye(upper.shape[-1]))
     return np.linalg.solve(upper, sides), is_regular
 

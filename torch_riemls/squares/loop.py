@@ -10,7 +10,7 @@ from ..each.report import EachReport
 from ..each.space import Points
 from ..each.statuses import Limits, Statuses
 from ..geometry.base import row_dot
-from ..linear.host import Array, beside, norm, on_host
+from ..linear.host import Array, beside, every, norm, on_host, some
 from ..report import Status
 from ..space.parameters import refuse_dependence_on_basis
 from .face import Face
@@ -54,7 +54,7 @@ class LevenbergMarquardt:
 
         size = residuals.loss.size(residuals.first)
         self.running = np.isfinite(size)
-        if self.running.any():
+        if some(self.running):
             self.running = model.update(self.running, x, residuals.first, 1.0)
         self._end(~self.running, Status.NON_FINITE)
         if not space.is_flat:
@@ -71,16 +71,16 @@ class LevenbergMarquardt:
             report: Makes what the user's callback and stopping rule are shown.
         """
         region, moves = self.region, np.zeros_like(self.running)
-        while self._apply_limits(moves, report).any():
+        while some(self._apply_limits(moves, report)):
             face = self.tangent.of_descent(self.model.gradient)
             solution = self.model.solve(
                 face, self._scale, region.radius * self.running, region.size
             )
             done = self.running & region.is_done(solution, self._sizes)
             moves = tries = self.running & ~done
-            if done.any():
+            if some(done):
                 self._review(done, solution, face)
-            if tries.any():
+            if some(tries):
                 moves = self._try(tries, self._retract(tries, solution, face))
             observe(moves)
 
@@ -92,12 +92,12 @@ class LevenbergMarquardt:
         size = loss.size(values)
         ratio = region.ratio(size, step.predicted, step.length)
         moves = is_tried & region.accepts(ratio)
-        if moves.any():
+        if some(moves):
             # Reweighting is safe far from the minimum, and the loss's own curvature is fast there.
             floor = np.clip(step.predicted, _LEAST_FLOOR**2, 1) ** 0.5 if loss.is_robust else 1.0
             moves = self.model.update(moves, step.points.x, values, floor)
         points = step.points
-        if not moves.all():
+        if not every(moves):
             points = self._space.choose(beside(here.x, moves[:, None]), points, here)
         self.tangent = Face(self._space, points)
         region.revise(tries, moves, ratio, step.length, size, self._measure())
@@ -165,7 +165,7 @@ class LevenbergMarquardt:
         self.is_solved |= is_solved
         self._end(is_solved, Status.CONVERGED)
         self._end(done & ~(restarts | is_solved), Status.STEP_TOO_SMALL)
-        if restarts.any():
+        if some(restarts):
             self._scale[restarts], residuals = self._norms[restarts], self.residuals
             if residuals.uses_broadcasts and self.function.remaining > 1:
                 residuals.check_next_jacobian()
@@ -173,7 +173,7 @@ class LevenbergMarquardt:
                 self._measure()
 
     def _end(self, which: Array, status: Status) -> None:
-        if which.any():
+        if some(which):
             self.statuses.end(beside(self.statuses.codes, which[:, None]), status)
             self.running = self.running & ~which
 

@@ -6,7 +6,7 @@ Changes of the loss are shares of it, and a *size* is √(2·loss).
 import numpy as np
 
 from ..criteria import RELIABLE_DIGITS, VISIBLE
-from ..linear.host import Array
+from ..linear.host import Array, every, some
 from .model import Solution
 
 # The ratio of a step's decrease to the predicted one decides. Above the first value the step is
@@ -64,7 +64,7 @@ class TrustRegion:
         """After steps of this length, of which those in `moves` have led to this size."""
         growth = np.where(abs(ratio - 1) < _LINEAR, _LINEAR_GROWTH, _GROWTH)
         last_size, grown = self.size, np.fmax(self.radius, growth * length)
-        if not (moves & (ratio > _GOOD)).all():
+        if not every(moves & (ratio > _GOOD)):
             shrunk, ratio = _SHRINKAGE * np.fmin(length, self.radius), ratio * moves
             kept = np.where(tries & ~(ratio > _POOR), shrunk, self.radius)
             grown = np.where(ratio > _GOOD, grown, kept)
@@ -88,7 +88,7 @@ class TrustRegion:
         # A rejected step that was long enough to be judged has at least shrunk the radius.
         is_idle = self._has_moved | ~(predicted > self._noise)
         self._idle_trials = (self._idle_trials + is_idle) * ~has_progressed
-        if (is_solved := remaining <= self._eps).any():
+        if some(is_solved := remaining <= self._eps):
             is_tiny = (abs(v) <= _NEGLIGIBLE_CHANGE * entries).all(-1)
             is_solved &= is_tiny | (remaining <= self._eps / self._outputs)
         return is_solved | (self.size <= self._vanished) | (self._idle_trials > _PATIENCE)

@@ -14,7 +14,7 @@ from ..each.function import BatchFunction, calling
 from ..each.isolation import IndependenceCheck, Refusal
 from ..each.space import BatchSpace
 from ..geometry.base import cast, safe_row_norm
-from ..linear.host import Array, beside, on_host
+from ..linear.host import Array, beside, every, on_host
 from ..linear.jacobian import Broadcasts, Products, safe_norm, transposed_product
 from ..linear.random import RandomVectors
 from ..precision import FullPrecision
@@ -89,7 +89,7 @@ class Residuals:
 
     def at_trials(self, which: Array, trials: Tensor, x: Tensor) -> Tensor:
         """The other members stay at x. One whose trial raises an exception gets NaN."""
-        mask = self.function.everyone if which.all() else beside(x, which[:, None])
+        mask = self.function.everyone if every(which) else beside(x, which[:, None])
         result, cleared = self.function.at_trials(mask, trials, x)
         if result is None:
             return torch.full_like(self._probe, math.nan)
