@@ -32,7 +32,7 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 def some(mask: Array) -> bool:
     """`mask.any()`, in a third of its time."""
-    return np.count_nonzero(mask) > 0
+    return bool(np.count_nonzero(mask))
 
 
 def every(mask: Array) -> bool:
