@@ -65,7 +65,7 @@ def _numbers(entry: State, kind: Kind | None, record: Record) -> Record:
     factor = ROTATED_FACTOR if entry.get("is_rotated") else 1.0
     age = max(step, FULL_RATE_STEPS)  # its decay so far is in the estimate
     rate = Rate(damping * float(entry["rate"]) / factor, age=age, backoff=schedule["caution"])
-    rate.slope, rate.manual_scale = float(entry["pull"]) * scale["unit"], float(entry["scale"])
+    rate.alignment, rate.manual_scale = float(entry["pull"]) * scale["unit"], float(entry["scale"])
     rate.limit = rate.highest_limit = rate.last = rate.estimate
     # Today's rule would raise the rate. A run that has found its pace keeps that.
     if kind and (step <= _OLD_WARM_UP or record["search"] != "Automatic"):

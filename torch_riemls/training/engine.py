@@ -119,7 +119,7 @@ class Engine:
         for bucket in batch.buckets:
             for weight in bucket.members:
                 size = bucket.size(weight)
-                if "slope" in weight.readings:
+                if "alignment" in weight.readings:
                     _revise_rate(weight, size)
                 is_rotated = states.is_rotated(weight.state)
                 weight.rate.follow_schedule(weight.kind, is_rotated, self.schedule.is_external)
@@ -163,7 +163,7 @@ def _revise_rate(weight: Weight, size: int) -> None:
         entry_size = readings["weight_norm"] / root_of_size
         weight.state["rate"] = Rate.first(weight.kind, entry_size, has_sparse_rows(weight))
     weight.rate.revise(
-        slope=-readings["slope"],
+        alignment=-readings["alignment"],
         gradient_size=readings["gradient_size"] * weight.gradient_scale.unit,
         travel=readings["travel_norm"] / root_of_size,
         step=weight.state["step"],

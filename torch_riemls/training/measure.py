@@ -7,7 +7,7 @@ the `readings` that it gets:
     change           on a manifold: how far other code has moved the sum of its entries
     weight_norm      in its first step: its own 2-norm
     travel_norm      when its rate is due: ‖z‖
-    slope            when its rate is due: ⟨g, z⟩
+    alignment        when its rate is due: ⟨g, z⟩
     gradient_size    when its rate is due: Σ√v, in the unit of its moments
 """
 
@@ -149,6 +149,6 @@ def _measure_for_rates(bucket: Bucket, readings: Readings, rows: list[Row]) -> N
         members, xs, gs, held = map(list, zip(*alike, strict=True))
         covectors = _covector(members[0].kind, xs, stack(gs))
         travel = stack([state["travel"] for state in held])
-        readings.add(bucket, "slope", members, dots(covectors, travel))
+        readings.add(bucket, "alignment", members, dots(covectors, travel))
         second_moments = as_real(stack([moments(state)[1] for state in held]))
         readings.add(bucket, "gradient_size", members, sums(second_moments.sqrt()))

@@ -7,8 +7,8 @@ column, and in a layer with n inputs. For plain weights, and on a manifold that 
 geometry, that size is a guess. So their limit is higher while they travel in a straight line.
 
 **The estimate** starts far below the limit. Let z be the sum of the tensor's steps so far, before
-any clipping, g its gradient, and v Adam's second moment. While the mean of ⟨g, −z⟩ is positive, the
-loss still falls in the direction in which the tensor has travelled. If it is convex,
+any clipping, g its gradient, and v Adam's second moment. While the *alignment* ⟨g, −z⟩ is positive
+on average, the loss still falls in the direction in which the tensor has travelled. If convex,
 
     distance = mean⟨g, −z⟩ / Σ√v
 
@@ -31,8 +31,8 @@ from .kinds import Kind
 GAIN = 32.0
 # The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
 GROWTH = 1.3
-# The decay of the slope's running mean.
-SLOPE_BETA = 0.9
+# The decay of the running mean of ⟨g, −z⟩.
+ALIGNMENT_BETA = 0.9
 # The first rate, as a share of the limit. It must be safe for a pretrained model.
 FIRST_SHARE = 1 / 50
 # SOAP's step has less weight in the directions of high curvature, so it may be this much longer.
@@ -70,7 +70,7 @@ class Rate:
 
     Attributes:
         limit: That of the estimate. A tensor's travel can raise it up to `highest_limit`.
-        slope: The running mean of ⟨g, −z⟩.
+        alignment: The running mean of ⟨g, −z⟩.
         age: The steps that count for the decay. A sparse step counts by its share of the rows.
         manual_scale: What a step that the user or a line search sets is multiplied by.
         backoff: Below 1 for a while after a step has been taken back.
@@ -80,7 +80,7 @@ class Rate:
     estimate: float = 0.0
     limit: float = 0.0
     highest_limit: float = 0.0
-    slope: float = 0.0
+    alignment: float = 0.0
     age: float = 0.0
     decay: float = 1.0
     backoff: float = 1.0
@@ -110,22 +110,22 @@ class Rate:
         return self.estimate * self.decay * self.backoff
 
     def revise(
-        self, slope: float, gradient_size: float, travel: float, step: int, interval: int
+        self, alignment: float, gradient_size: float, travel: float, step: int, interval: int
     ) -> None:
         """Take in the measurements of this step, which stand for `interval` steps.
 
         Args:
-            slope: ⟨g, −z⟩.
+            alignment: ⟨g, −z⟩.
             gradient_size: Σ√v.
             travel: The root mean square of z's entries.
         """
         # The momentum makes the first steps straight in any case, so they count for less.
         velocity = travel / (step + TRAVEL_STEPS)
         limit = min(max(self.limit, TRAVEL_STEPS * velocity), self.highest_limit)
-        self.slope += (1 - SLOPE_BETA**interval) * (slope - self.slope)
+        self.alignment += (1 - ALIGNMENT_BETA**interval) * (alignment - self.alignment)
         if gradient_size:
             # The mean lags, so by itself it would raise the rate after the gradient has vanished.
-            distance = min(slope, self.slope) / gradient_size
+            distance = min(alignment, self.alignment) / gradient_size
             wanted = min(GAIN * distance, GROWTH**interval * self.estimate)
             self.estimate = min(max(self.estimate, wanted), limit)
 

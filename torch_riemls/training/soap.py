@@ -3,8 +3,8 @@
     direction = Q·adam(QᴴGP)·Pᴴ
 
 Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG (`linear/kronecker.py`).
-For a long side they are block diagonal. The moments are held in the basis. When it turns by U, the
-first moment turns with it, and the second is mixed by the squared entries of U, as the variances of
+For a long side they are block diagonal. The moments are held in the basis. When it changes by U,
+the first moment m becomes Uᴴm. The second is mixed by the squared entries of U, as the variances of
 uncorrelated entries would be.
 
 Eigenvalues that are all but zero, as most are after few gradients, leave their eigenvectors to
@@ -147,25 +147,25 @@ class Side:
         torch._foreach_lerp_(self.stored("moment"), means, weights)
 
     def refresh(self) -> Tensor | None:
-        """Turn the bases to the factors' eigenvectors. Returns the turn, if there was one."""
+        """Make the factors' eigenvectors the new bases. Returns the change of basis U, if any."""
         if not self.is_rotated:
             return None
         moments, bases = stack(self.stored("moment")), stack(self.stored("basis"))
         factor = Factor(self._blocks(moments), self._blocks(bases))
-        if (turn := factor.refresh()) is None:
+        if (change := factor.refresh()) is None:
             return None
         values = factor.moment.diagonal(0, -2, -1).real
         is_unresolved = values <= RESOLUTION * values.amax(-1, keepdim=True)
         write_back(self.stored("moment"), moments)
         write_back(self.stored("basis"), bases)
         copy_all(self.stored("unresolved"), unstack(is_unresolved.flatten(-2).unsqueeze(-1)))
-        return turn
+        return change
 
-    def turn(self, turn: Tensor, vectors: list[Tensor], variances: Tensor) -> None:
-        """In place: express these in the basis that `refresh` has turned."""
+    def change_basis(self, change: Tensor, vectors: list[Tensor], variances: Tensor) -> None:
+        """In place: express these in the basis that `refresh` has made."""
         for blocks in map(self._blocks, vectors):
-            blocks.copy_(turn.mH @ blocks)
-        self._blocks(variances).copy_(turn.abs().square_().mT @ self._blocks(variances))
+            blocks.copy_(change.mH @ blocks)
+        self._blocks(variances).copy_(change.abs().square_().mT @ self._blocks(variances))
         self.pool(variances)
 
 
@@ -238,12 +238,12 @@ class Rotation(Preconditioner):
         slowness = math.ceil(Side(name, self._states).block_length / SHORT_BLOCK)
         due = self._due(slowness * REFRESH_INTERVAL, steps_per_interval=1 if slowness > 1 else 2)
         states = [self._states[i] for i in due]
-        if not due or (turn := (side := Side(name, states)).refresh()) is None:
+        if not due or (change := (side := Side(name, states)).refresh()) is None:
             return
         lists = [gradients[i] for i in due], *([state[key] for state in states] for key in MOMENTS)
         stacks = list(map(self._matrices, lists))
         g, m, v = stacks if name == "left" else (each.mT for each in stacks)
-        side.turn(turn, [g, m], v)
+        side.change_basis(change, [g, m], v)
         for tensors, matrices in zip(lists, stacks, strict=True):
             write_back(tensors, matrices.view(len(tensors), *self._shape))
         self._left, self._right = (Side(each, self._states) for each in SIDES)  # they cache bases

@@ -112,7 +112,7 @@ def restart(state: State) -> None:
     """Forget the gradients so far."""
     for key in _POWERS_OF_UNIT.keys() & state.keys():
         sharding.local(state[key]).zero_()
-    state["gradient_scale"], state["rate"].slope = GradientScale(), 0.0
+    state["gradient_scale"], state["rate"].alignment = GradientScale(), 0.0
 
 
 def change_unit(state: State, factor: float) -> None:

@@ -68,7 +68,7 @@ class Update:
         """
         rates, factor = [], ROTATED_FACTOR if self._method is Rotation else 1.0
         for weight in self.members:
-            rate = size * weight.options.share
+            rate = size * weight.options.relative_lr
             if uses_estimates:
                 rate *= weight.rate.value * weight.gradient_scale.slowdown * factor
             weight.rate.last = rate if uses_estimates else rate * weight.rate.manual_scale

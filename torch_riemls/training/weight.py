@@ -17,12 +17,12 @@ class Hyperparameters(NamedTuple):
     """Those of a parameter group, in one step.
 
     Attributes:
-        share: Its `lr` over the largest one.
+        relative_lr: Its `lr` over the largest one.
         sign: −1 with `maximize`.
         precision: Lets a rotation use TF32, if the user allows that.
     """
 
-    share: float
+    relative_lr: float
     weight_decay: float
     betas: tuple[float, float]
     sign: float
