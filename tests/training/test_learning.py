@@ -377,9 +377,9 @@ class TestTheRate:
                 optimizer.param_groups[0]["lr"] = 1 - 1e-9 * k
             steady = lambda k: lambda *xs: sum(x.sum() for x in xs)  # noqa: E731
             sizes.append(train(optimizer, [k], steady, scheduler=scheduler).report.step_size)
-        early = sizes[300] / max(sizes)
+        early = sizes[450] / max(sizes)
         assert early < 0.6 if who in ("nobody", "warm-up") else early > 0.99
-        assert sizes[-1] < 0.9 * sizes[300]
+        assert sizes[-1] < 0.9 * sizes[450]
 
     def test_one_cycle_sets_lr_and_betas(self):
         optimizer = LineSearchAdam([x := parameter([0.0] * 4)])

@@ -8,7 +8,7 @@ class LineSearchAdam(TrainingOptimizer):
 
     Call `step()` after `backward()`, as with any of torch's optimizers. Each tensor gets a rate of
     its own, which is estimated from its gradients and limited by its geometry and its size. It
-    starts low, and decays after 100 steps, or after about 500 while a scheduler changes `lr`. The
+    starts low, and decays after 200 steps, or after about 500 while a scheduler changes `lr`. The
     direction is Adam's with Nesterov's momentum. Nothing depends on the scale of the loss.
 
     A batch whose gradient is not finite, or is wildly larger than usual, is skipped. With

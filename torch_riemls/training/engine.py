@@ -121,8 +121,7 @@ class Engine:
                 size = bucket.size(weight)
                 if "alignment" in weight.readings:
                     _revise_rate(weight, size)
-                is_rotated = states.is_rotated(weight.state)
-                weight.rate.follow_schedule(weight.kind, is_rotated, self.schedule.is_external)
+                weight.rate.follow_schedule(weight.kind, self.schedule.is_external)
                 steps = self.schedule.ageing * size / weight.param.numel()
                 weight.rate.advance_decay(steps, self.schedule.least_decay)
                 weight.rate.recover()

@@ -53,11 +53,10 @@ TRAVEL_STEPS, MOST_WIDENING = 20, 5.0
 
 # The rate decays as (FULL_RATE_STEPS/age)^DECAY_POWER; see `Schedule.ageing`. A run of unknown
 # length needs a power between ½ and 1.
-FULL_RATE_STEPS, DECAY_POWER = 100, 0.75
+FULL_RATE_STEPS, DECAY_POWER = 200, 0.75
 # A scheduler passes its peak only briefly, and then anneals. Without one, the rates are lower by
 # this factor, or a policy that is trained on rewards collapses, and an embedding freezes too early.
-# SOAP's policy does not, and SOAP needs a higher rate to follow a minimizer that moves.
-UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE, UNSCHEDULED_ROTATED_SHARE = 0.4, 1 / 30, 0.5
+UNSCHEDULED_SHARE, UNSCHEDULED_HYPERBOLIC_SHARE = 0.4, 1 / 30
 # A step that went too far shortens the next ones by the first factor. Each regains the second.
 BACKOFF, RECOVERY = 0.25, 1.02
 # The size of ordinary weights. A rate that the user sets is raised for a tensor with larger ones.
@@ -134,12 +133,11 @@ class Rate:
         if self.age > before and self.decay > least_decay:
             self.decay *= (before / self.age) ** DECAY_POWER
 
-    def follow_schedule(self, kind: Kind, is_rotated: bool, is_scheduled: bool) -> None:
+    def follow_schedule(self, kind: Kind, is_scheduled: bool) -> None:
         """Code that sets `lr` itself shows only after some steps, so ask until the decay begins."""
         if self.age < FULL_RATE_STEPS:
-            unscheduled = UNSCHEDULED_ROTATED_SHARE if is_rotated else UNSCHEDULED_SHARE
-            if isinstance(kind.retraction, HyperbolicRetraction):
-                unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE
+            is_hyperbolic = isinstance(kind.retraction, HyperbolicRetraction)
+            unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE if is_hyperbolic else UNSCHEDULED_SHARE
             self.decay = 1.0 if is_scheduled else unscheduled
 
     def back_off(self) -> None:

@@ -13,7 +13,7 @@ _LONGEST_PAUSE = 100
 LEAST_SCHEDULED_DECAY = 0.1
 # A scheduler sets the shape of a run, but the longer the run, the lower its best peak. So the decay
 # goes on under a scheduler, with each step counting for this much.
-SCHEDULED_AGEING = 1 / 5
+SCHEDULED_AGEING = 0.4
 
 
 @dataclass
