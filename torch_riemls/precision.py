@@ -14,6 +14,7 @@ from torch import Tensor
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+HALF_DTYPES = torch.bfloat16, torch.float16
 # The relative rounding of a product's inputs under each of torch's reduced settings.
 REDUCED_EPS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 # Each backend has a setting of its own, beside the global one.
@@ -21,6 +22,15 @@ _BACKENDS: list[Any] = [torch.backends.cuda.matmul, cast(Any, torch.backends.mkl
 # A CPU adds a dot product's terms in a few running sums. In float32, those of a longer vector grow
 # until each new term is mostly rounded away.
 LONGEST_SUM = 2**20
+
+
+def is_half(dtype: torch.dtype) -> bool:
+    return dtype in HALF_DTYPES
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which the geometry is computed."""
+    return torch.float32 if is_half(dtype) else dtype
 
 
 def has_inexact_sums(v: Tensor) -> bool:

@@ -36,7 +36,7 @@ def test_the_curve_is_the_exponential_at_any_scale(shape, slack, unit, size, dty
     got = curve.at(size / unit, slack * size * values.abs().max().item()).frame
     close(got, identity + wanted, tolerance)
     close(got.triu(1) / size, wanted.triu(1) / size, tolerance)  # a short step keeps its digits
-    excess = MAX_EXPONENT * curve.rate / unit / values.abs().amax(-1)
+    excess = MAX_EXPONENT * curve.inverse_max_step / unit / values.abs().amax(-1)
     assert 0.999 < excess.min() <= excess.max() <= shape[-1] ** 0.25
 
 

@@ -134,8 +134,8 @@ class _Errors:
         u = self.adapter.project(self.x, noise(self.x, self._seed + which))
         u = _ratio(0.3 * u, self.adapter.lengths(self.x, u).max())
         u = self.adapter.well_inside(self._given, u)[1]
-        rate = self.adapter.rate(self.x, u)
-        return u if rate is None else u / (2 * rate).clamp_min(1)
+        inverse = self.adapter.inverse_max_step(self.x, u)
+        return u if inverse is None else u / (2 * inverse).clamp_min(1)
 
     def _inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return (as_real(u) * as_real(self.adapter.lower(x, v))).sum()

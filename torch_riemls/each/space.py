@@ -117,15 +117,15 @@ class Part:
     def unfold(self, tensor: Tensor) -> Tensor:
         return self.flatten(self._folded.unfold(tensor) if self._folded else tensor)
 
-    def rate(self, curve: Curve, v: Tensor) -> Tensor | None:
+    def inverse_max_step(self, curve: Curve, v: Tensor) -> Tensor | None:
         """For each member, the reciprocal of the largest multiple of v that it may step."""
-        rate = curve.rate
+        inverse = curve.inverse_max_step
         if self.geometry.is_compact:
-            rate = row_norm(v.flatten(-self.geometry.ndim)) / _LONGEST_COMPACT_STEP
-        if rate is None:
+            inverse = row_norm(v.flatten(-self.geometry.ndim)) / _LONGEST_COMPACT_STEP
+        if inverse is None:
             return None
-        is_shared = not self.geometry.is_native and rate.shape[:1] != (self.count,)
-        return rate.reshape(1 if is_shared else self.count, -1).amax(-1, keepdim=True)
+        is_shared = not self.geometry.is_native and inverse.shape[:1] != (self.count,)
+        return inverse.reshape(1 if is_shared else self.count, -1).amax(-1, keepdim=True)
 
 
 class BatchSpace:
@@ -279,12 +279,12 @@ class BatchSpace:
 
     def move(self, start: Points, direction: Tensor, step: Tensor) -> Arrival:
         """Retract each member by its own multiple of its direction."""
-        curves, rate = self._curves(start, direction * step)
-        rate = rate.maximum(step * self.tiny**0.5)  # a longer step could overflow
-        is_longest = rate >= 1
-        # Only a curve with a rate of its own costs more to make again than a read by the host.
-        if all(curve.rate is None for curve in curves) or is_longest.any():
-            step = step / rate.clamp_min(1)
+        curves, inverse = self._curves(start, direction * step)
+        inverse = inverse.maximum(step * self.tiny**0.5)  # a longer step could overflow
+        is_longest = inverse >= 1
+        # Only a curve with a limit of its own costs more to make again than a read by the host.
+        if all(curve.inverse_max_step is None for curve in curves) or is_longest.any():
+            step = step / inverse.clamp_min(1)
             curves, _ = self._curves(start, direction * step)
         ends, is_valid = self._ends(curves), self.full(True)
         if not ends:  # an adapted geometry does not say which of its points have failed
@@ -307,8 +307,8 @@ class BatchSpace:
         curves, highest = [], self.full(0.0)
         for part, frame, piece in zip(self.parts, start.frames, self.split(v), strict=True):
             curves.append(part.geometry.curve(frame, piece))
-            if (rate := part.rate(curves[-1], piece)) is not None:
-                highest = highest.maximum(rate)
+            if (inverse := part.inverse_max_step(curves[-1], piece)) is not None:
+                highest = highest.maximum(inverse)
         return curves, highest
 
     def _ends(self, curves: list[Curve]) -> list[CurvePoint]:

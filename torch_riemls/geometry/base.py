@@ -36,7 +36,7 @@ class Curve(NamedTuple):
     at: Callable[[float, float], CurvePoint | None]
     """Takes t and a bound on ‖t·u‖, which may be `inf`. A native geometry reads nothing from the
     device here. The adapter does, and returns `None` if the step has left the manifold."""
-    rate: Tensor | None = None
+    inverse_max_step: Tensor | None = None
     """The reciprocal of the largest t allowed, if any. A native geometry has one for each point."""
 
 

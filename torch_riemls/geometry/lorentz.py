@@ -90,7 +90,7 @@ class Lorentz(Geometry):
             y = self._on_sheet(image.x)
             return CurvePoint(y, y, image.velocity, image.valid)
 
-        return Curve(at, curve.rate)
+        return Curve(at, curve.inverse_max_step)
 
     def is_inside(self, frame: Tensor) -> Tensor:
         return self._ball.is_inside(self._in_ball(frame))

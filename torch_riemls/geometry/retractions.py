@@ -70,8 +70,8 @@ class Retraction:
         geometry, frame = self.geometry, self.geometry.frame(x)
         u = geometry.feasible_direction(frame, u, gradient)
         curve = geometry.curve(frame, u)
-        if curve.rate is not None:
-            u = u / self._for_each_point(curve.rate.clamp_min(1), u)
+        if curve.inverse_max_step is not None:
+            u = u / self._for_each_point(curve.inverse_max_step.clamp_min(1), u)
             curve = geometry.curve(frame, u)
         for t in (0.5**halvings for halvings in range(_MOST_HALVINGS)):
             if end := curve.at(t, math.inf):

@@ -83,17 +83,17 @@ class Stereographic(Geometry):
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
         scale = self._measure(frame).scale
-        rate = boundary_rate(frame, v, -self._k, scale) if self._k < 0 else None
+        inverse = inverse_step_to_boundary(frame, v, -self._k, scale) if self._k < 0 else None
 
         def at(t: float, length: float) -> CurvePoint:
             reach = speed = scale
-            if rate is not None:
-                slowing = (rate * t).square_().add_(1)
+            if inverse is not None:
+                slowing = (inverse * t).square_().add_(1)
                 reach = scale / slowing.sqrt()
                 speed = reach / slowing
             return self._arrive(torch.addcmul(frame, reach, v, value=t), v, speed)
 
-        return Curve(at, None if rate is None else rate / _LARGEST_RHO)
+        return Curve(at, None if inverse is None else inverse / _LARGEST_RHO)
 
     def _arrive(self, y: Tensor, v: Tensor, speed: Tensor) -> CurvePoint:
         """The curve's point y, where its ambient velocity is speed·v."""
@@ -144,7 +144,7 @@ class Ball(Stereographic):
         return (1 - self._k * row_dot(frame, frame)) / (2 * row_norm(frame))
 
 
-def boundary_rate(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
+def inverse_step_to_boundary(x: Tensor, v: Tensor, c: Tensor | float, scale: Tensor) -> Tensor:
     """For each point, 1/t at which x + t·scale·v has gone `FRACTION_TO_BOUNDARY` of the way.
 
     The boundary is c‖y‖² = 1, and the scale must be 1/λ = (1 − c‖x‖²)/2.

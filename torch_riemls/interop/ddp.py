@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..precision import by_device_and_dtype
+from ..precision import by_device_and_dtype, working_dtype
 from .modules import is_writable, watching_modules
 from .sharding import is_sharded
 
@@ -193,7 +193,7 @@ def _average_gradients(params: Sequence[Tensor], group: Any) -> None:
         return
     parts = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p, _ in present]
     flat = torch.cat([part.flatten() for part in parts])
-    flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+    flat = flat.to(working_dtype(flat.dtype))
     dist.all_reduce(flat, group=group)
     means = flat.div_(dist.get_world_size(group)).split([part.numel() for part in parts])
     for (param, is_sparse), part, mean in zip(present, parts, means, strict=True):

@@ -4,13 +4,12 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import TOLERANCE
+from ..geometry.adapted.adapter import TOLERANCE, is_rounded_point, rounded_from
 from ..geometry.adapted.corrections import adapt, unscaled
-from ..geometry.rounding import is_half, is_rounded_point, rounded_from, working_dtype
 from ..geometry.spd import is_safely_definite
 from ..interop.sharding import is_sharded, local, own_part
 from ..manifolds.folded import Folded
-from ..precision import FullPrecision
+from ..precision import FullPrecision, is_half, working_dtype
 
 # A positive definite start has no eigenvalue below this share of its largest. The manifold's edge
 # is infinitely far away in its metric, so an eigenvalue that starts near zero hardly moves.

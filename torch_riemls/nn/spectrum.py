@@ -21,9 +21,8 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from ..geometry.rounding import working_dtype
 from ..manifolds.orthonormal import ComplexStiefel
-from ..precision import FullPrecision
+from ..precision import FullPrecision, working_dtype
 from ..space.spectra import MARGIN_POWER
 from .points import check_finite
 

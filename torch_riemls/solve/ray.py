@@ -51,7 +51,7 @@ class Ray:
         pairs = [(start.covector, direction), (direction, start.lower(direction))]
         if sensitivity is None:
             pairs.append((product := start.euclidean * start.point.x, product))
-        values = read(pairs, self._path.rates)
+        values = read(pairs, self._path.inverse_max_steps)
         self.slope, self.length = values[0], root(values[1])
         inverse_limits = values[len(pairs) :]  # of the step, from each geometry that has one
         if sensitivity is None:

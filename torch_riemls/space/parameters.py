@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..geometry.adapted.adapter import own_tensors
-from ..geometry.rounding import HALF_DTYPES
 from ..interop import sharding
 from ..manifolds.orthonormal import Grassmann
+from ..precision import HALF_DTYPES
 from .blocks import manifold_of, manifolds_of
 
 # A gradient depends on the basis if this share of it turns the columns within their span.

@@ -31,7 +31,7 @@ class Path(NamedTuple):
 
     at: Callable[[float, float], tuple[Point, Tensor] | None]
     """Returns the point and the velocity."""
-    rates: list[Tensor]
+    inverse_max_steps: list[Tensor]
 
 
 class Space:
@@ -172,7 +172,8 @@ class Space:
             return arrival and (self.point(arrival[0].x, arrival[0].frames), arrival[1])
 
         curves = curves_of(self.geometries if point.on_wall else self._interiors)
-        return Path(at, [curve.rate.amax() for curve in curves if curve.rate is not None])
+        inverses = (curve.inverse_max_step for curve in curves)
+        return Path(at, [each.amax() for each in inverses if each is not None])
 
     def _follow(self, curves: list[Curve], t: float, length: float) -> tuple[Point, Tensor] | None:
         arrivals = [curve.at(t, length / self._least_scale) for curve in curves]

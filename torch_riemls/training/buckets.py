@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.rounding import is_half, working_dtype
 from ..interop import sharding
+from ..precision import is_half, working_dtype
 from . import soap
 from .stacks import copy_all, grouped, stack, unstack
 from .state import is_rotated

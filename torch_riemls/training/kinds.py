@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.adapted.adapter import TOLERANCE
+from ..geometry.adapted.adapter import TOLERANCE, rounded_from
 from ..geometry.base import Geometry
 from ..geometry.retractions import Retraction, retraction_for
-from ..geometry.rounding import is_half, rounded_from, working_dtype
 from ..interop import sharding
 from ..manifolds.box import Box
 from ..manifolds.folded import Folded
+from ..precision import is_half, working_dtype
 from ..space.blocks import make_blocks, manifold_of
 from ..space.product import Space
 from .stacks import copy_all, write_back

@@ -98,7 +98,8 @@ class BatchSearch:
         readings, tiny = Readings(), self._finfo.tiny
         for each in self._curves:
             each.aim(has_momentum, readings)
-        limits = [each.curve.rate.amax() for each in self._curves if each.curve.rate is not None]
+        inverses = (each.curve.inverse_max_step for each in self._curves)
+        limits = [each.amax() for each in inverses if each is not None]
         limit = readings.read(torch.stack(limits).amax() if limits else 0.0)
         self._slope = self._total("line_slope")
         self._length = abs(self._total("line_square")) ** 0.5

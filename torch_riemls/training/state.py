@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..geometry.rounding import HALF_DTYPES, is_half, working_dtype
 from ..interop import sharding
+from ..precision import HALF_DTYPES, is_half, working_dtype
 from . import soap
 from .gradient_scale import GradientScale
 from .kinds import Kind

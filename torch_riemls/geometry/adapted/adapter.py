@@ -11,6 +11,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ...precision import is_half
 from ..base import Curve, CurvePoint, Geometry, HessianMap
 
 # A start farther than this from its manifold is a mistake, and not the trace of rounding.
@@ -129,8 +130,8 @@ class Adapter(Geometry):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._call(self._method, x, u)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor | None:
-        """See `Curve.rate`."""
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor | None:
+        """See `Curve.inverse_max_step`."""
         return None
 
     def curve(self, frame: Tensor, v: Tensor) -> Curve:
@@ -143,7 +144,7 @@ class Adapter(Geometry):
                     return CurvePoint(y, y, velocity(t))
             return None
 
-        return Curve(at, self.rate(frame, v) if v.isfinite().all() else None)
+        return Curve(at, self.inverse_max_step(frame, v) if v.isfinite().all() else None)
 
     def velocity(self, x: Tensor, u: Tensor) -> Callable[[float], Tensor]:
         """d/dt retract(x, t·u) by central differences, to about eps^(2/3).
@@ -269,13 +270,26 @@ class Product(Adapter):
             return self._call("transp", x, y, v)
         return self._packed("transport", x, y, u, v)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor | None:
-        rates = [rate for rate in self._each("rate", x, u) if rate is not None]
-        return torch.stack(rates).amax() if rates else None
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor | None:
+        found = [each for each in self._each("inverse_max_step", x, u) if each is not None]
+        return torch.stack(found).amax() if found else None
 
 
 class MissingMethod(ValueError, NotImplementedError):
     """An option asks for a method that the manifold lacks."""
+
+
+def is_rounded_point(x: Tensor, nearest: Tensor) -> bool:
+    """Whether no more than the rounding of x's dtype parts it from its nearest valid point."""
+    return bool((nearest - x).abs().amax() <= torch.finfo(x.dtype).eps * nearest.abs().amax())
+
+
+def rounded_from(adapter: Adapter, x: Tensor, dtype: torch.dtype) -> Tensor | None:
+    """The point of which x is the rounding to this half precision; `None` if there is none."""
+    if not (is_half(dtype) and x.isfinite().all()):
+        return None
+    nearest = adapter.nearest(x)
+    return nearest if is_rounded_point(x.to(dtype), nearest) else None
 
 
 def own_tensors(manifold: geoopt.Manifold) -> list[Tensor]:

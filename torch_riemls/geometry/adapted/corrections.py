@@ -17,7 +17,7 @@ from ...manifolds.embedded import Embedded
 from ..base import FRACTION_TO_BOUNDARY, MAX_EXPONENT, identity_like, row_dot, row_norm, symmetric
 from ..linalg import eigh, orthonormality_error
 from ..spd import PositiveDefinite, is_safely_definite
-from ..stereographic import boundary_rate
+from ..stereographic import inverse_step_to_boundary
 from .adapter import Adapter, Product
 from .bounded import BoxAdapter, SimplexAdapter
 
@@ -114,14 +114,14 @@ class _PositiveDefinite(Adapter):
         values = values.maximum(floor.where(floor > 0, 1.0))
         return symmetric(axes * values.unsqueeze(-2) @ axes.mT)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """`expmap` overflows, and `retr` turns back where an eigenvalue of x⁻¹u passes −1."""
         native = PositiveDefinite()
         values = eigh(native.encode(native.frame(x), u))[0]
-        rate = values.abs().amax() / MAX_EXPONENT
+        inverse = values.abs().amax() / MAX_EXPONENT
         if self._method == "expmap":
-            return rate
-        return rate.maximum(-values.amin() / FRACTION_TO_BOUNDARY)
+            return inverse
+        return inverse.maximum(-values.amin() / FRACTION_TO_BOUNDARY)
 
 
 class _Stereographic(Adapter):
@@ -142,13 +142,13 @@ class _Stereographic(Adapter):
         error = row_norm(self.project_point(x) - x).amax() / row_norm(x).amax().clamp_min(1)
         return _infinite_unless(1 + self.manifold.k * row_dot(x, x) > 0, error)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """Both retractions are clipped near the ball's boundary, and flat from there on."""
         k = self.manifold.k.to(x.dtype)
         if self._method == "retr" and type(self.manifold).retr is geoopt.Stereographic.retr:
             c = (-k).clamp_min(0)
             scale = (1 - c * row_dot(x, x)) / 2
-            return boundary_rate(x, u / scale, c, scale).amax()
+            return inverse_step_to_boundary(x, u / scale, c, scale).amax()
         # A geodesic of more than one radius of curvature can end far out, where the loss is flat.
         return (self.lengths(x, u) * k.abs().sqrt()).amax()
 
@@ -181,7 +181,7 @@ class _Lorentz(Adapter):
         short = inner(x, u, keepdim=True) < torch.finfo(x.dtype).eps ** 0.25
         return torch.where(short, closed_form, moved)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """A long step would overflow cosh and sinh."""
         angles = self.lengths(x, u) / self.manifold.k.sqrt()
         return angles.amax() / MAX_EXPONENT
@@ -222,7 +222,7 @@ class _Birkhoff(Adapter):
         """Keeps v/√x, and so the norm. Keeping v itself would drive a small entry to zero."""
         return self._scaled(lambda w: self.manifold.transp(x, y, w), v / (x * y).sqrt())
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """Entries are multiplied by exp(u/x), and Sinkhorn's iteration crawls near a vertex."""
         return (u / x).abs().amax() / _SINKHORN_EXPONENT
 
@@ -234,7 +234,7 @@ class _Siegel(Adapter):
         """geoopt's `proju` is the gradient map."""
         return symmetric(v)
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """x + u is clipped at the boundary, which is at least 1 away in the local metric."""
         return self.lengths(x, u).amax() / FRACTION_TO_BOUNDARY
 
@@ -263,9 +263,9 @@ class _BoundedDomain(_Siegel):
         a = self._metric_factor(frame)
         return a @ symmetric(euclidean) @ a.mT
 
-    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+    def inverse_max_step(self, x: Tensor, u: Tensor) -> Tensor:
         """The boundary can be as near as 1/2 in this metric."""
-        return 2 * super().rate(x, u)
+        return 2 * super().inverse_max_step(x, u)
 
 
 _CORRECTIONS: dict[type, type[Adapter]] = {
