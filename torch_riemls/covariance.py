@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,9 @@ import torch
 from torch import Tensor
 
 from . import arguments
-from .evaluate.calls import Calls
 from .evaluate.graph import GradientGraph
-from .evaluate.objective import Objective, Projection
-from .evaluate.projection import ProjectedObjective
-from .evaluate.replay import Replay
-from .interop.ranks import Ranks
+from .evaluate.inspection import inspecting
+from .evaluate.objective import Objective
 from .linear import scaling
 from .linear.hessian import Hessian, NoHessian
 from .linear.host import Array, beside, on_host
@@ -96,31 +92,15 @@ def covariance(
         """The entries that have a notable share in a flat vector."""
         return parameters.describe((shares >= _NOTABLE_SHARE * shares.amax())[positions])
 
-    graph, device = GradientGraph(closure, free), space.layout.device
-    gradients, held = [param.grad for param in free], space.read()
-    with ExitStack() as stack:
-        ranks, replay = (
-            stack.enter_context(Ranks(free, device)),
-            Replay(device, None if model is None else list(model.modules())),
-        )
-        stack.callback(replay.restore_buffers)
-        stack.enter_context(replay)
-        calls = Calls(graph, free, replay, ranks)
-        # There is no search to abandon, should the loss turn out to change the weights.
-        objective = ProjectedObjective(calls, space, Projection(is_found=True))
+    graph = GradientGraph(closure, free)
+    with inspecting(graph, space, model) as (objective, here):
         try:
-            point = space.locate(held)
-            calls.first()
-            factor = _factor(objective, objective.first_iterate(held, point), graph, name)
+            factor = _factor(objective, here, graph, name)
         except NoHessian:
             raise ValueError(
                 f"The Hessian in {listed(space.names)} is not finite. The loss must be twice "
                 "differentiable at this point, and defined around it."
             ) from None
-        finally:
-            objective.place(held)
-            for param, gradient in zip(free, gradients, strict=True):
-                param.grad = gradient
         columns = parameters.with_frozen(factor[:, positions])
         result = columns.T @ columns
         return (result + result.T) / 2

@@ -100,3 +100,10 @@ def test_a_manifold_without_ndim_is_refused_by_name():
 
     with pytest.raises(ValueError, match="Unfinished must set ndim"):
         rl.check_manifold(Unfinished(), unit(3))
+
+
+def test_check_gradient_leaves_a_norm_layers_statistics_alone():
+    layer = torch.nn.BatchNorm1d(3, dtype=torch.float64)
+    data = torch.randn(8, 3, dtype=torch.float64)
+    assert rl.check_gradient(lambda: layer(data).sin().sum(), layer.parameters())
+    assert layer.num_batches_tracked == 0 and not layer.running_mean.any()

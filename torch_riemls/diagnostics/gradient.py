@@ -7,11 +7,8 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from ..evaluate.calls import Calls
-from ..evaluate.objective import Objective, Projection
-from ..evaluate.projection import ProjectedObjective
-from ..evaluate.replay import Replay
-from ..interop.ranks import Ranks
+from ..evaluate.inspection import inspecting
+from ..evaluate.objective import Objective
 from ..solve.ray import Ray
 from ..space.iterate import Iterate, read, root
 from ..space.parameters import check_supported
@@ -61,7 +58,7 @@ def check_gradient(
 ) -> GradientCheck:
     """A Taylor test along the retraction (Boumal, 2023, section 4.8). Prints a failure.
 
-    The parameters and their `grad` are left as they were. float64 gives the sharper test.
+    Parameters, `grad` and buffers are left as they were. float64 gives the sharper test.
     With bounds it steps inward only, and also tests the entries that rest on them.
 
     Args:
@@ -80,31 +77,19 @@ def check_gradient(
         loss.backward(inputs=params)
         return loss
 
-    space, gradients = Space(params, names), [param.grad for param in params]
-    device = space.layout.device
-    with Ranks(params, device) as ranks, Replay(device, None) as replay:
-        held = space.read()
-        calls = Calls(closure, params, replay, ranks)
-        # The check has no search to abandon, should the loss turn out to change the weights.
-        objective = ProjectedObjective(calls, space, Projection(is_found=True))
-        try:
-            point = space.locate(held)
-            calls.first()
-            here = objective.first_iterate(held, point)
-            random = space.project(point, noise(held, seed))
-            slope, square = read([(here.covector, random), (random, here.lower(random))])
-            direction = random * (math.copysign(1, slope) / (root(square) or 1))
-            if 0 < here.grad_norm < math.inf:
-                direction += here.gradient / here.grad_norm
-            if space.may_be_held(point):
-                ray = _inward_ray(objective, here, direction * space.extent(point))
-                result = _taylor(ray, 1.0, is_one_sided=True)
-            else:
-                result = _taylor(Ray(objective, here, direction), space.extent(point))
-        finally:
-            space.write(held)
-            for param, gradient in zip(params, gradients, strict=True):
-                param.grad = gradient
+    space = Space(params, names)
+    with inspecting(closure, space) as (objective, here):
+        point = here.point
+        random = space.project(point, noise(point.x, seed))
+        slope, square = read([(here.covector, random), (random, here.lower(random))])
+        direction = random * (math.copysign(1, slope) / (root(square) or 1))
+        if 0 < here.grad_norm < math.inf:
+            direction += here.gradient / here.grad_norm
+        if space.may_be_held(point):
+            ray = _inward_ray(objective, here, direction * space.extent(point))
+            result = _taylor(ray, 1.0, is_one_sided=True)
+        else:
+            result = _taylor(Ray(objective, here, direction), space.extent(point))
     if not result.ok:
         print(result)
     return result
