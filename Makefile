@@ -30,8 +30,8 @@ gallery: $(VENV)/with-test
 BENCHMARKS := wide training step_cost launches layers fits race counts bounds overhead memory \
 	second_order squares each
 OPTIONS_wide := --seeds 1
-OPTIONS_training := --plot docs/results/training.png
-OPTIONS_launches := --shrink 2
+OPTIONS_training := --seeds 1 --plot docs/results/training.png
+OPTIONS_launches := --shrink 3
 OPTIONS_fits := --seeds 2 --plot docs/results/fits.png
 OPTIONS_race := --repeats 3 --plot docs/results/race.png
 
