@@ -8,8 +8,8 @@ not on a CPU, so they take an accelerator's path. An operation that computes is 
 one for each tensor. Each count is a mean over 32 steps.
 
 `gpt` is the 148 tensors of GPT-2, `lora` is 256 pairs of thin matrices, and `sphere` is 48 matrices
-with unit rows. `--shrink` divides their widths, and the number of pairs, to save time. At full
-size there are more buckets and blocks, and so more launches.
+with unit rows. `--shrink` divides their widths, and the number of pairs, to save time. The counts
+change with it, since the buckets and blocks do.
 """
 
 import argparse
