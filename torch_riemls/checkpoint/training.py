@@ -94,11 +94,8 @@ def entry(state: State) -> State:
     rate = saved.pop("rate")
     del saved["gradient_scale"], saved["last_iteration"]
     dtype = saved["exp_avg"].dtype.to_real()
-    for key, number in {
-        "rate": rate.value,
-        "scale": rate.manual_scale,
-        "pull": rate.alignment,
-    }.items():
+    numbers = {"rate": rate.value, "scale": rate.manual_scale, "pull": rate.alignment}
+    for key, number in numbers.items():
         saved[key] = torch.tensor(number, dtype=dtype, device="cpu")
     return saved | ({"is_rotated": states.is_rotated(state)} if "left_moment" in state else {})
 

@@ -109,9 +109,9 @@ class _Minimum:
                 return snapshot
 
             snapshot = snapshot_at(point.x)
-            for param, name in zip(space.params, space.names, strict=True):
-                if len(snapshot.losses) > 1:
-                    check_first_axis(param, name, len(snapshot.losses))
+            if (count := len(snapshot.losses)) > 1:
+                for param, name in zip(space.params, space.names, strict=True):
+                    check_first_axis(param, name, count)
             self.gradients = snapshot.gradients
             here = Iterate.at(space, point, 0.0, space.layout.gather(self.gradients))[0]
             self._system = system = System(here, snapshot)

@@ -164,9 +164,8 @@ class Ray:
         # Only locking needs the velocity, so it is computed again and not kept with each trial.
         arrival = self.point(step) if locking else None
         direction, length = self.direction, self.length
-        if (
-            self._objective.projection.is_found and trial.space.flat
-        ):  # the move that was really made
+        if self._objective.projection.is_found and trial.space.flat:
+            # The closure has changed the trial, so take the move that was really made.
             direction = (trial.point.x - self.start.point.x) / step
             length = root(*read([(direction, direction)]))
         return Move(self.start, trial, direction, length, step, arrival and arrival[1])

@@ -87,9 +87,7 @@ def real_size(param: Tensor) -> int:
 
 def manifold_of(param: Tensor) -> tuple[geoopt.Manifold | None, Folded | None]:
     """The manifold without its wrappers (`None` if it is flat), and how to fold the weight."""
-    if (manifold := getattr(param, "manifold", None)) is None:
-        return None, None
-    manifold = unscaled(manifold)
+    manifold = unscaled(getattr(param, "manifold", None))
     if type(manifold) is Folded:
         return unscaled(manifold.base), manifold
     return (None if type(manifold) is geoopt.Euclidean else manifold), None

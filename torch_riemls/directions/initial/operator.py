@@ -60,8 +60,7 @@ class InitialOperator:
 
     def unscaled(self, here: Iterate, precondition: Preconditioner | None) -> Operator | None:
         """M, as a function that keeps its argument's dtype, or `None` for the identity."""
-        p = precondition and _at(here, precondition)
-        return p if self._selection.in_use == SCALAR else self._selection.operator(here, p)
+        return self._selection.operator(here, precondition and _at(here, precondition))
 
     def learn(self, here: Iterate, precondition: Preconditioner | None, history: History) -> None:
         """Take in the pair that has just been added to the history."""

@@ -70,11 +70,12 @@ class Selection:
         self._is_diagonal = False
         self._use(SCALAR, math.nan)
 
-    def operator(self, here: Iterate, p: Operator | None) -> Operator:
-        """M for the candidate in use, scaled so that ⟨y,My⟩ = ⟨y,Py⟩ for the newest pair."""
+    def operator(self, here: Iterate, p: Operator | None) -> Operator | None:
+        """M, scaled so that ⟨y,My⟩ = ⟨y,Py⟩ for the newest pair. `None` is the identity."""
+        if self._divisor is None:
+            return p
         m = Composition(self.candidates[self.in_use], here, p, self._is_diagonal)
         divisor = self._divisor
-        assert divisor is not None
         return lambda v: m(v).div_(divisor)
 
     def learn(self, here: Iterate, p: Operator | None, new: NewPair, count: int) -> None:
