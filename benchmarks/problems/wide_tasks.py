@@ -162,7 +162,7 @@ def many_rows() -> Task:
     return split(model, loss, 2048, 150, places, picture.flatten(0, 1))
 
 
-TUNED_ON = atoms, characters, encoder, sines, tall
+TUNED_ON = atoms, characters, encoder, sines, tall, many_rows
 # These played no part in the choice of the optimizers' constants.
-HELD_BACK = inpainting, attention, convolutions, many_rows
+HELD_BACK = inpainting, attention, convolutions
 TASKS = {make.__name__: make for make in TUNED_ON + HELD_BACK}

@@ -52,7 +52,8 @@ def test_adam_on_spheres(options):
 class PlainSOAP:
     """With the factors and the first moment in the matrix's own coordinates."""
 
-    def __init__(self, like, betas):
+    def __init__(self, like, betas, least_size):
+        self.least_size = least_size
         self.betas, self.k, self.m, self.v = betas, 0, 0 * like, 0 * like.real
         self.bases = [torch.eye(n, dtype=like.dtype) for n in like.shape]
         self.norm = 0.0
@@ -82,19 +83,26 @@ class PlainSOAP:
         epsilon = soap.Rotation.epsilon * self.norm / math.sqrt(g.numel())
         self.v = (1 - w2) * self.v + w2 * (squares + epsilon**2)
         blend = q.mH @ (self.betas[0] * self.m + (1 - self.betas[0]) * g) @ p.conj()
-        return q @ (blend / self.v.sqrt()) @ p.T
+        direction = q @ (blend / self.v.sqrt()) @ p.T
+        size = math.sqrt(direction.abs().square().mean() / (1 + g.is_complex()))
+        return direction * min(max(self.least_size / size, 1), soap.MOST_RAISED)
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("on_stiefel", [False, True], ids=["flat", "Stiefel"])
-def test_soap_is_a_plain_reimplementation(dtype, on_stiefel, monkeypatch):
+@pytest.mark.parametrize("is_wide", [False, True], ids=["narrow", "wide"])
+def test_soap_is_a_plain_reimplementation(dtype, on_stiefel, is_wide, monkeypatch):
     monkeypatch.setattr(soap, "SAMPLE_INTERVAL", 1)
+    # With these, some directions of a wide matrix are left alone, some raised, and some capped.
+    monkeypatch.setattr(soap, "LEAST_SIZE", 0.6)
+    monkeypatch.setattr(soap, "MOST_RAISED", 1.7)
+    monkeypatch.setattr(soap, "SHORT_BLOCK", 4 if is_wide else 5)
     x = orthonormal(5, 4, dtype=dtype) if on_stiefel else normal(5, 4, dtype=dtype) / 100
     stiefel = rl.manifolds.ComplexStiefel() if x.is_complex() else geoopt.Stiefel()
     ours = parameter(x, stiefel if on_stiefel else None)
     optimizer = rl.RiemannianSOAP([ours], betas=(0.8, 0.9), line_search=rl.Constant(0.02))
     gradients = normal(5, 5, seed=1, dtype=dtype) @ normal(40, 5, 4, seed=2, dtype=dtype)
-    plain, bases, refreshes = PlainSOAP(x, (0.8, 0.9)), [0, 0], 0
+    plain, bases, refreshes = PlainSOAP(x, (0.8, 0.9), 0.6 * is_wide), [0, 0], 0
 
     def tangent(v):
         return v - x @ (x.mH @ v + v.mH @ x) / 2 if on_stiefel else v

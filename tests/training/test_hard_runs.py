@@ -45,6 +45,19 @@ def test_a_policy_goes_on_exploring_without_a_scheduler():
     assert sum(map(rewarded_share, range(3))) / 3 > 0.7
 
 
+@quiet
+def test_a_wide_matrix_rests_while_it_has_no_gradient():
+    x = parameter(normal(128, 128, dtype=F32) / 11)
+    optimizer, start = rl.RiemannianSOAP([x]), x.detach().clone()
+    loss = scaled(lambda k: float(3 <= k < 10))
+    train(optimizer, range(3), loss)
+    close(x, start, 0)
+    train(optimizer, range(3, 120), loss)
+    later = x.detach().clone()
+    train(optimizer, range(120, 130), loss)
+    assert (x - later).norm() < 1e-3 * (later - start).norm()
+
+
 class TestOutliers:
     @covering(bad=[{20, 60}, {20, 21}, set(range(20, 140, 20))])
     def test_several_bad_batches_leave_no_trace(self, method, bad):

@@ -10,6 +10,10 @@ uncorrelated entries would be.
 Eigenvalues that are all but zero, as most are after few gradients, leave their eigenvectors to
 rounding. These *unresolved* directions share one second moment, so that the step does not depend on
 the rounding.
+
+A wide matrix has far more directions than a few batches resolve. Each new basis mixes the second
+moments of its strong directions into those of the weak ones, and the step becomes several times
+shorter than Adam's. So its direction is scaled up to the size that Adam's has on pure noise.
 """
 
 import math
@@ -44,6 +48,9 @@ FACTOR_BETA = 0.95
 SAMPLE_INTERVAL, REFRESH_INTERVAL, SHORT_BLOCK = 2, 8, 128
 # An eigenvalue below this share of the largest is not resolved in float32.
 RESOLUTION = 1e-5
+# With both blocks at least `SHORT_BLOCK` long, a direction's root mean square is raised to the first
+# value. It grows by at most the second, so that it still vanishes with the gradients.
+LEAST_SIZE, MOST_RAISED = 0.25, 5.0
 
 
 def matrix_shape(kind: Kind, shape: torch.Size) -> tuple[int, ...] | None:
@@ -189,9 +196,13 @@ class Rotation(Preconditioner):
             return self._tensors(self._left.into_basis(self._right.into_basis(g.mT).mT))
 
     def out_of_basis(self, directions: list[Tensor]) -> list[Tensor]:
-        """QDPᴴ."""
+        """QDPᴴ, with D scaled up if it is wide and short."""
+        d = self._matrices(directions)
+        if min(self._left.block_length, self._right.block_length) >= SHORT_BLOCK:
+            least_norm = LEAST_SIZE * math.sqrt(d.shape[-2:].numel() * (1 + d.is_complex()))
+            d *= (least_norm / torch.linalg.matrix_norm(d, keepdim=True)).clamp_(1, MOST_RAISED)
         with self._precision.users_products():
-            half_way = self._right.out_of_basis(self._matrices(directions).mT).mT
+            half_way = self._right.out_of_basis(d.mT).mT
             return self._tensors(self._left.out_of_basis(half_way).mul_(self._may_move))
 
     def learn(self, gradients: list[Tensor]) -> list[Tensor]:
