@@ -70,17 +70,20 @@ class BatchFunction:
 
     def _call(self) -> Any:
         self.evaluations += 1
-        with self._mode, self.recorder:
-            if self.evaluations > 1:
-                self.replay.rewind()
-                return self.replay.call(self._function)
-            result = self.replay.call_first(self._function)
+        if self.evaluations > 1:
+            self.replay.rewind()
+            return self.replay.call(self._call_in_modes)
+        result = self.replay.call_first(self._call_in_modes)
         if has_reentrant_checkpoint(result):
             raise Refusal(
                 "The function passes through a reentrant checkpoint, which hides its part of the "
                 "gradient. Call checkpoint with use_reentrant=False."
             )
         return result
+
+    def _call_in_modes(self) -> Any:
+        with self._mode, self.recorder:
+            return self._function()
 
     def at_trials(self, which: Tensor, trials: Tensor, accepted: Tensor) -> tuple[Any, Tensor]:
         """Evaluate these members at their trials, and the others at their accepted points.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .host import Array, on_host
+from .host import Array
 
 # Each has a twin that reports which matrices failed, and does not raise.
 _TWINS: dict[Callable[..., Any], Callable[..., Any]] = {
@@ -46,9 +46,9 @@ def triangular_factor(columns: Tensor) -> Array:
         columns = torch.nn.functional.pad(columns, (0, size - length))
     matrix = columns.mT
     reflectors = torch.geqrf(matrix, out=(matrix, columns.new_empty(0)))[0]
-    return on_host(reflectors.narrow(1, 0, size)) * _upper_triangle(size)
+    return reflectors.narrow(1, 0, size).numpy(force=True) * _upper_triangle(size)
 
 
 @lru_cache(1)
 def _upper_triangle(size: int) -> Array:
-    return np.tri(size, dtype=bool).T
+    return np.tri(size).T

@@ -31,9 +31,9 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 
 def some(mask: Array) -> bool:
-    """`mask.any()`, in a third of its time."""
-    return bool(np.count_nonzero(mask))
+    """`mask.any()`, in a tenth of its time."""
+    return True in mask.tobytes()
 
 
 def every(mask: Array) -> bool:
-    return np.count_nonzero(mask) == mask.size
+    return False not in mask.tobytes()

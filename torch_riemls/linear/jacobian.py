@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import chain, repeat
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -162,27 +161,35 @@ class Broadcasts(TorchFunctionMode):
         self._recorded.append((operand, copy))
         return copy
 
-    def columns(self, outputs: Tensor) -> Sequence[Tensor] | None:
-        """Those of the last call; `None` if they cannot be had in this way."""
-        return _unless_refused(lambda: self._differentiate(outputs))
+    def columns(self, outputs: Tensor, ones: Tensor) -> Sequence[Tensor] | None:
+        """Those of the last call, each like `outputs.squeeze(0)`; `None` if this way fails.
 
-    def _differentiate(self, outputs: Tensor) -> Sequence[Tensor] | None:
+        Args:
+            ones: In the shape of the outputs.
+        """
+        return _unless_refused(lambda: self._differentiate(outputs, ones))
+
+    def _differentiate(self, outputs: Tensor, ones: Tensor) -> Sequence[Tensor] | None:
         count, size = outputs.shape
         pairs = [(a, b) for a, b in self._recorded if a.numel() * size == b.numel()]
         unknowns = [self._unknown_at.get(at, -1) for a, _ in pairs for at in _addresses(a, count)]
         if not 0 < len(unknowns) <= _MOST_COEFFICIENTS * self._rows.size:
             return None
-        with torch.enable_grad():
-            copies, total = [b for _, b in pairs], outputs.sum()
-        slopes = torch.autograd.grad(total, copies, retain_graph=True, materialize_grads=True)
-        outer = list(chain(*map(_columns, slopes, copies, repeat(outputs))))
+        copies = [b for _, b in pairs]
+        slopes = torch.autograd.grad(outputs, copies, ones, True, materialize_grads=True)
+        shape = (count, size) if count > 1 else (size,)
+        outer = [
+            column
+            for slope, copy in zip(slopes, copies, strict=True)
+            for column in _columns(cast(slope, outputs.dtype), copy, shape)
+        ]
         # Often the coefficients are views of the unknowns, and each is used once.
         if sorted(unknowns) == list(range(self._rows.size)):
             return [outer[k] for k in sorted(range(len(outer)), key=unknowns.__getitem__)]
         with torch.enable_grad():
             joined = torch.cat([a.reshape(count, -1) for a, _ in pairs], -1).to(outputs.dtype)
         inner = Products(joined, self._rows, torch.zeros_like(joined)).columns()
-        return (inner @ torch.stack(outer, 1)).unbind(1)
+        return (inner.squeeze(0) @ torch.stack(outer, -2)).unbind(-2)
 
 
 def _addresses(tensor: Tensor, count: int) -> list[int]:
@@ -200,14 +207,17 @@ def _may_broadcast(a: Any = None, b: Any = None, *others: Any) -> bool:
     """Only between like tensors, since a scalar may have any dtype and device, and its copy not."""
     if others or not (isinstance(a, Tensor) and isinstance(b, Tensor)) or a.shape == b.shape:
         return False
-    are_alike = a.dtype is b.dtype and a.device == b.device
+    are_alike = a.dtype is b.dtype and a.is_cpu is b.is_cpu
     return are_alike and a.is_floating_point() and a.layout is b.layout is torch.strided
 
 
-def _columns(slopes: Tensor, copy: Tensor, outputs: Tensor) -> Sequence[Tensor]:
-    """One like the outputs for each of a problem's coefficients in the copy."""
-    slopes = cast(slopes, outputs.dtype)
-    if slopes.numel() == outputs.numel():
-        return [slopes.reshape_as(outputs)]
+def _columns(slopes: Tensor, copy: Tensor, shape: tuple[int, ...]) -> Sequence[Tensor]:
+    """One of this shape for each of a problem's coefficients in the copy."""
+    if slopes.shape == shape:
+        return [slopes]
     broadcast_last = sorted(range(copy.ndim), key=lambda axis: copy.stride(axis) == 0)
-    return slopes.permute(broadcast_last).reshape(len(outputs), -1, outputs.shape[1]).unbind(1)
+    return (
+        slopes.permute(broadcast_last)
+        .reshape(*shape[:-1], -1, shape[-1])
+        .unbind(-2)
+    )

@@ -58,7 +58,7 @@ class NamedParameters:
 
     def like_given(self, rows: Tensor) -> list[Tensor] | dict[Any, Tensor]:
         """A tensor like each parameter, from the trainable ones' columns; zeros for the others."""
-        pieces = rows.split([real_size(param) // len(rows) for param in self.trainable], -1)
+        pieces = rows.split_with_sizes([real_size(p) // len(rows) for p in self.trainable], -1)
         found = dict(zip(map(id, self.trainable), pieces, strict=True))
         tensors = [torch.zeros_like(param) for param in self.tensors]
         for param, tensor in zip(self.tensors, tensors, strict=True):

@@ -35,12 +35,9 @@ class DenseModel:
                 return self.update(which, x, residuals.stop_broadcasts(x), floor)
             is_finite, which = np.isfinite(factor).all((1, 2)), which.copy()
             which[rows], rows, factor = is_finite, rows[is_finite], factor[is_finite]
+            accuracy = np.broadcast_to(accuracy, is_finite.shape)[is_finite]
         at = slice(None) if len(rows) == len(which) else rows
-        self.upper[at], self.c[at], self.accuracy[at] = (
-            factor[..., :-1],
-            factor[..., -1],
-            accuracy[at],
-        )
+        self.upper[at], self.c[at], self.accuracy[at] = factor[..., :-1], factor[..., -1], accuracy
         self.gradient, self.norms = (self.c[:, None] @ self.upper)[:, 0], norm(self.upper, 1)
         return which
 

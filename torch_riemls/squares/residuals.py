@@ -64,7 +64,7 @@ class Residuals:
         self.first = self._as_rows(result)
         self.size = self.first.shape[-1]
         self.random = RandomVectors()
-        self._probe = self.random(self.first)
+        self._probe, self._ones = self.random(self.first), torch.ones_like(self.first)
         self._independence = IndependenceCheck(space.count, self.eps)
 
     @cached_property
@@ -128,7 +128,7 @@ class Residuals:
 
     def jacobian(
         self, x: Tensor, values: Tensor, floor: Array | float, members: Array
-    ) -> tuple[Tensor, Array]:
+    ) -> tuple[Tensor, Array | float]:
         """The weighted columns of [J r] at the last evaluation, and J's relative error.
 
         The ways are `Broadcasts`, then `Products`, then differences for the columns that fail.
@@ -136,24 +136,29 @@ class Residuals:
         Args:
             members: The indices of those that are wanted.
         """
-        rows = None if len(members) == len(x) else beside(x, members)
+        rows = None if len(members) == self.space.count else beside(x, members)
         r, weights = self.loss.weighted(values.detach(), floor)
 
         def joined(vectors: Sequence[Tensor]) -> Tensor:
-            wanted = [_selected(each, rows) for each in (*vectors, r)]
+            if rows is None:
+                torch.stack([*vectors, r.squeeze(0)], -2, out=self._columns.squeeze(0))
+                return self._columns
+            wanted = [each.index_select(0, rows) for each in (*vectors, r)]
             return torch.stack(wanted, 1, out=self._columns[: len(members)])
 
-        recorder, accuracy = self.function.recorder, np.full(len(x), self.eps)
-        vectors = recorder.columns(values) if isinstance(recorder, Broadcasts) else None
+        recorder = self.function.recorder
+        accuracy: Array | float = self.eps
+        vectors = recorder.columns(values, self._ones) if isinstance(recorder, Broadcasts) else None
         if not (vectors and self._passes_check(x, columns := joined(vectors), values, rows)):
             values = self.stop_broadcasts(x) if self.uses_broadcasts else values
-            whole, accuracy = self._by_products(x, values, beside(x, members))
-            columns = joined(whole.unbind(1))
+            whole, accuracy = self._by_products(x, values, members)
+            columns = joined(whole.squeeze(0).unbind(-2))
         if weights is not None:
             columns[:, :-1] *= _selected(weights, rows).unsqueeze(1)
         return columns, accuracy
 
-    def _by_products(self, x: Tensor, values: Tensor, rows: Tensor) -> tuple[Tensor, Array]:
+    def _by_products(self, x: Tensor, values: Tensor, members: Array) -> tuple[Tensor, Array]:
+        rows = beside(x, members)
         products = Products(values, self.space, self._probe)
         columns, expected = products.columns(), products.probe_product
         errors = _errors(columns, self._probe, expected)
@@ -165,7 +170,7 @@ class Residuals:
             self._fill_by_differences(columns, fails & (expected != 0), x, values, expected)
             errors = _errors(columns, self._probe, expected).nan_to_num_(self.eps**0.5)
             errors.masked_fill_(~columns.any(-1), 0)
-        return columns, np.maximum(on_host(errors).max(-1), self.eps)
+        return columns, np.maximum(on_host(errors)[members].max(-1), self.eps)
 
     def _passes_check(
         self, x: Tensor, columns: Tensor, values: Tensor, rows: Tensor | None
