@@ -216,8 +216,4 @@ def _columns(slopes: Tensor, copy: Tensor, shape: tuple[int, ...]) -> Sequence[T
     if slopes.shape == shape:
         return [slopes]
     broadcast_last = sorted(range(copy.ndim), key=lambda axis: copy.stride(axis) == 0)
-    return (
-        slopes.permute(broadcast_last)
-        .reshape(*shape[:-1], -1, shape[-1])
-        .unbind(-2)
-    )
+    return slopes.permute(broadcast_last).reshape(*shape[:-1], -1, shape[-1]).unbind(-2)
