@@ -85,7 +85,7 @@ class PlainSOAP:
         blend = q.mH @ (self.betas[0] * self.m + (1 - self.betas[0]) * g) @ p.conj()
         direction = q @ (blend / self.v.sqrt()) @ p.T
         size = math.sqrt(direction.abs().square().mean() / (1 + g.is_complex()))
-        return direction * min(max(self.least_size / size, 1), soap.MOST_RAISED)
+        return direction * min(max(self.least_size * min(1, 30 / self.k) / size, 1), 1.7)
 
 
 @pytest.mark.parametrize("dtype", [F64, C128])
@@ -96,6 +96,7 @@ def test_soap_is_a_plain_reimplementation(dtype, on_stiefel, is_wide, monkeypatc
     # With these, some directions of a wide matrix are left alone, some raised, and some capped.
     monkeypatch.setattr(soap, "LEAST_SIZE", 0.6)
     monkeypatch.setattr(soap, "MOST_RAISED", 1.7)
+    monkeypatch.setattr(soap, "FULLY_RAISED_STEPS", 30)
     monkeypatch.setattr(soap, "SHORT_BLOCK", 4 if is_wide else 5)
     x = orthonormal(5, 4, dtype=dtype) if on_stiefel else normal(5, 4, dtype=dtype) / 100
     stiefel = rl.manifolds.ComplexStiefel() if x.is_complex() else geoopt.Stiefel()

@@ -58,6 +58,32 @@ def test_a_wide_matrix_rests_while_it_has_no_gradient():
     assert (x - later).norm() < 1e-3 * (later - start).norm()
 
 
+class TestSurges:
+    @staticmethod
+    def rates(method, factor_of, steps):
+        """Of a weight that is always drawn the same way, so that its estimate is at the limit."""
+        x = parameter([0.0] * 4)
+        optimizer = method([x])
+
+        def loss(k):
+            return lambda x: factor_of(k) * x.sum()
+
+        return [train(optimizer, [k], loss).rates[x] for k in range(steps)]
+
+    @each_method
+    def test_growing_gradients_lower_the_rate_for_a_while(self, method):
+        steady = self.rates(method, lambda k: 1, 200)
+        surging = self.rates(method, lambda k: 4 ** min(max(k - 60, 0), 3), 200)
+        assert surging[63] < 0.5 * steady[63]
+        assert surging[-1] == pytest.approx(steady[-1], rel=0.05)
+
+    @covering(period=[10, 30])
+    def test_large_gradients_that_recur_do_not(self, method, period):
+        steady = self.rates(method, lambda k: 1, 200)
+        uneven = self.rates(method, lambda k: 1 if (k + 1) % period else 50, 200)
+        assert uneven[-1] > 0.8 * steady[-1]
+
+
 class TestOutliers:
     @covering(bad=[{20, 60}, {20, 21}, set(range(20, 140, 20))])
     def test_several_bad_batches_leave_no_trace(self, method, bad):

@@ -19,7 +19,7 @@ class RiemannianSOAP(TrainingOptimizer):
     For a tangent gradient G, let Q and P hold the eigenvectors of the running means of GGᴴ and GᴴG,
     each with its other side whitened. The direction is Q·adam(QᴴGP)·Pᴴ, projected on the tangent
     space (SOAP: Vyas et al., ICLR 2025; the factors are KL-Shampoo's: Lin et al., 2025).
-    If both sides have 128 entries or more, a direction that is much shorter than Adam's is raised.
+    If both sides have 128 entries or more, early directions are raised to about Adam's size.
     The code is `Update.directions` in `training/update.py`, and `training/soap.py`.
 
     A tensor is seen as the matrix `flatten(1)`, and a stack of orthonormal matrices as that stack.

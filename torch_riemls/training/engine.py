@@ -162,6 +162,7 @@ def _revise_rate(weight: Weight, size: int) -> None:
         entry_size = readings["weight_norm"] / root_of_size
         weight.state["rate"] = Rate.first(weight.kind, entry_size, has_sparse_rows(weight))
     weight.rate.revise(
+        weight.kind,
         alignment=-readings["alignment"],
         gradient_size=readings["gradient_size"] * weight.gradient_scale.unit,
         travel=readings["travel_norm"] / root_of_size,
@@ -174,6 +175,7 @@ def _add_gradient_norm(weight: Weight) -> None:
     norm = weight.readings["gradient_norm"]
     if weight.gradient_scale.is_outdated_by(norm):
         states.restart(weight.state)
+    weight.rate.back_off(weight.gradient_scale.rate_cut(norm))
     if (factor := weight.gradient_scale.add(norm, weight.options.betas[1])) != 1:
         states.change_unit(weight.state, factor)
 

@@ -9,6 +9,9 @@ from .adam import newest_weight
 SLOW_BETA = 0.999
 # Steps shrink with the gradients, once these are this many times smaller than in the long run.
 SLOWDOWN_ONSET = 4.0
+# A gradient surges if it is the largest so far, and this many times the recent size. One step
+# lowers the rate by at most the second factor, since a single bad batch is no sign of instability.
+SURGE_RATIO, DEEPEST_CUT = 3.0, 0.5
 # A gradient of this many times the largest recent norm is an outlier. It would stall Adam for
 # hundreds of steps.
 OUTLIER_RATIO = 300.0
@@ -64,6 +67,15 @@ class GradientScale:
         if self.outliers_in_a_row >= MOST_OUTLIERS_IN_A_ROW and self._exceeds(norm, OUTLIER_RATIO):
             return True
         return self.count <= PROBATION and 0 < DROP_RATIO * norm < self.smallest
+
+    def rate_cut(self, norm: float) -> float:
+        """What this gradient multiplies the rate by, until that recovers. It is mostly 1.
+
+        A rate that is too high shows in gradients that grow from step to step. Left alone, they
+        would inflate the second moments, and so stall the run long after the loss has settled.
+        """
+        usual = max(SURGE_RATIO * self.recent, self.largest)
+        return max(usual / norm, DEEPEST_CUT) if norm > usual > 0 else 1.0
 
     def _exceeds(self, norm: float, ratio: float) -> bool:
         return norm > ratio * self.largest > 0

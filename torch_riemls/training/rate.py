@@ -19,6 +19,8 @@ limit, and a pretrained one, whose ⟨g, −z⟩ vanishes in the noise, stays be
 
 **The decay** stands in for a scheduler where there is none. Under one it begins later, and only
 lowers the peak of a long run.
+
+**The backoff** answers signs that the rate is too high, and wears off in some dozens of steps.
 """
 
 import math
@@ -27,8 +29,9 @@ from dataclasses import dataclass
 from ..geometry.retractions import HyperbolicRetraction
 from .kinds import Kind
 
-# The rate over the distance, which is only a lower bound.
-GAIN = 32.0
+# The rate over the distance, which is only a lower bound. With more, noise alone would raise the
+# rates of a pretrained model. Hyperbolic points need long steps to pass each other.
+GAIN, HYPERBOLIC_GAIN = 16.0, 32.0
 # The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
 GROWTH = 1.3
 # The decay of the running mean of ⟨g, −z⟩.
@@ -38,8 +41,7 @@ FIRST_SHARE = 1 / 50
 # SOAP's step has less weight in the directions of high curvature, so it may be this much longer.
 ROTATED_FACTOR = 1.5
 
-# The limit, as a share of the natural size of an entry. Hyperbolic points need long steps to pass
-# each other.
+# The limit, as a share of the natural size of an entry.
 SHARE, HYPERBOLIC_SHARE = 0.2, 8.0
 # The natural size of a bias or a gain, whose shape says nothing about it.
 VECTOR_SIZE = 0.12
@@ -72,7 +74,7 @@ class Rate:
         alignment: The running mean of ⟨g, −z⟩.
         age: The steps that count for the decay. A sparse step counts by its share of the rows.
         manual_scale: What a step that the user or a line search sets is multiplied by.
-        backoff: Below 1 for a while after a step has been taken back.
+        backoff: Below 1 for a while after a step has been taken back, or the gradient has surged.
         last: The rate of the last step, with all its factors.
     """
 
@@ -109,7 +111,13 @@ class Rate:
         return self.estimate * self.decay * self.backoff
 
     def revise(
-        self, alignment: float, gradient_size: float, travel: float, step: int, interval: int
+        self,
+        kind: Kind,
+        alignment: float,
+        gradient_size: float,
+        travel: float,
+        step: int,
+        interval: int,
     ) -> None:
         """Take in the measurements of this step, which stand for `interval` steps.
 
@@ -125,7 +133,8 @@ class Rate:
         if gradient_size:
             # The mean lags, so by itself it would raise the rate after the gradient has vanished.
             distance = min(alignment, self.alignment) / gradient_size
-            wanted = min(GAIN * distance, GROWTH**interval * self.estimate)
+            gain = HYPERBOLIC_GAIN if isinstance(kind.retraction, HyperbolicRetraction) else GAIN
+            wanted = min(gain * distance, GROWTH**interval * self.estimate)
             self.estimate = min(max(self.estimate, wanted), limit)
 
     def advance_decay(self, steps: float, least_decay: float) -> None:
@@ -140,8 +149,8 @@ class Rate:
             unscheduled = UNSCHEDULED_HYPERBOLIC_SHARE if is_hyperbolic else UNSCHEDULED_SHARE
             self.decay = 1.0 if is_scheduled else unscheduled
 
-    def back_off(self) -> None:
-        self.backoff *= BACKOFF
+    def back_off(self, factor: float = BACKOFF) -> None:
+        self.backoff *= factor
 
     def recover(self) -> None:
         self.backoff = min(1.0, RECOVERY * self.backoff)

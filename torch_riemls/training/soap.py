@@ -13,7 +13,8 @@ the rounding.
 
 A wide matrix has far more directions than a few batches resolve. Each new basis mixes the second
 moments of its strong directions into those of the weak ones, and the step becomes several times
-shorter than Adam's. So its direction is scaled up to the size that Adam's has on pure noise.
+shorter than Adam's. So its direction is raised to the size that Adam's has on pure noise. A short
+run gains from that, but a long one is better off with the shorter steps, and so it fades.
 """
 
 import math
@@ -48,9 +49,11 @@ FACTOR_BETA = 0.95
 SAMPLE_INTERVAL, REFRESH_INTERVAL, SHORT_BLOCK = 2, 8, 128
 # An eigenvalue below this share of the largest is not resolved in float32.
 RESOLUTION = 1e-5
-# With both blocks at least `SHORT_BLOCK` long, a direction's root mean square is raised to the first
-# value. It grows by at most the second, so that it still vanishes with the gradients.
+# With both blocks at least `SHORT_BLOCK` long, a direction's root mean square is raised to the
+# first value. It grows by at most the second, so that it still vanishes with the gradients.
 LEAST_SIZE, MOST_RAISED = 0.25, 5.0
+# After so many steps, the least size falls in inverse proportion to their number.
+FULLY_RAISED_STEPS = 100
 
 
 def matrix_shape(kind: Kind, shape: torch.Size) -> tuple[int, ...] | None:
@@ -199,7 +202,8 @@ class Rotation(Preconditioner):
         """QDPᴴ, with D scaled up if it is wide and short."""
         d = self._matrices(directions)
         if min(self._left.block_length, self._right.block_length) >= SHORT_BLOCK:
-            least_norm = LEAST_SIZE * math.sqrt(d.shape[-2:].numel() * (1 + d.is_complex()))
+            least_size = LEAST_SIZE * min(1, FULLY_RAISED_STEPS / self._members[0].iteration)
+            least_norm = least_size * math.sqrt(d.shape[-2:].numel() * (1 + d.is_complex()))
             d *= (least_norm / torch.linalg.matrix_norm(d, keepdim=True)).clamp_(1, MOST_RAISED)
         with self._precision.users_products():
             half_way = self._right.out_of_basis(d.mT).mT
