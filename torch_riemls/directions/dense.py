@@ -83,6 +83,9 @@ class Dense(Direction):
         s, y, bs = self._follow(move)
         if move.is_restricted and self._eliminate_held(move):
             bs = None
+            # If the other entries have hardly moved, y is the doing of those that were stopped.
+            if s.norm() <= self._space.eps**0.5 * move.step * move.original_direction.norm():
+                return False
         ss, sy, yy = torch.stack([s @ s, s @ y, y @ y]).tolist()
         if not self._options.accepts(move, (ss, sy, yy), self._rule.needs_positive_curvature):
             return False

@@ -129,10 +129,10 @@ def _is_all_ours(run: Run) -> bool:
 
 
 def _qualified(run: Run, reason: Reason) -> Reason:
-    """A run has not converged where a wall holds it, or short of a tolerance that it could meet."""
+    """Blame a wall that holds a point. Deny convergence short of a tolerance within reach."""
     if reason in (Reason.PRECISION_USED_UP, Reason.DRIFTING):
         run.state.progress.has_converged = True  # further steps on this loss cost one evaluation
-    if reason.is_converged and reason in FINAL and run.here.point.on_wall:
+    if reason in FINAL and run.here.point.on_wall:
         return Reason.ON_WALL
     if reason is Reason.PRECISION_USED_UP and stationarity.misses_tolerance(run):
         return Reason.TOLERANCE_MISSED
