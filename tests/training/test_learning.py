@@ -381,6 +381,18 @@ class TestTheRate:
         assert early < 0.6 if who in ("nobody", "warm-up") else early > 0.99
         assert sizes[-1] < 0.9 * sizes[450]
 
+    def test_a_longer_warm_up_leads_to_a_lower_peak(self):
+        def rate_after(warm_up):
+            optimizer = LineSearchAdam([parameter([0.0] * 4)])
+            # Nearly flat, so that the two runs travel alike.
+            scheduler = torch.optim.lr_scheduler.LambdaLR(
+                optimizer, lambda k: 1 - 1e-9 * abs(k - warm_up)
+            )
+            steady = lambda k: lambda x: x.sum()  # noqa: E731
+            return train(optimizer, range(200), steady, scheduler=scheduler).report.step_size
+
+        assert rate_after(200) < 0.8 * rate_after(20)
+
     def test_one_cycle_sets_lr_and_betas(self):
         optimizer = LineSearchAdam([x := parameter([0.0] * 4)])
         scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1, total_steps=200)

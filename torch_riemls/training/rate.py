@@ -48,7 +48,7 @@ VECTOR_SIZE = 0.12
 # A narrow head may have to rest on a few of its many inputs. At most so many count for an output.
 INPUTS_PER_OUTPUT = 32
 # For plain weights that start larger than their natural size, the limit is this share of theirs.
-LARGE_WEIGHT_SHARE = 1 / 30
+LARGE_WEIGHT_SHARE = 1 / 15
 # A limit that can widen is at least the travel in so many steps, at the mean velocity.
 # But a steady gradient would then drive the two to infinity, so it widens by at most this factor.
 TRAVEL_STEPS, MOST_WIDENING = 20, 5.0

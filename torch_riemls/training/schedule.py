@@ -12,8 +12,9 @@ _LONGEST_PAUSE = 100
 # Under a scheduler, which will lower `lr` itself, our own decay goes no lower than this.
 LEAST_SCHEDULED_DECAY = 0.1
 # A scheduler sets the shape of a run, but the longer the run, the lower its best peak. So the decay
-# goes on under a scheduler, with each step counting for this much.
-SCHEDULED_AGEING = 0.4
+# goes on under a scheduler, with each step counting for the first value. A long warm-up announces
+# a long run, so its steps count for the second.
+SCHEDULED_AGEING, WARM_UP_AGEING = 0.4, 2.0
 
 
 @dataclass
@@ -43,7 +44,9 @@ class Schedule:
     @property
     def ageing(self) -> float:
         """For how much the present step counts in the decay of the rates."""
-        return 1.0 if self.steps_at_lr > 0 and not self.has_fallen else SCHEDULED_AGEING
+        if self.has_fallen:
+            return SCHEDULED_AGEING
+        return 1.0 if self.steps_at_lr else WARM_UP_AGEING
 
     @property
     def least_decay(self) -> float:
