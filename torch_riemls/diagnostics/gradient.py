@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..evaluate.inspection import inspecting
 from ..evaluate.objective import Objective
+from ..linear.random import RandomVectors
 from ..solve.ray import Ray
 from ..space.iterate import Iterate, read, root
 from ..space.parameters import check_supported
 from ..space.product import Space
-from .noise import noise
 
 _STEPS = [2.0**-k for k in range(1, 36)]
 _SHORTEST_STEP = 16  # times eps: a shorter step barely changes the point
@@ -80,7 +80,7 @@ def check_gradient(
     space = Space(params, names)
     with inspecting(closure, space) as (objective, here):
         point = here.point
-        random = space.project(point, noise(point.x, seed))
+        random = space.project(point, RandomVectors(seed)(point.x))
         slope, square = read([(here.covector, random), (random, here.lower(random))])
         direction = random * (math.copysign(1, slope) / (root(square) or 1))
         if 0 < here.grad_norm < math.inf:

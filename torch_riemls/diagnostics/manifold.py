@@ -13,9 +13,9 @@ from torch import Tensor
 from ..geometry.adapted.adapter import TOLERANCE, Adapter
 from ..geometry.adapted.bounded import Polyhedron
 from ..geometry.adapted.corrections import adapt
+from ..linear.random import RandomVectors
 from ..precision import FullPrecision
 from ..space.blocks import as_real
-from .noise import noise
 
 
 class Finding(NamedTuple):
@@ -131,7 +131,7 @@ class _Errors:
 
     def _tangent(self, which: int) -> Tensor:
         """Long enough for curvature to show, short enough for any retraction."""
-        u = self.adapter.project(self.x, noise(self.x, self._seed + which))
+        u = self.adapter.project(self.x, RandomVectors(self._seed + which)(self.x))
         u = _ratio(0.3 * u, self.adapter.lengths(self.x, u).max())
         u = self.adapter.well_inside(self._given, u)[1]
         inverse = self.adapter.inverse_max_step(self.x, u)
@@ -154,7 +154,7 @@ class _Errors:
         return _ratio((self._inner(x, u, v) - self._inner(x, v, u)).abs(), size)
 
     def gradient(self) -> Tensor:
-        x, euclidean = self.x, noise(self.x, self._seed + 2)
+        x, euclidean = self.x, RandomVectors(self._seed + 2)(self.x)
         gradient = self.adapter.gradient(x, euclidean)
         tangents = [self._tangent(0), self._tangent(1), self.adapter.project(x, gradient)]
         by_metric = torch.stack([_ratio(self._inner(x, gradient, u), u.norm()) for u in tangents])
@@ -168,7 +168,7 @@ class _Errors:
         u, adapter = self._tangent(0), self.adapter
         error = adapter.error(adapter.retract(self.x, u))
         if isinstance(adapter, Polyhedron):
-            across = adapter.project(self._given, noise(self.x, self._seed))
+            across = adapter.project(self._given, RandomVectors(self._seed)(self.x))
             return _worst(error, adapter.error(adapter.retract(self._given, across)))
         return error
 
