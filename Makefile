@@ -29,7 +29,6 @@ gallery: $(VENV)/with-test
 # Each benchmark's output is a page of the manual. `make bench-race` renews one page.
 BENCHMARKS := wide training step_cost launches layers fits race counts bounds overhead memory \
 	second_order squares each
-OPTIONS_wide := --seeds 1
 OPTIONS_training := --seeds 1 --plot docs/results/training.png
 OPTIONS_launches := --shrink 3
 OPTIONS_fits := --seeds 2 --plot docs/results/fits.png
