@@ -43,10 +43,11 @@ def test_a_tree_embeds_as_well_as_in_the_ball():
     assert embed_tree(geoopt.Lorentz(), lifted(start), dtype, 150)[1] < 1.5 * in_ball
 
 
+@pytest.mark.parametrize("seed", range(2))  # some runs end in a failed search, and some converge
 @pytest.mark.parametrize(("dtype", "height"), [(F32, 249.5), (F64, 99_999.5)])
-def test_points_that_repel_stop_where_geoopts_distance_still_works(dtype, height):
+def test_points_that_repel_stop_where_geoopts_distance_still_works(dtype, height, seed):
     manifold = geoopt.Lorentz().to(dtype)
-    x = parameter(lifted(0.1 * normal(6, 2)), manifold, dtype)
+    x = parameter(lifted(0.1 * normal(6, 2, seed=seed)), manifold, dtype)
     i, j = torch.triu_indices(6, 6, 1)
     with pytest.warns(rl.OptimizationWarning, match="wall"):
         solve(rl.RiemannianLBFGS, lambda x: -manifold.dist(x[i], x[j]).sum(), x)

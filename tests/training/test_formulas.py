@@ -147,7 +147,7 @@ def test_the_rate_is_a_multiple_of_the_estimated_distance(monkeypatch):
         distance = 0
         if k:
             one_norm = (v / (1 - 0.98**k)).sqrt().sum()
-            distance = min(slope, -g @ x.detach()) / one_norm
+            distance = min(slope / (1 - 0.9**k), -g @ x.detach()) / one_norm
         history.append(train(optimizer, [k], linear(gradients)).state[x]["rate"].estimate)
         close(history[-1], max(*history[:-1], history[0], 1.5 * distance), 1e-10)
         v = 0.98 * v + 0.02 * g.square()

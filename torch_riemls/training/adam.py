@@ -12,7 +12,7 @@ from torch import Tensor
 from ..space.blocks import as_real
 
 
-def newest_weight(beta: float, count: int) -> float:
+def newest_weight(beta: float, count: float) -> float:
     """With this weight for the count-th term, a running mean has no bias towards its start."""
     return (1 - beta) / (1 - beta ** max(count, 1))
 

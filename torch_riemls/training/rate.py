@@ -27,11 +27,12 @@ import math
 from dataclasses import dataclass
 
 from ..geometry.retractions import HyperbolicRetraction
+from .adam import newest_weight
 from .kinds import Kind
 
 # The rate over the distance, which is only a lower bound. With more, noise alone would raise the
 # rates of a pretrained model. Hyperbolic points need long steps to pass each other.
-GAIN, HYPERBOLIC_GAIN = 16.0, 32.0
+GAIN, HYPERBOLIC_GAIN = 16.0, 48.0
 # The most by which the rate grows in a step. The loss needs some steps to show that it is too high.
 GROWTH = 1.3
 # The decay of the running mean of ⟨g, −z⟩.
@@ -129,7 +130,8 @@ class Rate:
         # The momentum makes the first steps straight in any case, so they count for less.
         velocity = travel / (step + TRAVEL_STEPS)
         limit = min(max(self.limit, TRAVEL_STEPS * velocity), self.highest_limit)
-        self.alignment += (1 - ALIGNMENT_BETA**interval) * (alignment - self.alignment)
+        weight = newest_weight(ALIGNMENT_BETA**interval, step / interval)
+        self.alignment += weight * (alignment - self.alignment)
         if gradient_size:
             # The mean lags, so by itself it would raise the rate after the gradient has vanished.
             distance = min(alignment, self.alignment) / gradient_size
