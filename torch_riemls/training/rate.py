@@ -26,7 +26,7 @@ lowers the peak of a long run.
 import math
 from dataclasses import dataclass
 
-from ..geometry.retractions import HyperbolicRetraction
+from ..geometry.retractions import HyperbolicRetraction, StiefelRetraction
 from .adam import newest_weight
 from .kinds import Kind
 
@@ -167,4 +167,8 @@ def natural_limit(kind: Kind) -> float:
     size = kind.scale * retraction.entry_size(shape)
     if isinstance(retraction, HyperbolicRetraction):
         return HYPERBOLIC_SHARE * min(retraction.radius, 1) * size
+    if isinstance(retraction, StiefelRetraction) and not (kind.folded and kind.folded.wide):
+        # A layer that widens has small outputs until its columns gather on a few rows. So take the
+        # geometric mean of the size in a column and that in a plain layer with as many inputs.
+        size *= (shape[-2] / shape[-1]) ** 0.25
     return SHARE * size
