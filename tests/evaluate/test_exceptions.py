@@ -134,9 +134,11 @@ def gaussian_process(x, y):
 @pytest.mark.filterwarnings("ignore")
 def test_gpytorch_fits_survive_trials_that_are_not_definite():
     failed_trials = 0
-    for seed in range(4):
+    for fit in range(24):
+        if fit >= 4 and failed_trials:  # rounding decides which fits meet such a trial
+            break
         x = torch.rand(40, 1)
-        model, loss = gaussian_process(x, 30 * x[:, 0] + seed)
+        model, loss = gaussian_process(x, 30 * x[:, 0] + fit % 4)
         report = rl.minimize(loss, model.parameters(), stop=rl.MaxIterations(60))
         assert report.loss == loss().item() < -2
         failed_trials += report.failed_trials
