@@ -393,6 +393,16 @@ class TestTheRate:
 
         assert rate_after(200) < 0.8 * rate_after(20)
 
+    def test_an_orthogonal_layer_that_widens_moves_faster_than_one_that_narrows(self):
+        def first_rate(*sizes):
+            layer = torch.nn.Linear(*sizes, bias=False)
+            weight = rl.nn.constrain(layer, "weight", geoopt.Stiefel()).weight
+            optimizer, weight.grad = LineSearchAdam([weight]), torch.ones_like(weight)
+            optimizer.step()
+            return optimizer.rates[weight]
+
+        assert first_rate(4, 256) > 2 * first_rate(256, 4)
+
     def test_one_cycle_sets_lr_and_betas(self):
         optimizer = LineSearchAdam([x := parameter([0.0] * 4)])
         scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1, total_steps=200)

@@ -129,7 +129,7 @@ def _is_all_ours(run: Run) -> bool:
 
 
 def _qualified(run: Run, reason: Reason) -> Reason:
-    """Blame a wall that holds a point. Deny convergence short of a tolerance within reach."""
+    """The reason to report: the wall if a point ends on one, or a tolerance that was missed."""
     if reason in (Reason.PRECISION_USED_UP, Reason.DRIFTING):
         run.state.progress.has_converged = True  # further steps on this loss cost one evaluation
     if reason in FINAL and run.here.point.on_wall:
